@@ -1,0 +1,36 @@
+"""Bayesian functional ANOVA with Gaussian processes.
+
+Names load on first use, so that importing the package is quick and changes no setting.
+"""
+
+from importlib import import_module
+from typing import Any
+
+from fanova_jax.errors import FanovaWarning, InputError
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "Anova": "models.anova",
+    "Fit": "models.fit",
+    "band": "posterior.bands",
+    "effect": "effects.primitives",
+    "excursion": "posterior.bands",
+    "gp": "effects.primitives",
+    "load": "models.fit",
+    "read_table": "design.reading",
+}
+
+__all__ = ["FanovaWarning", "InputError", "kernels", *_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "kernels":
+        return import_module("fanova_jax.kernels")
+    if name in _HOMES:
+        return getattr(import_module(f"fanova_jax.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'fanova_jax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

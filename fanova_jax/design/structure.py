@@ -1,0 +1,64 @@
+"""The checked description of an experiment, which every later layer reads."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+
+@dataclass(frozen=True)
+class TermSpec:
+    """One term of the formula.
+
+    Attributes:
+        name: "mean", "a", "a:b", "slope(x)", "a:slope(x)", "smooth(z)" or "a:smooth(z)".
+        factors: the factors that index the term's functions.
+        outer: those of `factors` that only group the others and carry no constraint: ("c",) for
+            the term "c:d" of `c / d`.
+        slope: the covariate, constant within a unit, that multiplies the term.
+        smooth: the covariate that is the term's domain, in place of the sites.
+    """
+
+    name: str
+    factors: tuple[str, ...] = ()
+    outer: tuple[str, ...] = ()
+    slope: str | None = None
+    smooth: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Observed rows, sorted by unit and then site, so that the input's order changes nothing.
+
+    Attributes:
+        response: the response's name.
+        over: the domain's columns.
+        terms: the formula's terms, "mean" first, without the residual.
+        levels: each factor's labels, in order.
+        units: one row for each curve, field or pattern, with its factors, unit columns and every
+            other used column that is constant within units. Sorted by factors, then unit columns.
+        codes: for each factor, each unit's position in `levels`.
+        sites: the distinct sites, sorted by their first coordinate, then the next. Dates are days
+            since 1970-01-01.
+        site_labels: for each of `over`, the sites as the user wrote them (dates stay dates).
+        rows: the used columns of the observed rows.
+        row_unit, row_site: each row's position in `units` and `sites`.
+        y, offset: each row's response and offset (zero where there is none).
+        notices: what was dropped or is informed by the prior alone.
+    """
+
+    response: str
+    over: tuple[str, ...]
+    terms: tuple[TermSpec, ...]
+    levels: dict[str, np.ndarray]
+    units: pd.DataFrame
+    codes: dict[str, Int[np.ndarray, " unit"]]
+    sites: Float[np.ndarray, "site axis"]
+    site_labels: dict[str, np.ndarray]
+    rows: pd.DataFrame
+    row_unit: Int[np.ndarray, " row"]
+    row_site: Int[np.ndarray, " row"]
+    y: Float[np.ndarray, " row"]
+    offset: Float[np.ndarray, " row"]
+    notices: tuple[str, ...] = ()

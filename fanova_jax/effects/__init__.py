@@ -1,0 +1,1 @@
+"""Terms, families and densities: kernels and solvers joined into models."""

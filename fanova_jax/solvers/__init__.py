@@ -1,0 +1,1 @@
+"""One field's linear algebra. Solvers know no formula."""
