@@ -1,0 +1,83 @@
+"""Dimension names and coordinates for arrays of draws.
+
+A column whose name is already a dimension's, such as a factor called "chain", gains an underscore.
+So do "site" and "unit" where the user's columns have taken them.
+"""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Float
+
+from fanova_jax.design.structure import Layout, TermSpec
+
+SAMPLE = ("chain", "draw")
+
+
+def free_name(name: str, taken: Collection[Any]) -> str:
+    """`name`, with as many underscores as it needs to differ from all that are taken."""
+    while name in taken:
+        name += "_"
+    return name
+
+
+def column_dimension(column: str) -> str:
+    """The dimension or coordinate that stands for a factor, covariate or axis."""
+    return free_name(column, SAMPLE)
+
+
+def site_dimension(layout: Layout) -> str:
+    """The domain's column if there is just one, else "site"."""
+    if len(layout.over) == 1:
+        return column_dimension(layout.over[0])
+    return free_name("site", {*layout.levels, *layout.over})
+
+
+def site_coordinates(layout: Layout) -> dict[str, tuple[str, np.ndarray]]:
+    """The sites as the user wrote them, one coordinate for each column of the domain."""
+    site = site_dimension(layout)
+    return {column_dimension(axis): (site, layout.site_labels[axis]) for axis in layout.over}
+
+
+def label_effect(
+    layout: Layout,
+    term: TermSpec,
+    values: Float[np.ndarray, "chain draw *levels site"],
+    knots: Float[np.ndarray, " site"] | None = None,
+) -> xr.DataArray:
+    """Label a term's draws, without a copy. A smooth term has `knots` in place of sites."""
+    levels = {column_dimension(factor): layout.levels[factor] for factor in term.factors}
+    domain: dict[str, Any]
+    if term.smooth is None:
+        last, domain = site_dimension(layout), site_coordinates(layout)
+    elif knots is None:
+        raise ValueError(f"The smooth term {term.name!r} needs its knots.")
+    else:
+        last = column_dimension(term.smooth)
+        domain = {last: np.asarray(knots)}
+    coords = sample_coordinates(values) | levels | domain
+    return xr.DataArray(values, dims=(*SAMPLE, *levels, last), coords=coords, name=term.name)
+
+
+def label_units(layout: Layout, values: Float[np.ndarray, "chain draw unit *site"]) -> xr.DataArray:
+    """Label draws for each unit, without a copy. The units' columns become coordinates."""
+    domain = site_coordinates(layout)
+    reserved = {*SAMPLE, site_dimension(layout), *domain}
+    unit = free_name("unit", {*reserved, *layout.levels})
+    coords = sample_coordinates(values)
+    for name, column in layout.units.items():
+        if name not in layout.over:
+            repeats = name == unit and not column.is_unique
+            label = free_name(str(name), {*reserved, unit} if repeats else reserved)
+            coords[label] = (unit, column.to_numpy())
+    if values.ndim == 3:
+        return xr.DataArray(values, dims=(*SAMPLE, unit), coords=coords)
+    dims = (*SAMPLE, unit, site_dimension(layout))
+    return xr.DataArray(values, dims=dims, coords=coords | domain)
+
+
+def sample_coordinates(values: np.ndarray) -> dict[str, Any]:
+    """Chains and draws numbered from zero, for an array that starts with those two axes."""
+    return {name: np.arange(size) for name, size in zip(SAMPLE, values.shape, strict=False)}
