@@ -1,0 +1,281 @@
+"""What every domain kernel shares, the kernels without a distance, and their compositions."""
+
+import abc
+import dataclasses
+import functools
+import numbers
+import operator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, Float
+
+from fanova_jax.errors import InputError
+from fanova_jax.kernels.arrays import AnyArray, as_points, namespace
+from fanova_jax.kernels.parameters import (
+    Free,
+    Parameter,
+    check_positive,
+    describe,
+    resolve,
+)
+
+Points = Float[AnyArray, "... axis"]
+
+
+class Kernel(eqx.Module):
+    """A covariance function k(x, x') = at(separation(x, x')).
+
+    The separation holds no parameter, so a solver computes it once, and evaluates the kernel once
+    for each distinct separation.
+    """
+
+    @abc.abstractmethod
+    def separation(self, x1: Points, x2: Points) -> Any:
+        """A pytree of arrays with all that k needs of each (broadcast) pair of points."""
+
+    @abc.abstractmethod
+    def at(self, separation: Any) -> Float[Array, "..."]:
+        """The covariance of each pair."""
+
+    @abc.abstractmethod
+    def resolved(self, sites: Float[AnyArray, "site axis"], spread: float | None) -> "Kernel":
+        """A copy with a `Free` for each unknown, and default priors for those left out.
+
+        Args:
+            sites: where the kernel will be used; they set the prior of a length.
+            spread: the typical size of the function; None fixes a left-out scale at 1.
+        """
+
+    def embed(self, x: Points) -> Points:
+        """The points in a flat space where nearer means more correlated."""
+        return x
+
+    def log_spectrum(self, frequency: Points, log_cell: Any) -> Float[Array, "..."]:
+        """log S(ω), where k(x − x') = (2π)^−d ∫ S(ω) exp(i ω·(x − x')) dω.
+
+        `log_cell` is the log volume of a grid cell, over which white noise is spread.
+        """
+        raise InputError(
+            f"{type(self).__name__} has no spectral density here. "
+            'Use solver="exact" or solver="vecchia".'
+        )
+
+    def __call__(self, x1: Any, x2: Any = None) -> Float[Array, "n1 n2"]:
+        """The covariance matrix of two arrays of points, each (n,) or (n, axes)."""
+        if unknown := _unknowns(self):
+            raise InputError(
+                f"{self} has no value for {', '.join(unknown)}. Give numbers to evaluate it, "
+                "or pass it to a model or to fj.gp, which sample them."
+            )
+        rows = as_points(x1)
+        columns = rows if x2 is None else as_points(x2)
+        if rows.shape[1] != columns.shape[1]:
+            raise InputError(f"The points have {rows.shape[1]} and {columns.shape[1]} axes.")
+        return self.at(self.separation(rows[:, None], columns[None]))
+
+    def __add__(self, other: "Kernel") -> "Kernel":
+        if not isinstance(other, Kernel):
+            return NotImplemented
+        return Sum((*summands(self), *summands(other)))
+
+    def __mul__(self, other: "Kernel | float") -> "Kernel":
+        """The product of two kernels. A number multiplies the covariance."""
+        if isinstance(other, numbers.Real):
+            check_positive(self, "multiplier", other, or_zero=True)
+            other = Constant(float(np.sqrt(float(other))))
+        return Product((self, other)) if isinstance(other, Kernel) else NotImplemented
+
+    __rmul__ = __mul__
+
+    def __str__(self) -> str:
+        given = {name: value for name, value in vars(self).items() if value is not None}
+        shown = [
+            f"{name}{' ~ ' if _has_prior(value) else '='}{describe(value)}"
+            for name, value in given.items()
+            if str(value) != "Euclidean()"
+        ]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _has_prior(value: Any) -> bool:
+    return isinstance(value, Free | dist.Distribution)
+
+
+def _leaves(kernel: Kernel) -> list[tuple[Any, Any]]:
+    return jax.tree.leaves_with_path(kernel, is_leaf=lambda x: x is None or _has_prior(x))
+
+
+def _unknowns(kernel: Kernel) -> list[str]:
+    return [
+        jax.tree_util.keystr(path).lstrip(".")
+        for path, leaf in _leaves(kernel)
+        if leaf is None or _has_prior(leaf)
+    ]
+
+
+def resolve_scale(given: Parameter, spread: float | None, name: str = "scale") -> Any:
+    """A standard deviation, by default HalfNormal(spread)."""
+    if spread is None:
+        given, spread = (1.0 if given is None else given), 1.0
+    share = 0.1 if name == "noise" else 0.5
+    return resolve(name, given, dist.HalfNormal(spread, validate_args=False), share * spread)
+
+
+class White(Kernel):
+    """k = scale² where two points coincide, else 0. A fit reports its scale as "noise"."""
+
+    scale: Parameter = None
+
+    def __check_init__(self) -> None:
+        check_positive(self, "scale", self.scale, or_zero=True)
+
+    def separation(self, x1: Points, x2: Points) -> Any:
+        return namespace(x1, x2).all(x1 == x2, axis=-1)
+
+    def at(self, separation: Any) -> Float[Array, "..."]:
+        return jnp.where(separation, jnp.square(self.scale), 0.0)
+
+    def resolved(self, sites: Points, spread: float | None) -> Kernel:
+        return White(resolve_scale(self.scale, spread, "noise"))
+
+    def log_spectrum(self, frequency: Points, log_cell: Any) -> Float[Array, "..."]:
+        return jnp.full(frequency.shape[:-1], 2 * jnp.log(self.scale) + log_cell)
+
+
+class Constant(Kernel):
+    """k = scale²: one random level, the same everywhere."""
+
+    scale: Parameter = None
+
+    def __check_init__(self) -> None:
+        check_positive(self, "scale", self.scale, or_zero=True)
+
+    def separation(self, x1: Points, x2: Points) -> Any:
+        return np.ones(np.broadcast_shapes(x1.shape, x2.shape)[:-1], dtype=bool)
+
+    def at(self, separation: Any) -> Float[Array, "..."]:
+        return jnp.square(self.scale) * jnp.ones(separation.shape)
+
+    def resolved(self, sites: Points, spread: float | None) -> Kernel:
+        return Constant(resolve_scale(self.scale, spread))
+
+
+class Composite(Kernel):
+    """A kernel made of others."""
+
+    parts: tuple[Kernel, ...]
+
+    def seen_by(self, index: int, x: Points) -> Points:
+        """The coordinates that one part reads."""
+        return x
+
+    def separation(self, x1: Points, x2: Points) -> Any:
+        return tuple(
+            part.separation(self.seen_by(index, x1), self.seen_by(index, x2))
+            for index, part in enumerate(self.parts)
+        )
+
+    def embed(self, x: Points) -> Points:
+        measured = [part for part in self.parts if not isinstance(part, White | Constant)]
+        return measured[0].embed(x) if measured else x
+
+
+class Sum(Composite):
+    """k = k₁ + k₂ + …"""
+
+    def at(self, separation: Any) -> Float[Array, "..."]:
+        values = (part.at(own) for part, own in zip(self.parts, separation, strict=True))
+        return functools.reduce(operator.add, values)
+
+    def resolved(self, sites: Points, spread: float | None) -> Kernel:
+        return Sum(tuple(part.resolved(sites, spread) for part in self.parts))
+
+    def log_spectrum(self, frequency: Points, log_cell: Any) -> Float[Array, "..."]:
+        spectra = (part.log_spectrum(frequency, log_cell) for part in self.parts)
+        return functools.reduce(jnp.logaddexp, spectra)
+
+    def __str__(self) -> str:
+        return " + ".join(map(str, self.parts))
+
+
+class Product(Composite):
+    """k = k₁ k₂ … Only the scales' product matters, so one left-out scale at most is sampled."""
+
+    def at(self, separation: Any) -> Float[Array, "..."]:
+        values = (part.at(own) for part, own in zip(self.parts, separation, strict=True))
+        return functools.reduce(operator.mul, values)
+
+    def resolved(self, sites: Points, spread: float | None) -> Kernel:
+        scales = [
+            (index, leaf)
+            for index, part in enumerate(self.parts)
+            for path, leaf in _leaves(part)
+            if jax.tree_util.keystr(path).endswith(".scale")
+        ]
+        carrier = next((index for index, leaf in scales if leaf is None), None)
+        if any(_has_prior(leaf) for _, leaf in scales):
+            carrier = next(index for index, leaf in scales if _has_prior(leaf))
+        parts = tuple(
+            part.resolved(self.seen_by(index, sites), spread if index == carrier else None)
+            for index, part in enumerate(self.parts)
+        )
+        return dataclasses.replace(self, parts=parts)
+
+    def log_spectrum(self, frequency: Points, log_cell: Any) -> Float[Array, "..."]:
+        varying = [part for part in self.parts if not isinstance(part, Constant)]
+        if len(varying) != 1:
+            return super().log_spectrum(frequency, log_cell)
+        levels = sum(2 * jnp.log(part.scale) for part in self.parts if isinstance(part, Constant))
+        return levels + varying[0].log_spectrum(frequency, log_cell)
+
+    def __str__(self) -> str:
+        return " * ".join(
+            f"({part})" if isinstance(part, Sum) else str(part) for part in self.parts
+        )
+
+
+class Separable(Product):
+    """k(x, x') = k₁(x₁, x₁') k₂(x₂, x₂') …, one kernel for each axis."""
+
+    def __init__(self, *kernels: Kernel, parts: tuple[Kernel, ...] = ()) -> None:
+        self.parts = (*kernels, *parts)
+        if not self.parts or not all(isinstance(part, Kernel) for part in self.parts):
+            raise InputError("Separable takes one domain kernel for each axis.")
+
+    def seen_by(self, index: int, x: Points) -> Points:
+        if x.shape[-1] != len(self.parts):
+            raise InputError(
+                f"Separable has {len(self.parts)} kernels, but the points have {x.shape[-1]} "
+                "axes. Give one kernel for each axis."
+            )
+        return x[..., index : index + 1]
+
+    def embed(self, x: Points) -> Points:
+        axes = [part.embed(self.seen_by(index, x)) for index, part in enumerate(self.parts)]
+        return namespace(x).concatenate(axes, axis=-1)
+
+    def log_spectrum(self, frequency: Points, log_cell: Any) -> Float[Array, "..."]:
+        spectra = (
+            part.log_spectrum(self.seen_by(index, frequency), log_cell / len(self.parts))
+            for index, part in enumerate(self.parts)
+        )
+        return functools.reduce(operator.add, spectra)
+
+    def __str__(self) -> str:
+        return f"Separable({', '.join(map(str, self.parts))})"
+
+
+def summands(kernel: Kernel) -> tuple[Kernel, ...]:
+    return kernel.parts if isinstance(kernel, Sum) else (kernel,)
+
+
+def components(kernel: Kernel) -> list[Kernel]:
+    """The kernels that are not made of others, at any depth."""
+    if isinstance(kernel, Composite):
+        return [leaf for part in kernel.parts for leaf in components(part)]
+    return [kernel]

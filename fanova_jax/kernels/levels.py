@@ -1,0 +1,254 @@
+"""Covariances across a factor's levels. Each has a thin root, so its constraint holds exactly."""
+
+import abc
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import numpyro.distributions as dist
+import scipy.linalg
+from jaxtyping import Float
+from numpyro.distributions import transforms
+
+from fanova_jax.errors import InputError
+from fanova_jax.kernels.arrays import AnyArray, is_traced
+from fanova_jax.kernels.parameters import Parameter, describe, free_parameters, resolve
+from fanova_jax.kernels.roots import (
+    AutoregressiveRoot,
+    CorrelatedRoot,
+    FixedRoot,
+    KroneckerRoot,
+    Root,
+)
+
+# A number of levels, which are then 0, 1, …, or their labels.
+Levels = int | Sequence[Any] | np.ndarray
+
+
+def as_labels(levels: Levels) -> list[Any]:
+    return list(range(levels)) if isinstance(levels, int | np.integer) else list(levels)
+
+
+class LevelsKernel(eqx.Module):
+    """A covariance H Hᵀ across levels."""
+
+    @abc.abstractmethod
+    def on(self, levels: Any) -> Root:
+        """The root for these levels, with a `Free` for each unknown."""
+
+    def root(self, levels: Any) -> Float[AnyArray, "level contrast"]:
+        """H, for a number of levels or their labels."""
+        root = self.on(levels)
+        if unknown := free_parameters(root):
+            raise InputError(f"{self} has no value for {', '.join(unknown)}. Give numbers.")
+        return root.matrix()
+
+    def __call__(self, levels: Any) -> Float[AnyArray, "level level"]:
+        """The covariance matrix H Hᵀ."""
+        root = self.root(levels)
+        return root @ root.T
+
+    def __str__(self) -> str:
+        given = [value for value in vars(self).values() if value is not None]
+        shown = ["matrix" if np.ndim(value) == 2 else describe(value) for value in given]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _position(kernel: LevelsKernel, level: Any, labels: list[Any]) -> int:
+    for same in (lambda label: label == level, lambda label: str(label) == str(level)):
+        if matches := [index for index, label in enumerate(labels) if same(label)]:
+            return matches[0]
+    raise InputError(f"{kernel} names no level. The levels are {', '.join(map(str, labels))}.")
+
+
+class SumToZero(LevelsKernel):
+    """I − J/m: the levels sum to zero. The root is the orthonormal Helmert contrasts."""
+
+    def on(self, levels: Levels) -> Root:
+        count = len(as_labels(levels))
+        return FixedRoot(scipy.linalg.helmert(count).T if count > 1 else np.zeros((count, 0)))
+
+
+class Independent(LevelsKernel):
+    """I: a random factor, such as the subject of repeated measures."""
+
+    def on(self, levels: Levels) -> Root:
+        return FixedRoot(np.eye(len(as_labels(levels))))
+
+
+class Reference(LevelsKernel):
+    """The effect of `level` is zero, and the others are independent differences from it."""
+
+    level: Any = eqx.field(static=True)
+
+    def on(self, levels: Levels) -> Root:
+        labels = as_labels(levels)
+        return FixedRoot(np.delete(np.eye(len(labels)), _position(self, self.level, labels), 1))
+
+
+class Only(LevelsKernel):
+    """Only `level` has an effect."""
+
+    level: Any = eqx.field(static=True)
+
+    def on(self, levels: Levels) -> Root:
+        labels = as_labels(levels)
+        return FixedRoot(np.eye(len(labels))[:, [_position(self, self.level, labels)]])
+
+
+class Projection(LevelsKernel):
+    """I − C (CᵀC)⁻¹ Cᵀ: the effects β obey Cᵀβ = 0 (Kaufman and Sain 2010).
+
+    `constraints` is one vector of weights on the levels, or a matrix of several as columns or rows.
+    """
+
+    constraints: Any = eqx.field(converter=lambda given: np.asarray(given, dtype=float))
+
+    def on(self, levels: Levels) -> Root:
+        count = len(as_labels(levels))
+        rows = np.atleast_2d(self.constraints)
+        rows = rows.T if rows.shape[0] == count else rows
+        if rows.ndim != 2 or rows.shape[1] != count or not np.isfinite(rows).all():
+            raise InputError(
+                f"Projection's constraints have the shape {self.constraints.shape}. "
+                f"Give each constraint one finite weight for each of the {count} levels."
+            )
+        return FixedRoot(scipy.linalg.null_space(rows))
+
+
+class Correlated(LevelsKernel):
+    """P C P: levels with the covariance C, under the projection P of a constraint.
+
+    Attributes:
+        matrix: C in the order of the levels, a DataFrame labelled with them, an LKJ or LKJCholesky
+            prior, or None for LKJ(2).
+        constraint: `SumToZero()`, `Reference(level)`, a `Projection`, or `Independent()` for none.
+            Left out, a factor's levels sum to zero and replicates are free.
+    """
+
+    matrix: Parameter = None
+    constraint: LevelsKernel | None = None
+
+    def __check_init__(self) -> None:
+        allowed = SumToZero | Reference | Projection | Independent | Only | None
+        if not isinstance(self.constraint, allowed):
+            raise InputError(
+                "Correlated's constraint must be SumToZero(), Reference(level), a Projection or "
+                f"Independent(), not {self.constraint!r}."
+            )
+
+    def on(self, levels: Levels) -> Root:
+        labels = as_labels(levels)
+        count = len(labels)
+        basis = np.asarray((self.constraint or SumToZero()).root(labels))
+        if self.matrix is None or isinstance(self.matrix, dist.Distribution):
+            prior = self.matrix or dist.LKJ(count, 2.0, validate_args=False)
+            self._check_shape(prior.shape(), count)
+            is_cholesky = isinstance(prior, dist.LKJCholesky)
+            name = "correlation_cholesky" if is_cholesky else "correlation"
+            return CorrelatedRoot(basis, resolve(name, prior, prior, np.eye(count)), is_cholesky)
+        self._check_shape(np.shape(self.matrix), count)
+        if is_traced(self.matrix):
+            return CorrelatedRoot(basis, self.matrix, is_cholesky=False)
+        matrix = np.asarray(self.matrix, dtype=float)
+        if hasattr(self.matrix, "columns"):
+            rows, columns = (
+                [_position(self, label, list(axis)) for label in labels]
+                for axis in (self.matrix.index, self.matrix.columns)
+            )
+            matrix = matrix[np.ix_(rows, columns)]
+        tolerance = 1e-10 * np.abs(matrix).max()
+        symmetric = np.allclose(matrix, matrix.T, rtol=0, atol=tolerance)
+        if not symmetric or np.linalg.eigvalsh(matrix)[0] < -tolerance:
+            raise InputError("Correlated's matrix must be symmetric and positive semidefinite.")
+        values, vectors = np.linalg.eigh(basis.T @ matrix @ basis)
+        kept = values > tolerance
+        return FixedRoot(basis @ vectors[:, kept] * np.sqrt(values[kept]))
+
+    @staticmethod
+    def _check_shape(shape: tuple[int, ...], count: int) -> None:
+        if shape != (count, count):
+            raise InputError(f"Correlated needs a {count} × {count} matrix, not the shape {shape}.")
+
+
+class AR1(LevelsKernel):
+    """ρ^|t − t'|, with the times t in `column` and in its units (days, for dates).
+
+    Times may have gaps. By default the correlation at the smallest step is Beta(2, 2): stretched
+    to (−1, 1) where the times are whole numbers one apart, and on (0, 1) otherwise.
+    """
+
+    column: str | None = eqx.field(static=True, default=None)
+    rho: Parameter = None
+
+    def __check_init__(self) -> None:
+        if not is_traced(self.rho) and max(map(abs, self._bounds())) > 1:
+            raise InputError(f"AR1's rho must lie between −1 and 1, not {describe(self.rho)}.")
+
+    def _bounds(self) -> tuple[float, float]:
+        if isinstance(self.rho, dist.Distribution):
+            support = resolve("rho", self.rho, self.rho, 0.0).prior.support
+            low, high = (getattr(support, end, np.inf) for end in ("lower_bound", "upper_bound"))
+            return float(low), float(high)
+        return (0.0, 0.0) if self.rho is None else (float(self.rho), float(self.rho))
+
+    def on(self, levels: Levels) -> Root:
+        return self.across([levels])[0]
+
+    def across(self, series: Sequence[Levels]) -> list[Root]:
+        """A root for each of several series of times, all with the same ρ."""
+        times = [self._times(levels) for levels in series]
+        steps = [np.diff(np.sort(own), prepend=own.min()) for own in times]
+        gaps = np.concatenate([own[1:] for own in steps])
+        if (gaps == 0).any():
+            raise InputError(f"{self} has two levels at one time. Give each its own.")
+        whole = bool(np.all(gaps == np.round(gaps)))
+        if not whole and not is_traced(self.rho) and self._bounds()[0] < 0:
+            raise InputError(
+                f"{self} allows a negative rho, which needs whole steps of time. "
+                "Number the times 1, 2, …, or keep rho between 0 and 1."
+            )
+        step = gaps.min() if len(gaps) else 1.0
+        if whole and step == 1:
+            unit = dist.constraints.unit_interval
+            stretch, start = transforms.AffineTransform(-1.0, 2.0, domain=unit), 0.1
+        else:
+            stretch, start = transforms.PowerTransform(1 / step), 0.5 ** (1 / step)
+        beta = dist.Beta(2.0, 2.0, validate_args=False)
+        rho = resolve("rho", self.rho, dist.TransformedDistribution(beta, stretch), start)
+        return [
+            AutoregressiveRoot(own[:, None] - np.sort(own)[None], own_steps, rho)
+            for own, own_steps in zip(times, steps, strict=True)
+        ]
+
+    def _times(self, levels: Levels) -> Float[np.ndarray, " level"]:
+        labels = np.asarray(levels if isinstance(levels, np.ndarray) else as_labels(levels))
+        if labels.dtype.kind == "M":
+            return (labels - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
+        try:
+            return labels.astype(float)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"{self} needs numbers or dates as times, not {str(labels[0])!r}."
+            ) from None
+
+
+class Kronecker(LevelsKernel):
+    """K₁ ⊗ K₂ ⊗ …, one levels kernel for each factor of an interaction."""
+
+    parts: tuple[LevelsKernel, ...]
+
+    def __init__(self, *kernels: LevelsKernel, parts: tuple[LevelsKernel, ...] = ()) -> None:
+        self.parts = (*kernels, *parts)
+        if not all(isinstance(part, LevelsKernel) for part in self.parts):
+            raise InputError("Kronecker takes one levels kernel for each factor.")
+
+    def on(self, levels: Sequence[Levels]) -> Root:
+        if isinstance(levels, int) or len(levels) != len(self.parts):
+            raise InputError(f"{self} needs the levels of {len(self.parts)} factors.")
+        pairs = zip(self.parts, levels, strict=True)
+        return KroneckerRoot(tuple(part.on(own) for part, own in pairs))
+
+    def __str__(self) -> str:
+        return f"Kronecker({', '.join(map(str, self.parts))})"

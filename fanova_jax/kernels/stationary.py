@@ -1,0 +1,185 @@
+"""Kernels that are functions of a distance."""
+
+import abc
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float
+
+from fanova_jax.errors import InputError
+from fanova_jax.kernels.arrays import AnyArray, namespace, safe_sqrt
+from fanova_jax.kernels.base import Kernel, Points, resolve_scale
+from fanova_jax.kernels.bessel import matern_correlation
+from fanova_jax.kernels.distances import Distance, Euclidean
+from fanova_jax.kernels.parameters import Parameter, check_positive, resolve, shape_of
+
+
+class Gap(NamedTuple):
+    """A distance and its logarithm, dear enough to compute once (0 at a distance of 0)."""
+
+    distance: Float[AnyArray, "..."]
+    log_distance: Float[AnyArray, "..."]
+
+    @classmethod
+    def from_squared(cls, squared: Float[AnyArray, "..."]) -> "Gap":
+        xp = namespace(squared)
+        return cls(safe_sqrt(squared), xp.log(xp.where(squared > 0, squared, 1.0)) / 2)
+
+
+class Stationary(Kernel):
+    """k = scale² · correlation(distance / length).
+
+    A vector `length` gives each axis of a Euclidean domain its own; so does a prior with a vector's
+    shape, or `[None, None]` for the default priors.
+    """
+
+    scale: eqx.AbstractVar[Parameter]
+    length: eqx.AbstractVar[Parameter]
+    distance: eqx.AbstractVar[Distance]
+
+    def __check_init__(self) -> None:
+        check_positive(self, "scale", self.scale, or_zero=True)
+        if not self._default_length():
+            check_positive(self, "length", self.length)
+        if shape_of(self.scale) or len(shape_of(self.length)) > 1:
+            raise InputError("A kernel takes one scale, and one length or one for each axis.")
+        if not isinstance(self.distance, Distance):
+            raise InputError(
+                f"distance must be Euclidean(), Circle(period) or Sphere(), not {self.distance!r}."
+            )
+        if shape_of(self.length) and not isinstance(self.distance, Euclidean):
+            raise InputError(f"{self.distance} takes one length, not one for each axis.")
+
+    @abc.abstractmethod
+    def correlation(self, gap: Gap, axes: int) -> Float[Array, "..."]:
+        """The correlation at a distance in units of the length, in a space of `axes` dimensions."""
+
+    def log_unit_spectrum(self, squared: Float[Array, "..."], axes: int) -> Float[Array, "..."]:
+        """log S(ω) from |ω|², for a scale and a length of one."""
+        return Kernel.log_spectrum(self, squared, 0.0)
+
+    def embed(self, x: Points) -> Points:
+        return self.distance.embed(x)
+
+    def separation(self, x1: Points, x2: Points) -> Any:
+        squares = (self.embed(x1) - self.embed(x2)) ** 2
+        if not shape_of(self.length):
+            return Gap.from_squared(squares.sum(axis=-1)), (None,) * squares.shape[-1]
+        if shape_of(self.length) != squares.shape[-1:]:
+            raise InputError(
+                f"The kernel has {shape_of(self.length)[0]} lengths, but the points have "
+                f"{squares.shape[-1]} axes. Give one length, or one for each axis."
+            )
+        return None, tuple(squares[..., axis] for axis in range(squares.shape[-1]))
+
+    def at(self, separation: Any) -> Float[Array, "..."]:
+        gap, squares = separation
+        length = jnp.asarray(self.length, dtype=float)
+        if gap is None:
+            scaled = [square / length[axis] ** 2 for axis, square in enumerate(squares)]
+            gap = Gap.from_squared(sum(scaled))
+        else:
+            gap = Gap(gap.distance / length, gap.log_distance - jnp.log(length))
+        return jnp.square(self.scale) * self.correlation(gap, len(squares))
+
+    def log_spectrum(self, frequency: Points, log_cell: Any) -> Float[Array, "..."]:
+        if not isinstance(self.distance, Euclidean):
+            raise InputError(
+                f'The spectral solver needs a flat domain, not {self.distance}. Use solver="exact" '
+                'or solver="vecchia".'
+            )
+        axes = frequency.shape[-1]
+        length = jnp.broadcast_to(jnp.asarray(self.length, dtype=float), (axes,))
+        squared = sum((frequency[..., axis] * length[axis]) ** 2 for axis in range(axes))
+        unit = self.log_unit_spectrum(jnp.asarray(squared), axes)
+        return 2 * jnp.log(self.scale) + jnp.log(length).sum() + unit
+
+    def resolved(self, sites: Points, spread: float | None) -> Kernel:
+        """The default length is log-normal about a quarter of the domain's diameter."""
+        xp = namespace(sites)
+        extent = xp.ptp(self.embed(sites), axis=0)
+        if shape_of(self.length) != extent.shape:
+            extent = xp.sqrt((extent**2).sum())
+        median = xp.where(extent > 0, extent, 1.0) * self._typical_length()
+        default = dist.LogNormal(xp.log(median), xp.ones_like(median), validate_args=False)
+        length = resolve("length", None if self._default_length() else self.length, default, median)
+        changes: dict[str, Any] = {"scale": resolve_scale(self.scale, spread), "length": length}
+        return dataclasses.replace(self, **changes)
+
+    def _typical_length(self) -> float:
+        return 0.25
+
+    def _default_length(self) -> bool:
+        per_axis = self.length if isinstance(self.length, list | tuple) else [self.length]
+        return all(length is None for length in per_axis)
+
+
+class Matern(Stationary):
+    """k = scale² · 2^(1−ν) / Γ(ν) · s^ν K_ν(s), with s = sqrt(2ν) · distance / length.
+
+    The order `nu` is any positive number or a prior; None gives it the prior LogNormal(log 1.5, ½).
+    """
+
+    nu: Parameter = 1.5
+    scale: Parameter = None
+    length: Parameter = None
+    distance: Distance = Euclidean()
+
+    def __check_init__(self) -> None:
+        check_positive(self, "nu", self.nu)
+
+    def correlation(self, gap: Gap, axes: int) -> Float[Array, "..."]:
+        if isinstance(self.nu, float) and self.nu in (0.5, 1.5, 2.5):
+            s = float(np.sqrt(2 * self.nu)) * gap.distance
+            polynomial = {0.5: 1.0, 1.5: 1 + s, 2.5: 1 + s + s**2 / 3}[self.nu]
+            return polynomial * jnp.exp(-s)
+        apart = matern_correlation(self.nu, jnp.asarray(gap.log_distance))
+        return jnp.where(gap.distance == 0, 1.0, apart)
+
+    def log_unit_spectrum(self, squared: Float[Array, "..."], axes: int) -> Float[Array, "..."]:
+        nu, half = jnp.asarray(self.nu, dtype=float), axes / 2
+        constant = half * jnp.log(2 * np.pi / nu) + gammaln(nu + half) - gammaln(nu)
+        return constant - (nu + half) * jnp.log1p(squared / (2 * nu))
+
+    def resolved(self, sites: Points, spread: float | None) -> Kernel:
+        kernel: Any = super().resolved(sites, spread)
+        nu = resolve("nu", self.nu, dist.LogNormal(np.log(1.5), 0.5, validate_args=False), 1.5)
+        # A fixed order stays a Python number, so that compiled code can take its closed form.
+        return dataclasses.replace(kernel, nu=float(nu) if isinstance(nu, np.ndarray) else nu)
+
+
+class SquaredExponential(Stationary):
+    """k = scale² · exp(−distance² / (2 length²))."""
+
+    scale: Parameter = None
+    length: Parameter = None
+    distance: Distance = Euclidean()
+
+    def correlation(self, gap: Gap, axes: int) -> Float[Array, "..."]:
+        return jnp.exp(-(gap.distance**2) / 2)
+
+    def log_unit_spectrum(self, squared: Float[Array, "..."], axes: int) -> Float[Array, "..."]:
+        return axes / 2 * np.log(2 * np.pi) - squared / 2
+
+
+class Wendland(Stationary):
+    """k = scale² · (1 − r)₊⁴ (1 + 4r) with r = distance / length: zero beyond `length`.
+
+    Past three dimensions the power 4 grows to ⌊d/2⌋ + 3, which keeps it positive definite.
+    """
+
+    scale: Parameter = None
+    length: Parameter = None
+    distance: Distance = Euclidean()
+
+    def correlation(self, gap: Gap, axes: int) -> Float[Array, "..."]:
+        power = max(axes, 3) // 2 + 3
+        return jnp.maximum(1 - gap.distance, 0.0) ** power * (1 + power * gap.distance)
+
+    def _typical_length(self) -> float:
+        return 0.75
