@@ -12,7 +12,10 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "Anova": "models.anova",
+    "Exact": "solvers.dense",
     "Fit": "models.fit",
+    "Spectral": "solvers.spectral",
+    "Vecchia": "solvers.vecchia",
     "band": "posterior.bands",
     "effect": "effects.primitives",
     "excursion": "posterior.bands",

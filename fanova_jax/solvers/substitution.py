@@ -1,0 +1,127 @@
+"""Builds a field site by site, xᵢ = Σ bᵢⱼ xⱼ + σᵢ zᵢ: a sparse triangular solve."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from fanova_jax.kernels.arrays import AnyArray
+from fanova_jax.solvers.base import Colouring
+from fanova_jax.solvers.ordering import schedule
+
+_PROBES = 32
+
+
+def _take(values: Any, index: Any) -> Array:
+    return jnp.asarray(values).at[index].get(mode="promise_in_bounds")
+
+
+class Sweep(eqx.Module):
+    """Sites in steps. Those of one step do not depend on each other, and are computed together.
+
+    Attributes:
+        parents: the slots, counted through all steps, of each slot's neighbours.
+        blocks: the block that holds each slot's conditional.
+        sites: the site in each slot. Nothing reads the spare slots, which repeat a site.
+        slots: the slot of each site.
+    """
+
+    parents: Int[AnyArray, "step width neighbour"]
+    blocks: Int[AnyArray, " slot"]
+    sites: Int[AnyArray, " slot"]
+    slots: Int[AnyArray, " site"]
+
+    @classmethod
+    def through(
+        cls,
+        neighbours: Int[np.ndarray, "rank neighbour"],
+        sites: Int[np.ndarray, " rank"],
+        blocks: Int[np.ndarray, " rank"],
+    ) -> "Sweep":
+        """From the earlier neighbours, the site and the block at each rank of the ordering."""
+        steps = schedule(neighbours)
+        ranks = steps.ravel()
+        slots = np.unique(ranks, return_index=True)[1]
+        indices = slots[neighbours[steps]], blocks[ranks], sites[ranks], slots[np.argsort(sites)]
+        return cls(*(index.astype(np.int32) for index in indices))
+
+    def colouring(
+        self, rows: Float[Array, "block member"], scale: Float[Array, ""]
+    ) -> "VecchiaColouring":
+        """From each block's (−b, 1) / σ for a field of unit variance."""
+        rows = _take(rows, self.blocks)
+        coefficients = (-rows[:, :-1] / rows[:, -1:]).reshape(self.parents.shape)
+        return VecchiaColouring(self, coefficients, scale / rows[:, -1])
+
+
+class VecchiaColouring(Colouring):
+    """L = (I − B)⁻¹ diag(σ). White coordinate i is the innovation of the caller's site i."""
+
+    sweep: Sweep
+    coefficients: Float[Array, "step width neighbour"]
+    deviations: Float[Array, " slot"]
+
+    @property
+    def white_size(self) -> int:
+        return len(self.sweep.slots)
+
+    @property
+    def innovation_variance(self) -> Float[Array, " site"]:
+        """σᵢ²: each site's variance given its neighbours."""
+        return _take(self.deviations, self.sweep.slots) ** 2
+
+    @property
+    def footprint(self) -> Float[Array, " site"]:
+        """An estimate of |L eᵢ|², within about a quarter, for the cost of one batch of 32.
+
+        Sites are dealt to 32 probes r with random signs, near sites to different ones, and
+        E Σ (Lᵀ r)ᵢ² = |L eᵢ|². It is never below σᵢ², which is the site's own part.
+        """
+        probe = _take(self.sweep.blocks, self.sweep.slots) % _PROBES
+        signs = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), self.white_size)
+        probes = jnp.where(probe[None] == np.arange(_PROBES)[:, None], signs[None], 0)
+        _, transpose = jax.vjp(self.colour, jnp.zeros(probes.shape, self.deviations.dtype))
+        sketch = transpose(probes.astype(self.deviations.dtype))[0]
+        return jnp.maximum((sketch**2).sum(axis=0), self.innovation_variance)
+
+    def colour(self, white: Float[Array, "batch site"]) -> Float[Array, "batch site"]:
+        innovations = _take(white.T, self.sweep.sites) * self.deviations[:, None]
+        field = _substitute(jnp.asarray(self.sweep.parents), self.coefficients, innovations)
+        return _take(field, self.sweep.slots).T
+
+
+@jax.jit
+def _substitute(
+    parents: Int[Array, "step width neighbour"],
+    coefficients: Float[Array, "step width neighbour"],
+    innovations: Float[Array, "slot batch"],
+) -> Float[Array, "slot batch"]:
+    """(I − B)⁻¹ v, differentiated as a linear solve and not step by step."""
+    steps, width, _ = parents.shape
+    scanned = (jnp.arange(steps) * width, parents, coefficients)
+
+    def subtract_predictions(field: Array) -> Array:
+        predicted = (coefficients[..., None] * _take(field, parents)).sum(axis=-2)
+        return field - predicted.reshape(field.shape)
+
+    def pull(field: Array, step: Any) -> tuple[Array, None]:
+        start, sources, weights = step
+        own = jax.lax.dynamic_slice_in_dim(field, start, width)
+        own += (weights[..., None] * _take(field, sources)).sum(axis=1)
+        return jax.lax.dynamic_update_slice_in_dim(field, own, start, 0), None
+
+    def push(field: Array, step: Any) -> tuple[Array, None]:
+        start, targets, weights = step
+        own = jax.lax.dynamic_slice_in_dim(field, start, width)
+        shares = weights[..., None] * own[:, None]
+        return field.at[targets].add(shares, mode="promise_in_bounds"), None
+
+    return jax.lax.custom_linear_solve(
+        subtract_predictions,
+        innovations,
+        solve=lambda _, given: jax.lax.scan(pull, given, scanned)[0],
+        transpose_solve=lambda _, given: jax.lax.scan(push, given, scanned, reverse=True)[0],
+    )
