@@ -1,0 +1,173 @@
+"""The questions that every fitted model answers."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from fanova_jax.design.structure import Layout, TermSpec
+from fanova_jax.errors import InputError
+from fanova_jax.posterior.draws import Draws
+from fanova_jax.posterior.export import arviz_groups, to_container
+from fanova_jax.posterior.labels import column_dimension, label_effect
+from fanova_jax.posterior.predictor import unit_effects
+from fanova_jax.posterior.residuals import gaussian_residuals, has_residual
+from fanova_jax.posterior.variances import anova_table, finite_sd
+from fanova_jax.posterior.verdict import Verdict, diagnose, judge
+
+
+class Posterior:
+    """Summaries of one model's draws. Arrays have dimensions (chain, draw, *factors, site)."""
+
+    def __init__(self, draws: Draws) -> None:
+        self.draws = draws
+
+    @property
+    def layout(self) -> Layout:
+        """The data, as they were fitted."""
+        return self.draws.layout
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The terms' names, "mean" first, without the residual."""
+        return tuple(term.name for term in self.layout.terms)
+
+    @property
+    def hyperparameters(self) -> xr.Dataset:
+        """Draws of every free parameter, such as "region.scale" and "residual.noise"."""
+        return self.draws.hyperparameters.copy()
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        """Whether to trust the draws, and what to do if not."""
+        return judge(self.draws, self._diagnostics)
+
+    def effect(self, term: str) -> xr.DataArray:
+        """Draws of one term on the link scale, as a read-only view.
+
+        "residual" has dimensions (chain, draw, unit, site). For a Gaussian response it is
+        y − offset − fitted, computed on each call, and NaN where nothing was observed.
+        """
+        gaussian = self.draws.family == "gaussian"
+        name = self._find(term, [*self.draws.effects, *["residual"] * gaussian])
+        if name not in self.draws.effects:
+            return gaussian_residuals(self.draws)
+        # In-place arithmetic on the result would otherwise change the fit.
+        view = self.draws.effects[name].to_numpy().view()
+        view.flags.writeable = False
+        return self.draws.effects[name].copy(deep=False, data=view)
+
+    def cell_mean(self) -> xr.DataArray:
+        """The sum of the terms for each cell, on the link scale, without slopes and smooths."""
+        terms = [t for t in self.layout.terms if t.slope is None and t.smooth is None]
+        factors = tuple(dict.fromkeys(factor for term in terms for factor in term.factors))
+        chains, draws, sites = self.draws.effects["mean"].shape
+        sizes = [len(self.layout.levels[factor]) for factor in factors]
+        values = np.zeros((chains, draws, *sizes, sites))
+        total = label_effect(self.layout, TermSpec("cell_mean", factors), values)
+        for term in terms:
+            values += self.draws.effects[term.name].variable.set_dims(total.dims).to_numpy()
+        return total
+
+    def contrast(self, factor: str, a: Any, b: Any) -> xr.DataArray:
+        """Level `a` minus level `b` of a factor's main effect.
+
+        A nested factor is compared within each level of its outer factors that has both.
+        """
+        own = {
+            inner[0]: term
+            for term in reversed(self.layout.terms)
+            if term.slope is None and term.smooth is None
+            if len(inner := [name for name in term.factors if name not in term.outer]) == 1
+        }
+        if factor not in own:
+            raise InputError(
+                f"{factor!r} is not a factor with an effect of its own. "
+                + _choices(factor, reversed(own))
+            )
+        effect, dimension = self.draws.effects[own[factor].name], column_dimension(factor)
+        first, second = (
+            effect.isel({dimension: self._position(factor, level)}, drop=True) for level in (a, b)
+        )
+        difference = first - second
+        for outer in own[factor].outer:
+            difference = difference.dropna(column_dimension(outer), how="all")
+        if difference.size == 0:
+            raise InputError(
+                f"Levels {a!r} and {b!r} of {factor!r} never share a level of "
+                f"{', '.join(map(repr, own[factor].outer))}. Compare them through cell_mean()."
+            )
+        return difference.rename(f"{a} − {b}")
+
+    def finite_sd(self, term: str) -> xr.DataArray:
+        """The finite-population sd at each site: sqrt(Σ effect² / degrees of freedom).
+
+        A slope's is multiplied by its covariate's sd. The residual's is the root mean square over
+        the units observed at the site, and includes their random levels.
+        """
+        specs = {spec.name: spec for spec in self.layout.terms}
+        if term == "unit" and term in unit_effects(self.draws):
+            raise InputError("The units' levels are part of finite_sd('residual').")
+        name = self._find(term, [*specs, *["residual"] * has_residual(self.draws)])
+        return finite_sd(self.draws, specs.get(name))
+
+    def table(self) -> pd.DataFrame:
+        """The ANOVA table: a row for each term but the grand mean, and the residual last.
+
+        Columns:
+            df: the number of independent functions.
+            sd, sd_lower, sd_upper: the root mean square of `finite_sd` over the sites, as its
+                posterior mean and 95% interval.
+            variance_share: the term's variance over the observed units, as a share of all rows'.
+            nonzero_share: the share of sites where some level is in the term's 95% `excursion`.
+        """
+        return self._table.copy()
+
+    def diagnostics(self) -> pd.DataFrame:
+        """`r_hat`, `ess_bulk` and `ess_tail` of each hyperparameter, and the worst of each term."""
+        return self._diagnostics.copy()
+
+    def to_arviz(self) -> Any:
+        """The draws in the installed ArviZ's own container. A term "a" is "a.effect" there."""
+        return to_container(arviz_groups(self.draws))
+
+    @cached_property
+    def _table(self) -> pd.DataFrame:
+        return anova_table(self.draws)
+
+    @cached_property
+    def _diagnostics(self) -> pd.DataFrame:
+        return diagnose(self.draws)
+
+    def _find(self, term: str, names: list[str]) -> str:
+        """The name that `term` stands for, whatever the order of its factors."""
+        if term in names:
+            return term
+        for name in names:
+            if _parts(name) == _parts(str(term)):
+                return name
+        raise InputError(f"This fit has no term {term!r}. {_choices(term, names)}")
+
+    def _position(self, factor: str, level: Any) -> int:
+        """Where `level` is among the factor's. A number or a date may also be given as text."""
+        labels = pd.Index(self.layout.levels[factor])
+        for known, wanted in [(list(labels), level), (list(labels.astype(str)), str(level))]:
+            if np.ndim(wanted) == 0 and wanted in known:
+                return known.index(wanted)
+        raise InputError(f"{factor!r} has no level {level!r}. {_choices(level, labels.tolist())}")
+
+
+def _parts(name: str) -> list[str]:
+    return sorted(part.strip(" `") for part in name.split(":"))
+
+
+def _choices(given: Any, known: Iterable[Any], most: int = 30) -> str:
+    shown = {str(choice): repr(choice) for choice in known}
+    listed = ", ".join([*shown.values()][:most]) + (", …" if len(shown) > most else "")
+    near = get_close_matches(str(given), shown, n=1)
+    hint = f"Did you mean {shown[near[0]]}? " if near else ""
+    return f"{hint}The choices are {listed}." if shown else "There are none."

@@ -1,0 +1,170 @@
+"""Whether to trust a fit: the diagnostics, and what they mean in plain words."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from fanova_jax.posterior.chunks import chunks, flat, spread
+from fanova_jax.posterior.convergence import FEWEST_DRAWS, STATISTICS, convergence
+from fanova_jax.posterior.draws import Draws
+from fanova_jax.posterior.labels import free_name
+
+R_HAT_LIMIT = 1.01
+FEWEST_EFFECTIVE = 400
+MOST_ENTRIES = 500
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Whether the draws can be relied on. It cannot say whether the model suits the data.
+
+    Attributes:
+        trusted: whether there is no problem.
+        headline: the verdict in one sentence.
+        problems: reasons for doubt, each with its remedy.
+        notes: approximations in use, data that were dropped, and other things to know.
+    """
+
+    trusted: bool
+    headline: str
+    problems: tuple[str, ...]
+    notes: tuple[str, ...]
+
+
+def diagnose(draws: Draws) -> pd.DataFrame:
+    """A row for each entry of each hyperparameter, then one with the worst values of each term."""
+    rows: dict[str, np.ndarray] = {}
+    for name, variable in draws.hyperparameters.items():
+        values = variable.to_numpy()
+        statistics = convergence(values.reshape(*values.shape[:2], -1))
+        for position, row in zip(np.ndindex(values.shape[2:]), statistics, strict=True):
+            # A correlation matrix's diagonal is constant by design.
+            if not position or not np.isnan(row).all():
+                rows[f"{name}{list(position) or ''}"] = row
+    for name, effect in draws.effects.items():
+        values = flat(effect.to_numpy())
+        exists = np.flatnonzero(~np.isnan(values[0]))
+        chosen = values[:, exists[spread(len(exists), MOST_ENTRIES)]]
+        r_hat, bulk, tail = convergence(chosen.reshape(*effect.shape[:2], -1)).T
+        worst = [(np.fmax, r_hat), (np.fmin, bulk), (np.fmin, tail)]
+        rows[free_name(name, rows)] = np.array([f.reduce(x, initial=np.nan) for f, x in worst])
+    table = pd.DataFrame(list(rows.values()), index=list(rows), columns=list(STATISTICS))
+    return table.rename_axis("quantity")
+
+
+def judge(draws: Draws, diagnostics: pd.DataFrame) -> Verdict:
+    """The verdict on `draws`, given `diagnose(draws)`."""
+    problems = (*_faults(draws), *_mixing(draws, diagnostics), *draws.doubts)
+    approximate = draws.run.get("method") == "laplace"
+    if problems:
+        kind = "approximate fit" if approximate else "fit"
+        count = "1 problem" if len(problems) == 1 else f"{len(problems)} problems"
+        headline = f"Do not trust this {kind} yet: it has {count}."
+    elif approximate:
+        headline = "Approximate: this is a Laplace approximation, good for a first look."
+    else:
+        headline = (
+            f"Converged: R-hat is at most {_round_down(diagnostics['r_hat'].max())}, with at least "
+            f"{int(_effective(diagnostics).min()):,} effective draws"
+            + (" and no divergences." if "diverging" in draws.sample_stats else ".")
+        )
+    notes = [*draws.notes, *draws.layout.notices]
+    if approximate:
+        notes.append(
+            "The draws are from an approximate posterior, whose error R-hat cannot show. For final "
+            "results, fit again with method='auto'."
+        )
+    elif _shape(draws)[0] == 1:
+        notes.append("One chain cannot show that it missed a mode. For final results, run four.")
+    if large := [name for name, e in draws.effects.items() if e[0, 0].count() > MOST_ENTRIES]:
+        notes.append(
+            f"Convergence of {_some(large)} was checked at {MOST_ENTRIES} evenly spread entries."
+        )
+    return Verdict(not problems, headline, problems, tuple(dict.fromkeys(notes)))
+
+
+def _faults(draws: Draws) -> Iterable[str]:
+    """What went wrong in the sampler itself."""
+    broken = [str(k) for k, v in draws.hyperparameters.items() if not np.isfinite(v).all()]
+    broken += [name for name, effect in draws.effects.items() if _has_holes(effect.to_numpy())]
+    if broken:
+        yield (
+            f"Some draws of {_some(broken)} are not finite. Give the scales and lengths narrower "
+            "priors, or a rougher kernel, and fit again."
+        )
+    if "diverging" in draws.sample_stats:
+        diverging = draws.sample_stats["diverging"]
+        if count := int(diverging.sum()):
+            yield (
+                f"{count:,} of {diverging.size:,} transitions diverged, so part of the posterior "
+                "may be missing. Fit again with a longer warmup, or give narrower priors to the "
+                "scales and lengths that the data say little about."
+            )
+
+
+def _mixing(draws: Draws, diagnostics: pd.DataFrame) -> Iterable[str]:
+    """What R-hat and the effective sizes show."""
+    length = _shape(draws)[1]
+    if length < FEWEST_DRAWS:
+        yield f"{length} draws a chain are too few to judge. Fit again with draws=1000."
+        return
+    r_hat = diagnostics["r_hat"].sort_values(ascending=False)
+    stuck = [
+        str(name)
+        for name, variable in {**draws.effects, **draws.hyperparameters}.items()
+        if name in r_hat.index[r_hat.isna()] and np.isfinite(variable[0]).any()
+        if variable.min() == variable.max() != 0
+    ]
+    if stuck or r_hat.isna().all():
+        yield (
+            f"The sampler never moved {_some(stuck or r_hat.index)}. Fit again with a longer "
+            "warmup, or with method='nuts'."
+        )
+    if len(high := r_hat[r_hat >= R_HAT_LIMIT]):
+        remedy = (
+            "Fit again with more draws and a longer warmup."
+            if high.iloc[0] < 1.1
+            else "They may be in different modes: try a longer warmup, then narrower priors."
+        )
+        yield (
+            f"The chains disagree on {_some(high.index)}: R-hat reaches {high.iloc[0]:.3f}, and "
+            f"should be under {R_HAT_LIMIT}. {remedy}"
+        )
+    effective = _effective(diagnostics).sort_values()
+    if len(low := effective[effective < FEWEST_EFFECTIVE]):
+        needed = 100 * int(np.ceil(1.5 * length * FEWEST_EFFECTIVE / low.iloc[0] / 100))
+        yield (
+            f"There are too few effective draws of {_some(low.index)}: as few as "
+            f"{int(low.iloc[0])}, where steady intervals need {FEWEST_EFFECTIVE}. Fit again with "
+            f"draws={needed}."
+        )
+
+
+def _has_holes(effect: np.ndarray) -> bool:
+    """Whether any entry is not finite, other than those that are NaN in every draw."""
+    values = flat(effect)
+    absent = np.isnan(values[0])
+    pieces = (values[part] for part in chunks(*values.shape))
+    return bool(absent.all()) or any((np.isfinite(piece) == absent).any() for piece in pieces)
+
+
+def _shape(draws: Draws) -> tuple[int, ...]:
+    return draws.effects["mean"].shape[:2]
+
+
+def _effective(diagnostics: pd.DataFrame) -> pd.Series:
+    return diagnostics[["ess_bulk", "ess_tail"]].min(axis=1)
+
+
+def _round_down(r_hat: float) -> str:
+    """Three decimals, without rounding a passing value up to the limit."""
+    return f"{min(r_hat, R_HAT_LIMIT - 0.001):.3f}"
+
+
+def _some(names: Iterable[str], most: int = 3) -> str:
+    quoted = [repr(name) for name in names]
+    if len(quoted) > most + 1:
+        quoted = [*quoted[:most], f"{len(quoted) - most} more"]
+    return " and ".join(filter(None, [", ".join(quoted[:-1]), quoted[-1]]))
