@@ -125,3 +125,17 @@ class StackedRoot(Root):
     def shape(self) -> tuple[int, int]:
         blocks = zip(self.parts, self.rows, strict=True)
         return self.size, sum(part.shape[1] * len(rows) for part, rows in blocks)
+
+
+class ProductRoot(Root):
+    """A H for a fixed A, which may pick some of the levels."""
+
+    left: Float[np.ndarray, "row level"]
+    root: Root
+
+    def matrix(self) -> Float[AnyArray, "row contrast"]:
+        return self.left @ self.root.matrix()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.left), self.root.shape[1]
