@@ -1,17 +1,28 @@
 """A fitted model: its answers, figures, report and file."""
 
+import warnings
+from dataclasses import replace
 from html import escape
 from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from fanova_jax.errors import FanovaWarning, InputError
+from fanova_jax.models.recipe import UnsavableError, decode_model, encode_model, own_classes
 from fanova_jax.posterior.draws import Draws
-from fanova_jax.posterior.files import PathLike, atomic_path
+from fanova_jax.posterior.files import PathLike, atomic_path, check_target
+from fanova_jax.posterior.storage import Stored, library_versions, read_fit, write_fit
 from fanova_jax.posterior.summary import Posterior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+_WITHOUT_MODEL = (
+    "Without its model, a saved fit gives its effects, table, figures and report, but cannot "
+    "predict or refit. For that, build the model again and use Fit(fit.draws, model)."
+)
 
 
 class Fit(Posterior):
@@ -20,11 +31,21 @@ class Fit(Posterior):
     def __init__(self, draws: Draws, model: Any) -> None:
         super().__init__(draws)
         self._model = model
+        self._stored: Stored | None = None
 
     @property
     def model(self) -> Any:
-        """The model that was fitted."""
+        """The model that was fitted. A loaded fit builds it again on first use."""
+        if self._model is None:
+            if self._stored is None or self._stored.recipe is None:
+                raise InputError(_WITHOUT_MODEL)
+            self._model = decode_model(self._stored.recipe)
         return self._model
+
+    def save(self, path: PathLike, overwrite: bool = False) -> None:
+        """Write the draws, the data and the model to one netCDF file, which `load` reads."""
+        check_target(path, overwrite)
+        write_fit(path, self._stored or self._to_store(), overwrite)
 
     def report(self, path: PathLike, overwrite: bool = False) -> None:
         """Write the table, the verdict and the figures to one self-contained HTML file."""
@@ -78,6 +99,24 @@ class Fit(Posterior):
             f"<p><b>{escape(verdict.headline)}</b></p><ul>{''.join(items)}</ul></div>"
         )
 
+    def _to_store(self) -> Stored:
+        kind = next(c for c in type(self).__mro__ if _fit_class(c.__name__) is c)
+        messages = []
+        if kind is not type(self):
+            messages.append(
+                f"{type(self).__name__} is not a class of fanova_jax, so the file will load as a "
+                f"{kind.__name__}. Wrap it again with {type(self).__name__}(fit.draws, fit.model)."
+            )
+        draws, recipe = self.draws, None
+        try:
+            recipe = None if self._model is None else encode_model(self._model)
+        except UnsavableError as error:
+            messages.append(f"The model was not saved, because {error}. {_WITHOUT_MODEL}")
+            draws = replace(draws, notes=(*draws.notes, messages[-1]))
+        for message in messages:
+            warnings.warn(message, FanovaWarning, stacklevel=3)
+        return Stored(draws, kind.__name__, recipe, library_versions())
+
     def _title(self) -> str:
         layout = self.layout
         chains, draws, _ = self.draws.effects["mean"].shape
@@ -98,6 +137,29 @@ class Fit(Posterior):
             "sites not zero": table["nonzero_share"].map(_percent),
         }
         return pd.DataFrame(columns, index=table.index).rename_axis(None)
+
+
+def load(path: PathLike) -> Fit:
+    """Read a fit that `Fit.save` wrote. Nothing in the file is run as code."""
+    stored = read_fit(path)
+    kind = _fit_class(stored.fit_class)
+    if kind is None:
+        raise InputError(
+            f"{path} holds a {stored.fit_class!r}, which this fanova_jax does not know. Upgrade "
+            "with: pip install --upgrade fanova-jax"
+        )
+    fit = kind(stored.draws, None)
+    fit._stored = stored
+    return fit
+
+
+def _fit_class(name: str) -> type[Fit] | None:
+    """Fit or one of its subclasses in this package, by name."""
+    if name == "Fit":  # spares importing the models, and JAX with them
+        return Fit
+    return next(
+        (c for c in own_classes("models") if issubclass(c, Fit) and c.__name__ == name), None
+    )
 
 
 def _figures() -> Any:

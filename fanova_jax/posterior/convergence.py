@@ -3,6 +3,9 @@
 These are ArviZ's numbers, for many quantities at once and without the cost of importing it.
 """
 
+import os
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 from jaxtyping import Float
 from scipy import fft, special
@@ -13,6 +16,7 @@ Chains = Float[np.ndarray, "entry chain draw"]
 
 STATISTICS = ("r_hat", "ess_bulk", "ess_tail")
 FEWEST_DRAWS = 4
+_MOST_THREADS = 4
 
 
 def convergence(values: Float[np.ndarray, "chain draw entry"]) -> Float[np.ndarray, "entry 3"]:
@@ -21,6 +25,21 @@ def convergence(values: Float[np.ndarray, "chain draw entry"]) -> Float[np.ndarr
     result = np.full((size, 3), np.nan)
     if draws < FEWEST_DRAWS:
         return result
+    count = 2 * chains * (draws // 2)
+    # Ties share their mean rank, so ranks go in halves.
+    scores = special.ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))
+
+    def fill(part: slice) -> None:
+        block = np.array(np.moveaxis(values[..., part], -1, 0), dtype=float, order="C")
+        usable = np.isfinite(block).all((1, 2)) & (block.max((1, 2)) > block.min((1, 2)))
+        if usable.any():
+            with np.errstate(invalid="ignore", divide="ignore"):
+                result[part][usable] = _statistics(block[usable], scores)
+
+    # Pieces small enough to stay in the cache; sorts and transforms release the interpreter.
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+        list(pool.map(fill, chunks(size, 8 * count)))
+    return result
     count = 2 * chains * (draws // 2)
     # Ties share their mean rank, so ranks go in halves.
     scores = special.ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))

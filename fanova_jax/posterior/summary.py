@@ -1,6 +1,7 @@
 """The questions that every fitted model answers."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from difflib import get_close_matches
 from functools import cached_property
 from typing import Any
@@ -24,7 +25,13 @@ class Posterior:
     """Summaries of one model's draws. Arrays have dimensions (chain, draw, *factors, site)."""
 
     def __init__(self, draws: Draws) -> None:
-        self.draws = draws
+        # Summaries slice the draws piece by piece, which would copy a strided array every time.
+        strided = {
+            name: effect.copy(data=np.ascontiguousarray(effect))
+            for name, effect in draws.effects.items()
+            if not effect.to_numpy().flags.c_contiguous
+        }
+        self.draws = replace(draws, effects=draws.effects | strided) if strided else draws
 
     @property
     def layout(self) -> Layout:

@@ -111,12 +111,8 @@ def _mixing(draws: Draws, diagnostics: pd.DataFrame) -> Iterable[str]:
         yield f"{length} draws a chain are too few to judge. Fit again with draws=1000."
         return
     r_hat = diagnostics["r_hat"].sort_values(ascending=False)
-    stuck = [
-        str(name)
-        for name, variable in {**draws.effects, **draws.hyperparameters}.items()
-        if name in r_hat.index[r_hat.isna()] and np.isfinite(variable[0]).any()
-        if variable.min() == variable.max() != 0
-    ]
+    variables = [*draws.hyperparameters.items(), *draws.effects.items()]
+    stuck = [str(name) for name, variable in variables if _never_moved(variable.to_numpy())]
     if stuck or r_hat.isna().all():
         yield (
             f"The sampler never moved {_some(stuck or r_hat.index)}. Fit again with a longer "
@@ -148,6 +144,13 @@ def _has_holes(effect: np.ndarray) -> bool:
     absent = np.isnan(values[0])
     pieces = (values[part] for part in chunks(*values.shape))
     return bool(absent.all()) or any((np.isfinite(piece) == absent).any() for piece in pieces)
+
+
+def _never_moved(variable: np.ndarray) -> bool:
+    """Whether every draw is the first. A term whose scale is fixed at zero does not count."""
+    first, *rest = flat(variable)
+    alike = (np.array_equal(draw, first, equal_nan=True) for draw in rest)
+    return bool(np.nan_to_num(first).any()) and all(alike)
 
 
 def _shape(draws: Draws) -> tuple[int, ...]:

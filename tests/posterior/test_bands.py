@@ -122,10 +122,10 @@ def test_excursion_holds_for_fresh_draws_over_thousands_of_sites():
     rng = np.random.default_rng(3)
     means = rng.uniform(2, 5, 2000) * rng.choice([-1, 1], 2000)
     exact = []
-    for _ in range(6):
+    for _ in range(30):
         signs = excursion(labelled(means + rng.normal(size=(600, 2000))), prob=0.9).values
         exact.append(ndtr(signs * means)[signs != 0].prod())
-    assert abs(np.mean(exact) - 0.9) < 3 * np.sqrt(0.09 / 3600)
+    assert abs(np.mean(exact) - 0.9) < 3 * np.sqrt(0.09 / 18000)
 
 
 @pytest.mark.parametrize(

@@ -165,8 +165,16 @@ def test_results_are_views_that_cannot_change_the_fit():
     assert np.shares_memory(effect.values, posterior.draws.effects["a"].values)
     with pytest.raises(ValueError, match="read-only"):
         effect *= 2
-    posterior.table().drop(columns="sd", inplace=True)
+    del posterior.table()["sd"]
     assert "sd" in posterior.table()
+
+
+def test_strided_draws_are_rearranged_once():
+    draws = small()
+    table = Posterior(draws).table()
+    draws.effects["a"].values = np.asfortranarray(draws.effects["a"].values)
+    assert Posterior(draws).draws.effects["a"].values.flags.c_contiguous
+    assert Posterior(draws).table().equals(table)
 
 
 def test_columns_named_like_dimensions():

@@ -30,6 +30,7 @@ def test_independent_draws_are_trusted(draws):
         ("effects", "a:b", np.s_[0, :, 1, 1, 5], 9.0, "disagree on 'a:b'"),
         ("effects", "b", np.s_[3, 7, 1, 5], np.nan, "'b' are not finite"),
         ("effects", "b", np.s_[0, 0], np.nan, "'b' are not finite"),
+        ("effects", "b", np.s_[:], np.arange(12), "never moved 'b'"),
         ("hyperparameters", "a.scale", np.s_[:], 2.0, "never moved 'a.scale'"),
         ("hyperparameters", "a.scale", np.s_[1, 1], np.inf, "'a.scale' are not finite"),
         ("sample_stats", "diverging", np.s_[1, :3], True, "3 of 2,000 transitions diverged"),
