@@ -22,6 +22,7 @@ _HOMES = {
     "gp": "effects.primitives",
     "load": "models.fit",
     "read_table": "design.reading",
+    "voronoi_cells": "design.cells",
 }
 
 __all__ = ["FanovaWarning", "InputError", "kernels", *_HOMES]
