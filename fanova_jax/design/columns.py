@@ -3,7 +3,7 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +11,18 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from fanova_jax.design.spelling import is_missing, looks_like_date, parse_dates, parse_numbers
+from fanova_jax.design.spelling import (
+    is_missing,
+    looks_like_date,
+    looks_like_duration,
+    parse_dates,
+    parse_durations,
+    parse_numbers,
+)
 from fanova_jax.errors import InputError
+
+# The key in `DataFrame.attrs` of the number columns whose gaps were all spelled "NA" in the file.
+NA_COLUMNS = "fanova_na_columns"
 
 _DAY = np.timedelta64(1, "D")
 _EPOCH = np.datetime64("1970-01-01")
@@ -151,11 +161,12 @@ def coordinates(table: pd.DataFrame, name: str) -> pd.Series:
         values = values.dt.to_timestamp()
     elif isinstance(values.dtype, pd.DatetimeTZDtype):
         values = values.dt.tz_convert("UTC").dt.tz_localize(None)
-    elif _holds_dates(values):
+    elif _holds_times(values):
         text = values.astype("str")
-        dates = parse_dates(text, name)
+        is_duration = _mostly(values, looks_like_duration)
+        dates = parse_durations(text) if is_duration else parse_dates(text, name)
         bad = dates.isna().to_numpy() & ~is_missing(text)
-        refuse(values, bad, "text that is not a date", "Write dates as year-month-day.")
+        refuse(values, bad, "text that is not a date or time", "Write 2024-01-31 or 13:05:00.")
         values = dates.rename(name)
     if values.dtype.kind in "mM":
         refuse(values, values.isna().to_numpy(), "no value", "Fill it in or remove the row.")
@@ -179,7 +190,7 @@ def covariate(table: pd.DataFrame, name: str) -> pd.Series:
     values = column(table, name)
     if isinstance(values.dtype, pd.CategoricalDtype) or values.dtype.kind == "b":
         return factor(table, name).values
-    if values.dtype.kind in "iufmMc" or _holds_dates(values):
+    if values.dtype.kind in "iufmMc" or _holds_times(values):
         return coordinates(table, name)
     text = pd.Series(values.unique()).astype("str")
     is_number = ~np.isnan(parse_numbers(text))
@@ -188,16 +199,27 @@ def covariate(table: pd.DataFrame, name: str) -> pd.Series:
     return factor(table, name).values
 
 
-def _holds_dates(values: pd.Series) -> bool:
+def _holds_times(values: pd.Series) -> bool:
+    return _mostly(values, looks_like_date) or _mostly(values, looks_like_duration)
+
+
+def _mostly(values: pd.Series, test: Callable[[str], bool]) -> bool:
     if values.dtype.kind in "biufmMc":
         return False
     sample = [str(entry).strip() for entry in values.dropna().unique()[:20]]
-    return 2 * sum(map(looks_like_date, sample)) > len(sample)
+    return 2 * sum(map(test, sample)) > len(sample)
 
 
 def factor(table: pd.DataFrame, name: str) -> Factor:
     """A column of labels. Numbers sort as numbers, and an ordered Categorical keeps its order."""
     values = column(table, name)
+    notices = []
+    if find_column(table.columns, name) in table.attrs.get(NA_COLUMNS, ()) and values.hasnans:
+        notices.append(
+            f"'NA' counts as a level of {name!r}. If it means that the level is not known, remove "
+            f"{name_rows(values, values.isna().to_numpy())}."
+        )
+        values = values.map(quoted, na_action="ignore").astype("str").fillna("NA")
     try:
         codes, distinct = pd.factorize(values)
     except TypeError as error:
@@ -206,7 +228,6 @@ def factor(table: pd.DataFrame, name: str) -> Factor:
     remedy = "Give it a level or remove the row."
     refuse(values, (codes < 0) | np.isin(codes, blank), "no value", remedy)
 
-    notices = []
     labels = _plain_labels(distinct)
     order = _level_order(labels)
     is_ordered = False
@@ -232,7 +253,9 @@ def _plain_labels(distinct: pd.Index) -> np.ndarray:
     labels = np.asarray(pd.Index(list(distinct), tupleize_cols=False))
     if labels.dtype.kind in "biufmM":
         return labels
-    return np.array([str(label) for label in labels], dtype=str)
+    return np.array(
+        [x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in labels], dtype=str
+    )
 
 
 def _level_order(labels: np.ndarray) -> np.ndarray:
@@ -273,6 +296,12 @@ def first_rows(codes: Int[np.ndarray, " row"]) -> Int[np.ndarray, " group"]:
     return first
 
 
+def group_rows(codes: Int[np.ndarray, " row"], groups: int) -> list[Int[np.ndarray, " _member"]]:
+    """The rows of each of the groups 0, 1, ..."""
+    ends = np.cumsum(np.bincount(codes, minlength=groups))
+    return np.split(np.argsort(codes, kind="stable"), ends[:-1])
+
+
 def describe_row(table: pd.DataFrame, names: Iterable[str], position: int) -> str:
     """Some of one row's values, as "a='x', b=2"."""
     return ", ".join(f"{name}={quoted(table[name].iloc[position])}" for name in names)
@@ -280,7 +309,7 @@ def describe_row(table: pd.DataFrame, names: Iterable[str], position: int) -> st
 
 def merge_rounding(values: pd.Series) -> pd.Series:
     """Replace floats that differ only by rounding, such as 0.1 + 0.2 and 0.3, by the commonest."""
-    if values.dtype.kind != "f":
+    if values.dtype.kind != "f" or values.empty:
         return values
     codes, distinct = pd.factorize(values.to_numpy() + 0.0, sort=True)
     span = np.ptp(distinct)

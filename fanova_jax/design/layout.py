@@ -13,6 +13,7 @@ from fanova_jax.design.formula import Formula, parse_formula, smooth_twins
 from fanova_jax.design.limits import check_limit
 from fanova_jax.design.reading import read_table
 from fanova_jax.design.structure import Layout
+from fanova_jax.design.wide import lengthen, site_columns
 from fanova_jax.errors import InputError
 
 _RESULT_NAMES = frozenset(["chain", "draw", "unit", "mean", "lower", "upper"])
@@ -56,12 +57,11 @@ def build_layout(
     if parsed.response is None:
         raise InputError(f"The formula {formula!r} has no response. Write it as 'y ~ a * b'.")
     over, unit, unit_columns = as_names(over), as_names(unit), as_names(unit_columns)
-    table = read_table(data)
+    table, notices = _long_table(read_table(data), parsed.response, over)
     _check_roles(table, parsed, over, unit + unit_columns)
     y = _response(table, parsed.response, response, allow_constant)
 
     observed = ~np.isnan(y)
-    notices = []
     if not observed.all():
         notices.append(
             f"Dropped {np.sum(~observed):,} of {len(y):,} rows, where {parsed.response!r} is "
@@ -126,6 +126,21 @@ def build_layout(
         offset=offsets[order],
         notices=tuple(notices),
     )
+
+
+def _long_table(
+    table: pd.DataFrame, response: str, over: Sequence[str]
+) -> tuple[pd.DataFrame, list[str]]:
+    """A table with neither the response nor the domain, but a column for each site, is wide."""
+    is_long = any(checked.matching_columns(table.columns, name) for name in (response, *over))
+    if is_long or len(over) != 1 or not (families := site_columns(table.columns)):
+        return table, []
+    notice = (
+        f"Read the table as wide: the columns {checked.listing(families[0], 3)} are the sites of "
+        f"{over[0]!r}, and hold {response!r}. To say so yourself, use "
+        f"read_table(..., wide=({over[0]!r}, {response!r}))."
+    )
+    return lengthen(table, over[0], response), [notice]
 
 
 def _ranks(values: pd.Series) -> np.ndarray:

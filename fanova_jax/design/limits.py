@@ -6,7 +6,7 @@ LIMITS = {
     "terms": 128,
     "cells": 100_000,
     "sites": 1_000_000,
-    "binned rows": 20_000_000,
+    "rows": 20_000_000,
     "trend coefficients": 1_000,
 }
 

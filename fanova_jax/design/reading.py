@@ -1,25 +1,248 @@
 """Any source of data as one pandas table."""
 
+import bz2
+import gzip
+import io
+import lzma
+import math
 import os
+import warnings
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from fanova_jax.errors import InputError
+from fanova_jax.design.columns import listing
+from fanova_jax.design.decoding import decode
+from fanova_jax.design.delimited import split_cells, warn_of_short_lines
+from fanova_jax.design.limits import check_limit
+from fanova_jax.design.sheets import named_columns, typed_columns
+from fanova_jax.design.spelling import parse_dates
+from fanova_jax.design.wide import lengthen
+from fanova_jax.errors import FanovaWarning, InputError
+
+_COMPRESSED: dict[bytes, Callable[[bytes], bytes]] = {
+    b"\x1f\x8b": gzip.decompress,
+    b"BZh91AY": bz2.decompress,
+    b"\xfd7zXZ": lzma.decompress,
+}
 
 
-def read_table(source: Any) -> pd.DataFrame:
-    """Read a path, a pandas or Polars frame, or an xarray Dataset as a pandas table."""
+def read_table(
+    source: Any,
+    *,
+    sep: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    header: int | None = None,
+    sheet: str | None = None,
+    dayfirst: bool | None = None,
+    wide: tuple[str, str] | None = None,
+) -> pd.DataFrame:
+    """Read a table as people and programs save them. What is left out is detected.
+
+    The rows of a text file or spreadsheet are indexed by their line, so that later errors can name
+    it. "NA" and "None" stay labels in a column of text. What is ambiguous is an error.
+
+    Args:
+        source: a path or open file (delimited text, Excel, Parquet or netCDF, told by content), a
+            pandas or Polars frame, an xarray Dataset or DataArray, or a dict of columns.
+        sep: the character between fields; " " means any run of spaces.
+        decimal: the decimal mark, "." or ",".
+        encoding: the text's encoding.
+        header: the line, counted from 1, that has the columns' names.
+        sheet: the name of a workbook's sheet.
+        dayfirst: whether 01/02/2024 is in February. If given, columns of dates are converted.
+        wide: for a table with one column for each site, the names to give to the sites and to the
+            values in the long table that is returned, such as ("month", "temperature").
+    """
+    if decimal not in (None, ".", ","):
+        raise InputError(f"`decimal` must be '.' or ',', not {decimal!r}.")
+    if isinstance(source, str | os.PathLike | io.IOBase):
+        name = getattr(source, "name", "the file") if isinstance(source, io.IOBase) else source
+        try:
+            table = _read_file(source, sep, decimal, encoding, header, sheet)
+        except InputError as error:
+            raise InputError(f"Cannot read {str(name)[:200]!r}. {error}") from None
+    else:
+        table = _from_memory(source)
+    table = _index_as_columns(table)
+    if wide is not None:
+        if not isinstance(wide, tuple | list) or len(wide) != 2:
+            raise InputError("`wide` must name the sites and the values, as in ('hour', 'od').")
+        table = lengthen(table, *wide)
+    return table if dayfirst is None else _with_dates(table, dayfirst)
+
+
+def _read_file(
+    source: Any,
+    sep: str | None,
+    decimal: str | None,
+    encoding: str | None,
+    header: int | None,
+    sheet: str | None,
+) -> pd.DataFrame:
+    raw = _read_bytes(source)
+    if isinstance(source, io.TextIOBase):
+        encoding = "utf-8"
+    if raw.startswith(b"PAR1"):
+        with _reading("Parquet", "fanova-jax[parquet]"):
+            return pd.read_parquet(io.BytesIO(raw))
+    if raw.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02")):
+        import xarray as xr
+
+        engine = "scipy" if raw.startswith(b"CDF") else "h5netcdf"
+        with _reading("netCDF", engine), xr.open_dataset(io.BytesIO(raw), engine=engine) as data:
+            return _from_xarray(data)
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        with _reading("an Excel workbook", "fanova-jax[excel]" if raw[:2] == b"PK" else "xlrd"):
+            cells = _sheet_cells(raw, sheet)
+        return typed_columns(named_columns(cells, header), decimal, None)
+    text = decode(raw, encoding)
+    cells, sep = split_cells(text, sep)
+    table = named_columns(cells, header)
+    if table.iloc[:, -1].eq("").any():
+        warn_of_short_lines(text, sep, table, table.shape[1])
+    return typed_columns(table, decimal, sep)
+
+
+def _read_bytes(source: Any) -> bytes:
+    try:
+        raw = source.read() if isinstance(source, io.IOBase) else _expanded(source).read_bytes()
+    except FileNotFoundError:
+        raise InputError(f"There is no such file; the working folder is {Path.cwd()}.") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"{getattr(error, 'strerror', None) or error}.") from None
+    if isinstance(raw, str):
+        return raw.encode()
+    with _reading("a compressed file", ""):
+        for mark, decompress in _COMPRESSED.items():
+            if raw.startswith(mark):
+                return decompress(raw)
+        if raw.startswith(b"PK\x03\x04"):
+            with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+                if len(archive.namelist()) == 1:
+                    return archive.read(archive.namelist()[0])
+    return raw
+
+
+def _expanded(path: str | os.PathLike[str]) -> Path:
+    return Path(os.path.expanduser(path))
+
+
+@contextmanager
+def _reading(kind: str, package: str) -> Iterator[None]:
+    """Turn another library's complaints about a file into ours."""
+    broken = (zipfile.BadZipFile, lzma.LZMAError, zlib.error, EOFError)
+    try:
+        yield
+    except InputError:
+        raise
+    except ImportError as error:
+        raise InputError(f"To read {kind}, run: pip install '{package}'") from error
+    except (OSError, ValueError, LookupError, SyntaxError, *broken) as error:
+        raise InputError(f"It starts as {kind}, but is cut short or damaged: {error}") from error
+
+
+def _sheet_cells(raw: bytes, sheet: str | None) -> pd.DataFrame:
+    with pd.ExcelFile(io.BytesIO(raw)) as book:
+        if sheet is not None and sheet not in book.sheet_names:
+            raise InputError(f"It has no sheet {sheet!r}, only {listing(book.sheet_names, 20)}.")
+        names = book.sheet_names if sheet is None else [sheet]
+        sheets = pd.read_excel(book, names, header=None, dtype=object, na_filter=False)
+    filled = [name for name, cells in sheets.items() if not cells.empty]
+    if not filled:
+        raise InputError("It is empty.")
+    chosen = max(filled, key=lambda name: sheets[name].size)
+    if len(filled) > 1:
+        warnings.warn(
+            f"Read {chosen!r}, the largest of the sheets {listing(filled)}. For another, use "
+            "read_table(..., sheet=...).",
+            FanovaWarning,
+            stacklevel=2,
+        )
+    cells = sheets[chosen].map(_cell_text).astype("str")
+    return cells.set_axis(pd.RangeIndex(1, len(cells) + 1, name="line"))
+
+
+def _cell_text(value: Any) -> str:
+    if hasattr(value, "total_seconds"):
+        minutes, seconds = divmod(value.total_seconds(), 60)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+    if hasattr(value, "date"):
+        return str(value).removesuffix(" 00:00:00")
+    return "" if pd.isna(value) else str(value)
+
+
+def _from_memory(source: Any) -> pd.DataFrame:
+    library = type(source).__module__.partition(".")[0]
     if isinstance(source, pd.DataFrame):
         return source
-    if isinstance(source, str | os.PathLike):
-        if not os.path.isfile(source):
-            raise InputError(f"There is no file {os.fspath(source)!r}.")
-        table = pd.read_csv(source, keep_default_na=False, na_values=[""])
-        return table.set_axis(pd.RangeIndex(2, len(table) + 2, name="line"))
-    library = type(source).__module__.partition(".")[0]
-    if library == "polars":
-        return pd.DataFrame({name: source[name].to_numpy() for name in source.columns})
-    if library == "xarray":
-        return source.to_dataframe().reset_index()
-    raise InputError(f"Cannot read a table from {type(source).__name__}.")
+    if library == "xarray" and hasattr(source, "to_dataframe"):
+        return _from_xarray(source)
+    if library == "polars" and hasattr(source, "lazy"):
+        return pd.DataFrame(
+            {series.name: _from_polars(series) for series in source.lazy().collect()}
+        )
+    if isinstance(source, Mapping) or getattr(getattr(source, "dtype", None), "names", None):
+        try:
+            return pd.DataFrame(source)
+        except ValueError as error:
+            raise InputError(f"Cannot make a table of these columns: {error}.") from None
+    raise InputError(
+        f"Cannot read a table from {type(source).__name__}. Give a path, a pandas or Polars frame, "
+        "or an xarray Dataset."
+    )
+
+
+def _from_polars(series: Any) -> Any:
+    """By way of NumPy, which needs no pyarrow. An Enum keeps its order."""
+    if type(series.dtype).__name__ == "Enum":
+        return pd.Categorical(series.to_list(), series.dtype.categories.to_list(), ordered=True)
+    return series.to_numpy()
+
+
+def _from_xarray(data: Any) -> pd.DataFrame:
+    """The largest variable's dimensions make the rows; others would only multiply them."""
+    if not hasattr(data, "data_vars"):
+        data = data.to_dataset(name="value" if data.name is None else data.name)
+    bounds = {each.attrs.get("bounds") for each in data.variables.values()}
+    variables = [each for name, each in data.data_vars.items() if name not in bounds and each.dims]
+    if not variables:
+        raise InputError("The Dataset has no variable with a dimension.")
+    dims = max(variables, key=lambda each: (each.ndim, each.size)).dims
+    if apart := [each.name for each in variables if not set(each.dims) <= set(dims)]:
+        warnings.warn(
+            f"Left out {listing(apart)}, whose dimensions are not among {listing(dims)}. To use "
+            "them, select them from the Dataset first.",
+            FanovaWarning,
+            stacklevel=2,
+        )
+    data = data.drop_dims([dim for dim in data.dims if dim not in dims])
+    check_limit("rows", math.prod(data.sizes.values()), "The Dataset", "Select a part of it.")
+    table = data.to_dataframe(dim_order=dims)
+    return _index_as_columns(table).reset_index(drop=True)
+
+
+def _index_as_columns(table: pd.DataFrame) -> pd.DataFrame:
+    """A named index also gives columns. Its labels go on naming the rows."""
+    named = [name for name in table.index.names if name is not None]
+    if not named or named == ["line"]:
+        return table
+    levels = [name for name in named if name not in table.columns]
+    labels = table.index.to_flat_index().rename(None)
+    return (table.reset_index(levels) if levels else table).set_axis(labels)
+
+
+def _with_dates(table: pd.DataFrame, dayfirst: bool) -> pd.DataFrame:
+    table = table.copy(deep=False)
+    for position, (name, values) in enumerate(table.items()):
+        if pd.api.types.is_string_dtype(values):
+            dates = parse_dates(values.astype("str"), name, dayfirst)
+            if dates.notna().equals(values.notna()):
+                table.isetitem(position, dates.array)
+    return table

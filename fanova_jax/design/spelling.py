@@ -10,6 +10,9 @@ from fanova_jax.errors import InputError
 MISSING = frozenset(
     ["", "na", "n/a", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "none", ".", "-", "–"]
 )
+_GROUPING = " '\u2019\xa0\u2009\u202f"
+_PLAIN_NUMBER = r"[-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[iI]nf(?:inity)?)"
+_DURATION = re.compile(r"(\d{1,6}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
 _TIME = r"(?:[T ]\s*(?P<time>\d{1,2}:\d\d.*))?"
 _YEAR_FIRST = re.compile(r"\d{4}([-/.])\d{1,2}\1\d{1,2}" + _TIME + r"|\d{4}-\d\d")
 _YEAR_LAST = re.compile(r"(?P<a>\d{1,2})([-/.])(?P<b>\d{1,2})\2(?P<year>\d{4}|\d\d)" + _TIME)
@@ -25,18 +28,43 @@ def is_missing(text: pd.Series) -> np.ndarray:
     return (text.isna() | text.str.strip().str.lower().isin(MISSING)).to_numpy()
 
 
+def is_number(text: pd.Series, decimal: str) -> np.ndarray:
+    """Which entries are numbers with this decimal mark, perhaps with thousands set apart."""
+    group = "[" + _GROUPING + ("," if decimal == "." else ".") + "]"
+    whole = rf"(?:[1-9][0-9]{{0,2}}(?:{group}[0-9]{{3}})+|[0-9]+)"
+    digits = rf"(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][-+]?[0-9]+)?"
+    return text.str.fullmatch(f"[-+\u2212]?(?:{digits}|[iI]nf(?:inity)?)").to_numpy(dtype=bool)
+
+
+def with_decimal_point(text: pd.Series, decimal: str) -> pd.Series:
+    """Numbers that `is_number` accepts, as Python spells them."""
+    group = "[" + _GROUPING + ("," if decimal == "." else ".") + "]"
+    return text.str.replace(group, "", regex=True).str.replace(",", ".").str.replace("\u2212", "-")
+
+
 def parse_numbers(text: pd.Series) -> np.ndarray:
     """Text as correctly rounded floats, with NaN for whatever is not a number."""
     text = text.str.strip().str.replace("\u2212", "-")
-    is_number = pd.to_numeric(text, errors="coerce").notna().to_numpy()
+    plain = text.str.fullmatch(_PLAIN_NUMBER).to_numpy(dtype=bool)
     values = np.full(len(text), np.nan)
-    values[is_number] = text[is_number].to_numpy(dtype=object).astype(float)
+    values[plain] = text[plain].to_numpy(dtype=object).astype(float)
     return values
 
 
 def looks_like_date(text: str) -> bool:
     """Whether `parse_dates` knows this spelling."""
     return any(form.fullmatch(text) for form in (_YEAR_FIRST, _YEAR_LAST, _NAMED_MONTH))
+
+
+def looks_like_duration(text: str) -> bool:
+    """Whether this is hours:minutes, with or without :seconds."""
+    return bool(_DURATION.fullmatch(text))
+
+
+def parse_durations(text: pd.Series) -> pd.Series:
+    """Text as durations, with NaT for whatever is not one."""
+    parts = text.str.strip().str.extract(f"^{_DURATION.pattern}$").astype(float)
+    return pd.to_timedelta(3600 * parts[0] + 60 * parts[1] + parts[2].fillna(0), unit="s")
 
 
 def parse_dates(text: pd.Series, name: str, dayfirst: bool | None = None) -> pd.Series:
@@ -72,6 +100,8 @@ def _is_day_first(matches: list[re.Match[str]], name: str) -> bool:
             f"first ({month_first[0]}). Write them all as year-month-day."
         )
     if unclear and not day_first and not month_first:
+        if all(m[2] == "." for m in matches):
+            return True  # Nobody writes the month first with dots.
         raise InputError(
             f"Column {name!r} has ambiguous dates: {unclear[0]} may have the day or the month "
             "first. Write them as year-month-day, or say which with "

@@ -246,13 +246,16 @@ def _check_operation(formula: str, operation: ast.BinOp) -> None:
         is_text = isinstance(side, ast.Constant) and isinstance(side.value, str | bytes)
         if is_text or isinstance(side, ast.List):
             _reject(formula, f"{ast.unparse(operation)!r} does arithmetic on text or a list")
-    if isinstance(operation.op, ast.Pow):
-        inside = [*ast.walk(operation.left), *ast.walk(operation.right)]
-        power = operation.right
-        is_small = isinstance(power, ast.Constant) and abs(power.value or 0) <= 100  # type: ignore[arg-type]
-        is_nested = any(isinstance(node, ast.Pow) for node in inside)
-        called = {id(node.func) for node in inside if isinstance(node, ast.Call)}
-        has_column = any(isinstance(n, ast.Name) and id(n) not in called for n in inside)
-        is_negative = isinstance(power, ast.UnaryOp) and isinstance(power.operand, ast.Constant)
-        if not has_column and (is_nested or not (is_small or is_negative)):
-            _reject(formula, f"write the number {ast.unparse(operation)!r} out")
+    if isinstance(operation.op, ast.Pow) and not _is_bounded(operation):
+        _reject(formula, f"{ast.unparse(operation)!r} needs a decimal point, as in 10.0 ** (x + 1)")
+
+
+def _is_bounded(power: ast.BinOp) -> bool:
+    """Whether a power is surely done in floats or arrays, or is a single small one."""
+    for side in (power.left, power.right):
+        side = side.operand if isinstance(side, ast.UnaryOp) else side
+        is_float = isinstance(side, ast.Constant) and isinstance(side.value, float)
+        if is_float or isinstance(side, ast.Name) or isinstance(getattr(side, "op", 0), ast.Div):
+            return True
+    is_small = re.fullmatch(r"-?\d\d?", ast.unparse(power.right))
+    return bool(is_small) and not any(isinstance(node, ast.Pow) for node in ast.walk(power.left))
