@@ -58,6 +58,10 @@ class Fit(Posterior):
         """Each level of a term, with pointwise and simultaneous bands."""
         return _figures().plot_effects(self, term, **options)
 
+    def plot_probability(self, term: Any, **options: Any) -> "Figure":
+        """The probability that a term, or draws such as a contrast's, is below zero."""
+        return _figures().plot_probability(self, term, **options)
+
     def plot_cell_means(self, **options: Any) -> "Figure":
         """Each cell's mean, over its data."""
         return _figures().plot_cell_means(self, **options)

@@ -34,8 +34,9 @@ class UnsavableError(TypeError):
 
 def encode_model(model: Any) -> Packed:
     """Pack `model.recipe()` with the model's class, and check that it unpacks."""
-    name = type(model).__name__
-    if _model_class(name) is not type(model):
+    kind = type(model)
+    name = kind.__name__
+    if _model_class(name) is not kind:
         raise UnsavableError(f"the model's class {name} is not one of fanova_jax's")
     arguments = model.recipe()
     if _names_a_file(arguments):

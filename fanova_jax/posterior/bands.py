@@ -168,7 +168,7 @@ def _widening(reach: Float[np.ndarray, "2 sample"], prob: float, shared: bool) -
     ranks = np.argsort(np.argsort(-reach, axis=1), axis=1)
     # The draw that sets a limit counts as left out, since a new draw passes it as often as not.
     touched = np.cumsum(np.bincount(ranks.min(0), minlength=count))
-    depth = np.searchsorted(touched, _allowed(count + 1, prob), side="right") - 1
+    depth = int(np.searchsorted(touched, _allowed(count + 1, prob), side="right")) - 1
     return np.broadcast_to(np.maximum(descending[:, max(depth, 0)], 0), 2)
 
 

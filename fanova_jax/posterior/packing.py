@@ -74,7 +74,7 @@ def pack(value: Any, other: Callable[[Any], Parts]) -> Packed:
 
 def unpack(packed: Packed, others: Builders) -> Any:
     """The value again. `others` has a builder for each tag that `pack`'s `other` gives."""
-    builders = {**others, **_BUILDERS, "array": packed.arrays.__getitem__}
+    builders: Builders = {**others, **_BUILDERS, "array": packed.arrays.__getitem__}
 
     def value(node: Any) -> Any:
         if not isinstance(node, list):
@@ -130,7 +130,7 @@ def _numpy(value: Any) -> Parts | None:
             codes = np.array([distinct.setdefault(x, len(distinct)) for x in items], np.int32)
             items = list(distinct)
         else:
-            codes = np.arange(len(items))
+            codes = np.arange(len(items), dtype=np.int32)
         return "objects", [items, codes.reshape(array.shape), array.dtype.kind == "U"]
     array = array.astype(array.dtype.newbyteorder("="), copy=False)
     dtype = str(array.dtype)

@@ -41,6 +41,14 @@ def test_printing_gives_the_table_and_the_verdict(draws):
     assert "<script>" not in html and "&lt;script&gt;:b" in html and "Mind &lt;b&gt;." in html
 
 
+def test_a_report_replaces_nothing_unasked(draws, tmp_path, monkeypatch):
+    monkeypatch.setattr("fanova_jax.display.report.render_report", lambda fit: f"é {fit.terms[0]}")
+    fj.Fit(draws, None).report(tmp_path / "report.html")
+    assert (tmp_path / "report.html").read_text(encoding="utf-8") == "é mean"
+    with pytest.raises(fj.InputError, match="already exists"):
+        fj.Fit(draws, None).report(tmp_path / "report.html")
+
+
 def test_a_loaded_fit_answers_rebuilds_and_saves_again(draws, tmp_path):
     fit = fj.Fit(draws, Toy(data=draws.layout.rows, kernel=fj.kernels.White(2.0)))
     fit.save(tmp_path / "fit.nc")
