@@ -1,0 +1,57 @@
+"""The `fanova` command. Nothing slow is imported until the arguments have been parsed."""
+
+import io
+import os
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from fanova_jax.cli.arguments import make_parser
+from fanova_jax.errors import FanovaWarning, InputError
+
+BAD_INPUT, INTERRUPTED = 2, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        options = make_parser().parse_args(argv)
+        with _plain_warnings():
+            options.run(options)
+        sys.stdout.flush()
+    except InputError as error:
+        print(f"fanova: error: {error}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except BrokenPipeError:
+        # The reader has seen enough, as `head` does. Python would complain again on leaving.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        where = f"{error.filename}: " if error.filename else ""
+        print(f"fanova: error: {where}{error.strerror or error}", file=sys.stderr)
+        return BAD_INPUT
+    return 0
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Print each of our own warnings once, as one line. Others' keep their usual form."""
+    usual, seen = warnings.showwarning, set()
+
+    def show(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
+        line = " ".join(str(message).split())
+        if not issubclass(category, FanovaWarning):
+            usual(message, category, *where, **more)
+        elif line not in seen:
+            seen.add(line)
+            print(f"fanova: warning: {line}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", FanovaWarning)
+        warnings.showwarning = show
+        yield

@@ -1,0 +1,83 @@
+"""What each command does."""
+
+import os
+import warnings
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import fanova_jax as fj
+from fanova_jax.cli import outputs
+from fanova_jax.cli.options import anova_model, fit_keywords, solver
+
+
+def fit(options: Namespace) -> None:
+    folder = Path(options.out).expanduser()
+    outputs.check_outputs(folder, outputs.RESULTS, options.overwrite, options.file)
+    with cache_setting(options):
+        result = anova_model(options).fit(**fit_keywords(options))
+    deliver(result, folder, options)
+
+
+def report(options: Namespace) -> None:
+    source = Path(options.fit).expanduser()
+    source = source / outputs.FIT if source.is_dir() else source
+    out = Path(options.out).expanduser() if options.out else source.parent / outputs.REPORT
+    if out.suffix.lower() in (".html", ".htm"):
+        folder, names = out.parent, [out.name]
+    else:
+        folder, names = out, [outputs.TABLE, outputs.EFFECTS, outputs.REPORT]
+    if not source.exists():
+        raise fj.InputError(f"There is no file {str(source)!r}. Give the fit.nc of an earlier fit.")
+    outputs.check_outputs(folder, names, options.overwrite, source)
+    result = fj.load(source)
+    if folder == out:
+        outputs.write_summaries(result, folder, options.overwrite)
+    else:
+        result.report(out, overwrite=options.overwrite)
+    print(f"{result}\n\nWrote {', '.join(str(folder / name) for name in names)}")
+
+
+def demo(options: Namespace) -> None:
+    folder = Path(options.out).expanduser()
+    outputs.check_outputs(folder, [*outputs.RESULTS, "data.csv"], options.overwrite)
+
+    from fanova_jax.cli import simulation
+    from fanova_jax.display.tables import write_csv
+
+    table, truth = simulation.simulate(options.seed)
+    with cache_setting(options):
+        model = fj.Anova(
+            simulation.FORMULA, table, over="week", unit="plot", solver=solver(options)
+        )
+        result = simulation.labelled(model.fit(**fit_keywords(options)), truth)
+    write_csv([table], folder / "data.csv", options.overwrite, words=())
+    deliver(result, folder, options)
+
+
+def deliver(result: Any, folder: Path, options: Namespace) -> None:
+    """Write a new fit's files, then print it. A doubtful fit speaks up even when quiet."""
+    outputs.write_results(result, folder, options.overwrite)
+    if not options.quiet:
+        print(f"{result}\n\nWrote {', '.join(outputs.RESULTS)} in {folder}")
+        print(f"Open {folder / outputs.REPORT} to see the figures.")
+    elif not result.verdict.trusted:
+        message = f"{result.verdict.headline} See {folder / outputs.REPORT}."
+        warnings.warn(message, fj.FanovaWarning, stacklevel=2)
+
+
+@contextmanager
+def cache_setting(options: Namespace) -> Iterator[None]:
+    """`--no-cache` is FANOVA_CACHE=off, for as long as the fit takes."""
+    before = os.environ.get("FANOVA_CACHE")
+    if options.no_cache:
+        os.environ["FANOVA_CACHE"] = "off"
+    try:
+        yield
+    finally:
+        if before is None:
+            os.environ.pop("FANOVA_CACHE", None)
+        else:
+            os.environ["FANOVA_CACHE"] = before

@@ -1,0 +1,110 @@
+"""From parsed options to a model, and to the arguments of its `fit`."""
+
+from argparse import Namespace
+from collections.abc import Collection, Sequence
+from functools import partial
+from typing import Any
+
+import fanova_jax as fj
+from fanova_jax.errors import InputError
+
+READING = ("sep", "decimal", "encoding", "header", "sheet", "dayfirst", "wide")
+
+
+def anova_model(options: Namespace) -> Any:
+    """The model that the options of `fanova fit` describe."""
+    table = fj.read_table(options.file, **given(options, *READING))
+    keywords = model_keywords(options, table.columns)
+    return fj.Anova(options.formula, table, family=options.family, **keywords)
+
+
+def model_keywords(options: Namespace, known: Collection[str]) -> dict[str, Any]:
+    """The keywords that models with a formula share, for a table with the `known` columns."""
+    over = columns(options.over, known)
+    return {
+        "over": over,
+        "unit": columns(options.unit, known) or None,
+        "kernel": domain_kernel(options, over),
+        "levels": levels_kernels(options, known) or None,
+        "replicates": fj.kernels.AR1(options.ar1) if options.ar1 else None,
+        "solver": solver(options),
+        **given(options, "trend", "offset", "smooth"),
+    }
+
+
+def fit_keywords(options: Namespace) -> dict[str, Any]:
+    """The keywords of `model.fit`. What was not given keeps the library's default."""
+    chosen = given(options, "seed", "chains", "draws", "warmup", "method")
+    return {**chosen, "progress": not options.quiet}
+
+
+def given(options: Namespace, *names: str) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(options, name)) is not None}
+
+
+def columns(words: Sequence[str] | None, known: Collection[str]) -> list[str]:
+    """Column names, with "lon,lat" as two of them unless the table has a column of that name."""
+    groups = ([word] if word in known else word.split(",") for word in words or ())
+    return [name if name in known else name.strip() for group in groups for name in group if name]
+
+
+def domain_kernel(options: Namespace, over: Sequence[str]) -> Any:
+    """The template of every term's kernel, or None if no option asks for one."""
+    periods = _periods(options.period or (), over)
+    if not (options.kernel or options.nu or periods or options.sphere or options.separable):
+        return None
+    kernels = fj.kernels
+    kind = {
+        "squared-exponential": kernels.SquaredExponential,
+        "wendland": kernels.Wendland,
+    }.get(options.kernel, kernels.Matern)
+    if options.nu is not None:
+        if kind is not kernels.Matern:
+            raise InputError(f"--kernel {options.kernel} has no order. Leave out --nu.")
+        kind = partial(kind, nu=None if options.nu == "free" else options.nu)
+    if options.sphere:
+        if periods or options.separable:
+            raise InputError(
+                "--sphere sets the distance itself. Leave out --period and --separable."
+            )
+        if len(over) != 2:
+            raise InputError("--sphere needs two columns in --over: longitude, then latitude.")
+        if over[0].lower().startswith("lat") and over[1].lower().startswith("lon"):
+            raise InputError(f"--sphere takes longitude first. Write --over {over[1]} {over[0]}.")
+        return kind(distance=kernels.Sphere())
+    if not periods and not options.separable:
+        return kind()
+    parts = [
+        kind(distance=kernels.Circle(periods[axis])) if axis in periods else kind() for axis in over
+    ]
+    return parts[0] if len(parts) == 1 else kernels.Separable(*parts)
+
+
+def levels_kernels(options: Namespace, known: Collection[str]) -> dict[str, Any]:
+    asked = [(name, fj.kernels.Reference(level)) for name, level in options.reference or ()]
+    asked += [(name, fj.kernels.Independent()) for name in columns(options.random, known)]
+    names = [name for name, _ in asked]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"--reference and --random name {twice[0]!r} twice. Name it once.")
+    return dict(asked)
+
+
+def solver(options: Namespace) -> Any:
+    if options.neighbours is None:
+        return options.solver
+    if options.solver not in ("auto", "vecchia"):
+        raise InputError(f"--solver {options.solver} has no neighbours. Leave out --neighbours.")
+    return fj.Vecchia(neighbours=options.neighbours)
+
+
+def _periods(asked: Sequence[tuple[str, float]], over: Sequence[str]) -> dict[str, float]:
+    periods = {}
+    for axis, length in asked:
+        if not axis and len(over) > 1:
+            raise InputError(
+                f"--period must say which axis wraps round, as in --period {over[0]}={length:g}."
+            )
+        if axis and axis not in over:
+            raise InputError(f"--period names {axis!r}, but --over has {', '.join(over)}.")
+        periods[axis or over[0]] = length
+    return periods

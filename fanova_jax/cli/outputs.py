@@ -1,0 +1,50 @@
+"""The folder of results: checked before a fit starts, and written when it ends."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from fanova_jax.errors import InputError
+
+FIT, TABLE, EFFECTS, REPORT = RESULTS = ("fit.nc", "table.csv", "effects.csv", "report.html")
+
+
+def check_outputs(
+    folder: Path, names: Iterable[str], overwrite: bool, source: str | Path | None = None
+) -> None:
+    """Refuse now what could not be written later. The `source` is never replaced, even if asked."""
+    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    if not nearest.is_dir():
+        raise InputError(f"{nearest} is not a folder. Give --out another name.")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"Cannot write in {nearest}. Give --out another folder.")
+    earlier = [folder / name for name in names if os.path.lexists(folder / name)]
+    for path in earlier:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder. Give --out another name.")
+        if source is not None and os.path.realpath(path) == os.path.realpath(source):
+            raise InputError(f"The results would replace the input {path}. Give another --out.")
+    if earlier and not overwrite:
+        raise InputError(
+            f"{earlier[0]} already exists. Give another --out, or add --overwrite to replace it."
+        )
+
+
+def write_results(fit: Any, folder: Path, overwrite: bool) -> None:
+    """The fit comes first: if the rest is cut short, `fanova report` can make it again."""
+    fit.save(folder / FIT, overwrite=overwrite)
+    if overwrite:
+        # An earlier fit's report must not outlive it, however this run ends.
+        for name in (TABLE, EFFECTS, REPORT):
+            if (folder / name).exists():
+                (folder / name).resolve().unlink()
+    write_summaries(fit, folder, overwrite)
+
+
+def write_summaries(fit: Any, folder: Path, overwrite: bool) -> None:
+    from fanova_jax.display.tables import write_effects, write_table
+
+    write_table(fit, folder / TABLE, overwrite)
+    write_effects(fit, folder / EFFECTS, overwrite)
+    fit.report(folder / REPORT, overwrite=overwrite)
