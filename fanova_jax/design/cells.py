@@ -64,7 +64,7 @@ class Lattice:
         check_limit("sites", math.prod(shape), "The grid", "Use fewer cells per axis.")
         self.shape, self.origin = shape, lower
         self.cell_size = (upper - lower) / shape
-        edges = [np.linspace(*ends, n + 1) for *ends, n in zip(lower, upper, shape, strict=True)]
+        edges = [np.linspace(a, b, n + 1) for a, b, n in zip(lower, upper, shape, strict=True)]
         self.lower = _product([edge[:-1] for edge in edges])
         self.upper = _product([edge[1:] for edge in edges])
         self.centres = (self.lower + self.upper) / 2
@@ -115,8 +115,8 @@ class Tessellation:
         )
         if overlap.any():
             raise InputError(
-                f"Polygons {first[overlap][0]} and {second[overlap][0]} of `grid` overlap, so their "
-                "common area would count twice. Give cells that only touch."
+                f"Polygons {first[overlap][0]} and {second[overlap][0]} of `grid` overlap, so "
+                "their common area would count twice. Give cells that only touch."
             )
         inside = shapely.intersection(given, shapely.union_all([w.polygon for w in windows]))
         self.shapes = inside[shapely.area(inside) > _SLIVER * shapely.area(inside).max()]

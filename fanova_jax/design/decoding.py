@@ -14,6 +14,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_CODE_PAGES = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 932, 949, 950)] + ["gbk"]
 
 
 def decode(raw: bytes, encoding: str | None) -> str:
@@ -25,8 +26,8 @@ def decode(raw: bytes, encoding: str | None) -> str:
         raise InputError(f"There is no encoding {encoding!r}. Try 'utf-8' or 'cp1252'.") from None
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
-        # Several UTF-8 letters before the fault: a code page would garble those.
-        is_mixed = len(re.findall(rb"[\xc2-\xf4][\x80-\xbf]", raw[: error.start])) > 2
+        # If some cells are sound UTF-8, a code page would garble those.
+        is_mixed = any(cell.decode(errors="ignore").encode() == cell for cell in _odd_cells(raw))
         if known or is_mixed:
             raise InputError(
                 f"Line {line} is not {known or 'utf-8'} text. Save the file as UTF-8, or name its "
@@ -34,7 +35,11 @@ def decode(raw: bytes, encoding: str | None) -> str:
             ) from None
         text = _guess_code_page(raw, line)
     if "\0" in text.rstrip("\0"):
-        raise InputError("It is not text, Excel, Parquet or netCDF. Save it as one of those.")
+        line = text.partition("\0")[0].count("\n") + 1
+        raise InputError(
+            f"It is not text (line {line} has a NUL character), Excel, Parquet or netCDF. Save it "
+            "as one of those."
+        )
     return text.lstrip("\ufeff").rstrip("\0\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -49,14 +54,18 @@ def _marked_encoding(raw: bytes) -> str | None:
     return None
 
 
+def _odd_cells(raw: bytes) -> list[bytes]:
+    """The distinct cells that are not ASCII."""
+    return [cell for cell in dict.fromkeys(re.split(rb"[\r\n,;\t]", raw)) if not cell.isascii()]
+
+
 def _guess_code_page(raw: bytes, line: int) -> str:
     """Western European, unless whole words are beyond ASCII or a byte is unknown to it."""
     encoding = "cp1252"
     if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", raw):
         from charset_normalizer import from_bytes
 
-        odd_lines = dict.fromkeys(re.findall(rb"[^\n,;\t]*[\x80-\xff][^\n,;\t]*", raw[:1_000_000]))
-        best = from_bytes(b" ".join(odd_lines)).best()
+        best = from_bytes(b" ".join(_odd_cells(raw)), cp_isolation=_CODE_PAGES).best()
         encoding = best.encoding if best else "latin-1"
     try:
         text = raw.decode(encoding)

@@ -99,7 +99,7 @@ def _number_lines(cells: pd.DataFrame, text: str, separator: str) -> pd.DataFram
     """Index each record by the line that it starts on. A quoted cell may span several."""
     lines = np.arange(1, len(cells) + 1)
     if text.count("\n") + (not text.endswith("\n")) > len(cells):
-        breaks = sum(cells[name].str.count("\n").to_numpy() for name in cells)
+        breaks = np.sum([cells[name].str.count("\n") for name in cells], axis=0)
         lines += np.cumsum(breaks) - breaks
         for row in np.flatnonzero(breaks):
             held = sum(cell.count(separator) for cell in cells.iloc[row] if "\n" in cell)

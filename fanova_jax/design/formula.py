@@ -89,7 +89,7 @@ def _term(product: _Product, present: set[frozenset[_Atom]]) -> TermSpec:
     if factors and outer == factors:
         raise InputError(
             f"The term {name!r} comes without the terms that it contains. Write "
-            f"{' * '.join(parts)!r} for crossed factors, or {' / '.join(factors)!r} for nested ones."
+            f"{' * '.join(parts)!r} for crossed factors, or {' / '.join(factors)!r} for nested."
         )
     return TermSpec(name, factors, outer, slopes[0] if slopes else None)
 

@@ -58,7 +58,7 @@ def build_layout(
         raise InputError(f"The formula {formula!r} has no response. Write it as 'y ~ a * b'.")
     over, unit, unit_columns = as_names(over), as_names(unit), as_names(unit_columns)
     table, notices = _long_table(read_table(data), parsed.response, over)
-    _check_roles(table, parsed, over, unit + unit_columns)
+    _check_roles(table, parsed, over, as_names(unit + unit_columns))
     y = _response(table, parsed.response, response, allow_constant)
 
     observed = ~np.isnan(y)

@@ -151,7 +151,7 @@ def _own_windows(
             f"There is no window for {', '.join(columns)} = {_listing(lacking)}. The windows are "
             f"for {_listing(list(offered))}."
         )
-    if spare := [key for key in offered if key not in set(wanted)]:
+    if spare := sorted(offered.keys() - set(wanted)):
         notices.append(
             f"Left out {len(spare):,} of the windows, which belong to no known pattern: "
             f"{_listing(spare)}. If they are empty patterns, list them with their factors in "

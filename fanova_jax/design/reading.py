@@ -6,6 +6,7 @@ import io
 import lzma
 import math
 import os
+import re
 import warnings
 import zipfile
 import zlib
@@ -26,9 +27,9 @@ from fanova_jax.design.wide import lengthen
 from fanova_jax.errors import FanovaWarning, InputError
 
 _COMPRESSED: dict[bytes, Callable[[bytes], bytes]] = {
-    b"\x1f\x8b": gzip.decompress,
-    b"BZh91AY": bz2.decompress,
-    b"\xfd7zXZ": lzma.decompress,
+    rb"\x1f\x8b": gzip.decompress,
+    rb"BZh\d1AY": bz2.decompress,
+    rb"\xfd7zXZ": lzma.decompress,
 }
 
 
@@ -62,8 +63,8 @@ def read_table(
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"`decimal` must be '.' or ',', not {decimal!r}.")
-    if isinstance(source, str | os.PathLike | io.IOBase):
-        name = getattr(source, "name", "the file") if isinstance(source, io.IOBase) else source
+    if _is_open_file(source) or isinstance(source, str | os.PathLike):
+        name = getattr(source, "name", "the file") if _is_open_file(source) else source
         try:
             table = _read_file(source, sep, decimal, encoding, header, sheet)
         except InputError as error:
@@ -76,6 +77,10 @@ def read_table(
             raise InputError("`wide` must name the sites and the values, as in ('hour', 'od').")
         table = lengthen(table, *wide)
     return table if dayfirst is None else _with_dates(table, dayfirst)
+
+
+def _is_open_file(source: Any) -> bool:
+    return callable(getattr(source, "read", None))
 
 
 def _read_file(
@@ -112,7 +117,7 @@ def _read_file(
 
 def _read_bytes(source: Any) -> bytes:
     try:
-        raw = source.read() if isinstance(source, io.IOBase) else _expanded(source).read_bytes()
+        raw = source.read() if _is_open_file(source) else _expanded(source).read_bytes()
     except FileNotFoundError:
         raise InputError(f"There is no such file; the working folder is {Path.cwd()}.") from None
     except (OSError, ValueError) as error:
@@ -121,7 +126,7 @@ def _read_bytes(source: Any) -> bytes:
         return raw.encode()
     with _reading("a compressed file", ""):
         for mark, decompress in _COMPRESSED.items():
-            if raw.startswith(mark):
+            if re.match(mark, raw):
                 return decompress(raw)
         if raw.startswith(b"PK\x03\x04"):
             with zipfile.ZipFile(io.BytesIO(raw)) as archive:

@@ -51,7 +51,7 @@ def named_columns(cells: pd.DataFrame, header: int | None) -> pd.DataFrame:
 
 
 def _tidy(text: str) -> str:
-    return unicodedata.normalize("NFC", text.strip(_BLANKS))
+    return unicodedata.normalize("NFC", text.strip(_BLANKS).replace("\xa0", " "))
 
 
 def _find_header(cells: pd.DataFrame, filled: np.ndarray) -> int:
@@ -59,10 +59,13 @@ def _find_header(cells: pd.DataFrame, filled: np.ndarray) -> int:
     populated = filled[len(filled) // 2 :].mean(axis=0) > 0.5
     first = int(np.argmax(filled[:, populated].all(axis=1)))
 
+    def has_numbers(row: int) -> bool:
+        text = cells.iloc[row].str.strip(_BLANKS)
+        is_numeric = is_number(text, ".") | is_number(text, ",")
+        return is_numeric.any() or any(map(looks_like_date, text))
+
     def is_words(row: int) -> bool:
-        text = cells.iloc[row][filled[row]].str.strip(_BLANKS)
-        is_value = is_number(text, ".") | is_number(text, ",") | is_missing(text)
-        return not is_value.any() and not any(map(looks_like_date, text))
+        return not has_numbers(row) and not is_missing(cells.iloc[row][filled[row]]).any()
 
     def is_comment(row: int) -> bool:
         return cells.iloc[row, 0].startswith("#")
@@ -71,7 +74,7 @@ def _find_header(cells: pd.DataFrame, filled: np.ndarray) -> int:
     for row in range(first + 1, min(first + 30, len(cells) - 1)):
         is_apart = cells.index[row] > cells.index[row - 1] + 1 or is_comment(row - 1)
         is_new = filled[row, populated].all() and not cells.iloc[row].equals(cells.iloc[first])
-        if is_apart and is_new and is_words(row) and not is_words(row + 1):
+        if is_apart and is_new and is_words(row) and has_numbers(row + 1):
             return row
         if not is_words(row) and not is_comment(row):
             break
@@ -79,7 +82,8 @@ def _find_header(cells: pd.DataFrame, filled: np.ndarray) -> int:
     if not is_words(first):
         for row in reversed(range(first)):
             is_wide = filled[row].sum() >= populated.sum() - 1 and filled[row, 1:].any()
-            if is_wide and is_words(row) and not is_comment(row):
+            lacks_corner = not filled[row, 0] and filled[row, 1:][populated[1:]].all()
+            if is_wide and (lacks_corner or is_words(row)) and not is_comment(row):
                 return row
     return first
 
@@ -181,7 +185,7 @@ def _as_numbers(text: pd.Series, readable: np.ndarray, missing: np.ndarray) -> p
 def _as_labels(text: pd.Series, name: str) -> pd.Series:
     if len(text) and text.str.lower().isin(["true", "false"]).all():
         return text.str.lower().eq("true")
-    text = text.str.normalize("NFC").mask(text == "")
+    text = text.map(_tidy).astype("str").mask(text == "")
     if len(merged := text[text.duplicated()].dropna().unique()) and not is_number(text, ".").any():
         warnings.warn(
             f"Column {name!r} has labels that differ only in stray spaces or in how an accent is "

@@ -116,7 +116,12 @@ class Trend:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("error", DataMismatchWarning)
                 return spec.get_model_matrix(data, context=_ELEMENTWISE | {"pi": np.pi}, **options)
-        except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
+        except DataMismatchWarning:
+            raise InputError(
+                f"The new rows give a C(...) of the trend {self.formula!r} a level that the fitted "
+                "rows lack. Remove those rows."
+            ) from None
+        except (FormulaicError, ValueError, TypeError) as error:
             raise InputError(f"Cannot compute the trend {self.formula!r}: {error}") from error
 
     def _finite(self, built: Any, table: pd.DataFrame) -> np.ndarray:

@@ -58,6 +58,7 @@ def test_a_ragged_table_is_numbered_rightly_in_any_order_and_rebuilds(seed):
 def test_without_unit_a_unit_is_a_cell_and_a_value_of_the_covariate():
     assert len(build(table=crossed(rep=[1]), unit=None).units) == 6
     assert len(build("y ~ a * b + slope(rep)", unit=None).units) == 12
+    assert len(build(unit="rep", unit_columns=["rep"]).units) == 12
     assert len(build(unit=None, unit_columns=["rep"]).units) == 12
 
 

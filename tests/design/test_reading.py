@@ -1,3 +1,4 @@
+import bz2
 import datetime
 import gzip
 import io
@@ -47,6 +48,7 @@ VARIANTS = {
     "crlf": CSV.replace("\n", "\r\n"),
     "cr": CSV.replace("\n", "\r"),
     "gzip": gzip.compress(CSV.encode(), mtime=0),
+    "bzip2": bz2.compress(CSV.encode(), 1),
     "european": EUROPEAN,
     "european thousands": EUROPEAN.replace("1234", "1.234"),
     "spaced thousands": EUROPEAN.replace("-1234", "\u22121\xa0234"),
@@ -60,6 +62,7 @@ VARIANTS = {
     "blank rows": "\n" + CSV.replace("\n", "\n\n,,\n"),
     "blank columns": "".join(f",{line},,\n" for line in CSV.splitlines()),
     "stray spaces": EUROPEAN.replace(";", " ;\xa0"),
+    "no-break spaces": CSV.replace(", sud", ",\xa0sud"),
     "repeated header": CSV.replace("None,1", "région,t,y\nNone,1"),
     "missing marks": CLEAN.to_csv(index=False, na_rep="#N/A"),
     "decomposed accents": CSV.replace("é", "e\u0301").replace("Î", "I\u0302"),
@@ -114,6 +117,7 @@ def test_the_rest_of_the_file_or_an_option_settles_thousands(read):
         ('a,y\np,1\n"q,2\nr,3\n', "Line 3 has a quote"),
         ('a,t,y\n"p,1,2\nq,1,2\nr",1,3\ns,1,2\n', "quote on line 2"),
         ("é,é,é\n".encode() + b"\xe9,1,2\n", "Line 2 is not utf-8"),
+        (b"\xe9,y\n" + "é,1\n".encode(), "Line 1 is not utf-8"),
         ("", "empty"),
         (",,\n,,\n", "empty"),
         ("<html><body>", "markup"),
@@ -148,6 +152,8 @@ def test_odd_but_clear_headers(read):
     assert read("a,b\np,q\nr,s\n").shape == (2, 2)
     assert read("Author,Someone\n\nx,y\n1,2\n3,4\n").columns.tolist() == ["x", "y"]
     assert read("Author,Someone\nx,y\n1,2\n", header=2).columns.tolist() == ["x", "y"]
+    assert read("Plate,,,\n,1,2,3\nA,4,5,6\nB,7,8,9\n").columns.tolist() == ["column 1", *"123"]
+    assert read("a,b\np,q\n\nr,s\nt,NA\n").shape == (3, 2)
     assert read("x,y\n").shape == (0, 2)
     assert read("t\n0,5\n2\n1,25\n")["t"].tolist() == [0.5, 2, 1.25]
     assert read("event time\n2024-01-01 10:00\n2024-01-01 11:00\n").shape == (2, 1)
