@@ -23,13 +23,25 @@ def is_traced(*trees: Any) -> bool:
 
 def as_points(x: Any) -> Float[AnyArray, "point axis"]:
     """Points as rows of a float array. A vector is a list of points on a line."""
-    points = x.astype(float) if is_traced(x) else np.asarray(x, dtype=float)
+    try:
+        points = jnp.asarray(x, dtype=float) if is_traced(x) else np.asarray(x, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"Points must be numbers of the shape (n,) or (n, axes): {error}"
+        ) from None
+    if not points.size:
+        raise InputError("There are no points. Give at least one.")
     if points.ndim > 2:
         raise InputError(f"Points need the shape (n,) or (n, axes), not {points.shape}.")
     if not is_traced(points) and not np.isfinite(points).all():
         row = np.argwhere(~np.isfinite(np.atleast_1d(points)))[0, 0]
         raise InputError(f"Point {row} is not finite. Remove it, or give its coordinates.")
     return points if points.ndim == 2 else points.reshape(-1, 1)
+
+
+def take(values: Any, index: Any) -> jax.Array:
+    """values[index] for indices from 0 that are known to be in range, which saves their checks."""
+    return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def safe_sqrt(squared: Float[AnyArray, "..."]) -> Float[AnyArray, "..."]:

@@ -15,13 +15,14 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
 from fanova_jax.errors import InputError
-from fanova_jax.kernels.arrays import AnyArray, as_points, namespace
+from fanova_jax.kernels.arrays import AnyArray, as_points, is_traced, namespace, safe_sqrt
 from fanova_jax.kernels.parameters import (
     Free,
     Parameter,
     check_positive,
     describe,
     resolve,
+    shape_of,
 )
 
 Points = Float[AnyArray, "... axis"]
@@ -85,9 +86,9 @@ class Kernel(eqx.Module):
 
     def __mul__(self, other: "Kernel | float") -> "Kernel":
         """The product of two kernels. A number multiplies the covariance."""
-        if isinstance(other, numbers.Real):
+        if isinstance(other, numbers.Real | jax.Array) and not np.shape(other):
             check_positive(self, "multiplier", other, or_zero=True)
-            other = Constant(float(np.sqrt(float(other))))
+            other = Constant(safe_sqrt(other) if is_traced(other) else float(other) ** 0.5)
         return Product((self, other)) if isinstance(other, Kernel) else NotImplemented
 
     __rmul__ = __mul__
@@ -126,13 +127,19 @@ def resolve_scale(given: Parameter, spread: float | None, name: str = "scale") -
     return resolve(name, given, dist.HalfNormal(spread, validate_args=False), share * spread)
 
 
+def check_scale(kernel: Any) -> None:
+    check_positive(kernel, "scale", kernel.scale, or_zero=True)
+    if shape := shape_of(kernel.scale):
+        raise InputError(f"{type(kernel).__name__} takes one scale, not an array of {shape}.")
+
+
 class White(Kernel):
     """k = scale² where two points coincide, else 0. A fit reports its scale as "noise"."""
 
     scale: Parameter = None
 
     def __check_init__(self) -> None:
-        check_positive(self, "scale", self.scale, or_zero=True)
+        check_scale(self)
 
     def separation(self, x1: Points, x2: Points) -> Any:
         return namespace(x1, x2).all(x1 == x2, axis=-1)
@@ -153,7 +160,7 @@ class Constant(Kernel):
     scale: Parameter = None
 
     def __check_init__(self) -> None:
-        check_positive(self, "scale", self.scale, or_zero=True)
+        check_scale(self)
 
     def separation(self, x1: Points, x2: Points) -> Any:
         return np.ones(np.broadcast_shapes(x1.shape, x2.shape)[:-1], dtype=bool)

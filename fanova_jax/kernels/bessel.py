@@ -13,15 +13,18 @@ then makes each entry of a large matrix one look-up.
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from fanova_jax.kernels.arrays import AnyArray, namespace
+from fanova_jax.kernels.arrays import AnyArray, namespace, take
 
 _NODE_STEP, _FIRST_NODE, _NODES = 1 / 16, -50.0, 928
 _KNOT_STEP, _FIRST_KNOT, _KNOTS = _NODE_STEP / 2, -22.0, 864
 _FFT_SIZE = 2048
+# Before the first knot come 128 intervals 16 times as wide, down to r = 4e-38.
+_WIDE, _WIDE_INTERVALS = 16, 128
 
 # Values and two derivatives at both ends of an interval → a quintic's coefficients.
 _HERMITE = np.array(
@@ -47,7 +50,7 @@ def _transformed_integrands() -> np.ndarray:
     return np.fft.rfft(np.stack([value, slope, curvature]), _FFT_SIZE)
 
 
-def _table(nu: Any) -> Float[AnyArray, "interval 6"]:
+def _table(nu: Any) -> Float[AnyArray, "6 interval"]:
     xp = namespace(nu)
     nodes = _FIRST_NODE + _NODE_STEP * np.arange(_NODES)
     weights = xp.exp(nu * (1 + nodes - np.exp(nodes)))
@@ -56,20 +59,24 @@ def _table(nu: Any) -> Float[AnyArray, "interval 6"]:
     weights = weights / (weights.sum() + weights[0] * ratio / (1 - ratio))
     spectrum = _transformed_integrands() * xp.fft.rfft(weights, _FFT_SIZE)[None]
     knots = xp.fft.irfft(spectrum, _FFT_SIZE)[:, _NODES - 1 : _NODES - 1 + _KNOTS].T
-    return xp.concatenate([knots[:-1], knots[1:]], axis=1) @ _HERMITE
+    # Below the first knot, 1 − g is proportional to r^(2 min(ν, 1)) where it is not negligible.
+    rate = 2 * xp.minimum(nu, 1) * _KNOT_STEP * _WIDE
+    deficit = (1 - knots[0, 0]) * xp.exp(rate * np.arange(-_WIDE_INTERVALS, 1))
+    wide = xp.stack([1 - deficit, -rate * deficit, -(rate**2) * deficit], axis=1)
+    ends = [xp.concatenate([own[:-1], own[1:]], axis=1) for own in (wide, knots)]
+    return _HERMITE.T @ xp.concatenate(ends).T
 
 
 def matern_correlation(nu: Any, log_r: Float[Array, "..."]) -> Float[Array, "..."]:
     """2^(1−ν) / Γ(ν) · s^ν K_ν(s) with s = sqrt(2ν) r, from log r."""
-    table = jnp.asarray(_table(nu))
+    # Without the barrier, XLA may work out the table's entries afresh at every look-up.
+    table = jax.lax.optimization_barrier(jnp.asarray(_table(nu)))
     position = (log_r - _FIRST_KNOT) / _KNOT_STEP
-    inside = jnp.clip(position, 0, _KNOTS - 1)
-    interval = jnp.minimum(inside.astype(jnp.int32), _KNOTS - 2)
-    fraction = inside - interval
-    coefficients = table.at[interval].get(mode="promise_in_bounds")
-    value = coefficients[..., 5]
-    for power in range(4, -1, -1):
-        value = value * fraction + coefficients[..., power]
-    # Below the first knot, 1 − g is proportional to r^(2ν) wherever it is not negligible.
-    below = jnp.exp(2 * nu * _KNOT_STEP * jnp.minimum(position, 0))
-    return jnp.where(position < 0, 1 - (1 - table[0, 0]) * below, value)
+    position = jnp.where(position < 0, position / _WIDE, position) + _WIDE_INTERVALS
+    position = jnp.clip(position, 0, table.shape[1])
+    interval = jnp.clip(position.astype(jnp.int32), 0, table.shape[1] - 1)
+    fraction = position - interval
+    value = jnp.zeros_like(fraction)
+    for coefficients in table[::-1]:
+        value = value * fraction + take(coefficients, interval)
+    return value

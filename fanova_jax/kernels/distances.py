@@ -67,7 +67,7 @@ class Sphere(Distance):
             )
         xp = namespace(x)
         longitude, latitude = xp.deg2rad(xp.mod(x[..., 0], 360.0)), xp.deg2rad(x[..., 1])
-        ring = xp.cos(latitude)
+        ring = xp.where(abs(x[..., 1]) == 90, 0.0, xp.cos(latitude))  # a pole is one point
         return self.radius * xp.stack(
             [ring * xp.cos(longitude), ring * xp.sin(longitude), xp.sin(latitude)], axis=-1
         )

@@ -1,6 +1,7 @@
 """Covariances across a factor's levels. Each has a thin root, so its constraint holds exactly."""
 
 import abc
+import datetime
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from numpyro.distributions import transforms
 
 from fanova_jax.errors import InputError
 from fanova_jax.kernels.arrays import AnyArray, is_traced
-from fanova_jax.kernels.parameters import Parameter, describe, free_parameters, resolve
+from fanova_jax.kernels.parameters import Parameter, bounds_of, describe, free_parameters, resolve
 from fanova_jax.kernels.roots import (
     AutoregressiveRoot,
     CorrelatedRoot,
@@ -158,12 +159,16 @@ class Correlated(LevelsKernel):
                 for axis in (self.matrix.index, self.matrix.columns)
             )
             matrix = matrix[np.ix_(rows, columns)]
-        tolerance = 1e-10 * np.abs(matrix).max()
+        single = getattr(self.matrix, "dtype", None) == np.float32
+        tolerance = (1e-6 if single else 1e-10) * np.abs(matrix).max()
         symmetric = np.allclose(matrix, matrix.T, rtol=0, atol=tolerance)
         if not symmetric or np.linalg.eigvalsh(matrix)[0] < -tolerance:
             raise InputError("Correlated's matrix must be symmetric and positive semidefinite.")
         values, vectors = np.linalg.eigh(basis.T @ matrix @ basis)
         kept = values > tolerance
+        if kept.all():
+            # The same root as for a traced matrix, so that white noise means the same in both.
+            return FixedRoot(CorrelatedRoot(basis, matrix, is_cholesky=False).matrix())
         return FixedRoot(basis @ vectors[:, kept] * np.sqrt(values[kept]))
 
     @staticmethod
@@ -183,15 +188,24 @@ class AR1(LevelsKernel):
     rho: Parameter = None
 
     def __check_init__(self) -> None:
-        if not is_traced(self.rho) and max(map(abs, self._bounds())) > 1:
+        if not isinstance(self.column, str | None):
+            raise InputError(
+                f"AR1's first argument names the column of times, so it cannot be {self.column!r}. "
+                "Give the correlation as AR1(rho=…)."
+            )
+        if not all(abs(bound) <= 1 for bound in self._bounds()):
             raise InputError(f"AR1's rho must lie between −1 and 1, not {describe(self.rho)}.")
 
     def _bounds(self) -> tuple[float, float]:
+        """What rho may be, as far as that is known."""
         if isinstance(self.rho, dist.Distribution):
-            support = resolve("rho", self.rho, self.rho, 0.0).prior.support
-            low, high = (getattr(support, end, np.inf) for end in ("lower_bound", "upper_bound"))
-            return float(low), float(high)
-        return (0.0, 0.0) if self.rho is None else (float(self.rho), float(self.rho))
+            return bounds_of(self.rho) or (0.0, 0.0)
+        if self.rho is None or is_traced(self.rho):
+            return 0.0, 0.0
+        try:
+            return float(self.rho), float(self.rho)
+        except (TypeError, ValueError):
+            raise InputError(f"AR1's rho must be a number or a prior, not {self.rho!r}.") from None
 
     def on(self, levels: Levels) -> Root:
         return self.across([levels])[0]
@@ -204,7 +218,7 @@ class AR1(LevelsKernel):
         if (gaps == 0).any():
             raise InputError(f"{self} has two levels at one time. Give each its own.")
         whole = bool(np.all(gaps == np.round(gaps)))
-        if not whole and not is_traced(self.rho) and self._bounds()[0] < 0:
+        if not whole and self._bounds()[0] < 0:
             raise InputError(
                 f"{self} allows a negative rho, which needs whole steps of time. "
                 "Number the times 1, 2, …, or keep rho between 0 and 1."
@@ -224,14 +238,19 @@ class AR1(LevelsKernel):
 
     def _times(self, levels: Levels) -> Float[np.ndarray, " level"]:
         labels = np.asarray(levels if isinstance(levels, np.ndarray) else as_labels(levels))
+        if labels.dtype == object and all(isinstance(own, datetime.date) for own in labels):
+            labels = labels.astype("datetime64[us]")
         if labels.dtype.kind == "M":
-            return (labels - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
+            labels = (labels - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
         try:
-            return labels.astype(float)
+            times = labels.astype(float)
         except (TypeError, ValueError):
             raise InputError(
                 f"{self} needs numbers or dates as times, not {str(labels[0])!r}."
             ) from None
+        if not np.isfinite(times).all():
+            raise InputError(f"{self} has a level with no time. Give each level one.")
+        return times
 
 
 class Kronecker(LevelsKernel):

@@ -50,36 +50,61 @@ class Bounded(dist.TransformedDistribution):
 
 def resolve(name: str, given: Parameter, default: dist.Distribution, start: Any) -> Any:
     """A fixed value as an array, or else a `Free` with the given or the default prior."""
+    if isinstance(given, Free):
+        return given
     if given is None:
         given = default
     if not isinstance(given, dist.Distribution):
         return _as_array(given)
     if given.is_discrete:
         raise InputError(f"The prior of {name} is discrete. Give a continuous one, or a number.")
-    if type(given) is dist.TransformedDistribution and all(
-        hasattr(given.base_dist.support, bound) for bound in ("lower_bound", "upper_bound")
-    ):
-        given = Bounded(given.base_dist, given.transforms, validate_args=False)
     # As arrays, a prior's numbers are a compiled program's arguments and not part of its text.
-    return Free(name, jax.tree.map(_as_array, given), _as_array(start))
+    return Free(name, jax.tree.map(_as_array, _bounded(given)), _as_array(start))
+
+
+def _bounded(prior: dist.Distribution) -> dist.Distribution:
+    if type(prior) is dist.TransformedDistribution and all(
+        hasattr(prior.base_dist.support, bound) for bound in ("lower_bound", "upper_bound")
+    ):
+        return Bounded(prior.base_dist, prior.transforms, validate_args=False)
+    return prior
+
+
+def bounds_of(prior: dist.Distribution) -> tuple[float, float] | None:
+    """The least and the greatest value that a prior allows, or None if they are traced."""
+    with jax.ensure_compile_time_eval():
+        support = _bounded(prior).support
+    support = getattr(support, "base_constraint", support)
+    low, high = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+    if is_traced(low, high):
+        return None
+    return float(np.asarray(low).min()), float(np.asarray(high).max())
 
 
 def _as_array(value: Any) -> Any:
-    return value if is_traced(value) else np.asarray(value, dtype=float)
+    return (
+        jax.numpy.asarray(value, dtype=float)
+        if is_traced(value)
+        else np.asarray(value, dtype=float)
+    )
 
 
 def check_positive(owner: object, name: str, value: Parameter, *, or_zero: bool = False) -> None:
     """Refuse a number, or a prior, that allows what the parameter cannot be."""
     label = f"{type(owner).__name__}'s {name}"
-    if value is None or isinstance(value, Free) or is_traced(value):
+    if value is None or isinstance(value, Free):
         return
     if isinstance(value, dist.Distribution):
-        lower = getattr(value.support, "lower_bound", -np.inf)
-        if type(value) is not dist.TransformedDistribution and np.any(np.asarray(lower) < 0):
+        bounds = bounds_of(value)
+        # NumPyro does not know the support of an unbounded variable's affine transform.
+        unknown = type(_bounded(value)) is dist.TransformedDistribution
+        if bounds and bounds[0] < 0 and not unknown:
             raise InputError(
                 f"{label} is positive, but its {type(value).__name__} prior allows negative "
                 "values. Use a prior such as HalfNormal or LogNormal."
             )
+        return
+    if is_traced(value):
         return
     try:
         numbers = np.asarray(value, dtype=float)
@@ -94,6 +119,8 @@ def check_positive(owner: object, name: str, value: Parameter, *, or_zero: bool 
 def shape_of(value: Parameter) -> tuple[int, ...]:
     if isinstance(value, Free):
         value = value.prior
+    if isinstance(value, list | tuple):
+        return (len(value), *(shape_of(value[0]) if value else ()))
     return value.shape() if isinstance(value, dist.Distribution) else np.shape(value)
 
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from fanova_jax.errors import InputError
 from fanova_jax.kernels.arrays import AnyArray, namespace, safe_sqrt
-from fanova_jax.kernels.base import Kernel, Points, resolve_scale
+from fanova_jax.kernels.base import Kernel, Points, check_scale, resolve_scale
 from fanova_jax.kernels.bessel import matern_correlation
 from fanova_jax.kernels.distances import Distance, Euclidean
 from fanova_jax.kernels.parameters import Parameter, check_positive, resolve, shape_of
@@ -43,11 +43,11 @@ class Stationary(Kernel):
     distance: eqx.AbstractVar[Distance]
 
     def __check_init__(self) -> None:
-        check_positive(self, "scale", self.scale, or_zero=True)
+        check_scale(self)
         if not self._default_length():
             check_positive(self, "length", self.length)
-        if shape_of(self.scale) or len(shape_of(self.length)) > 1:
-            raise InputError("A kernel takes one scale, and one length or one for each axis.")
+        if len(shape_of(self.length)) > 1:
+            raise InputError("A kernel takes one length, or a vector with one for each axis.")
         if not isinstance(self.distance, Distance):
             raise InputError(
                 f"distance must be Euclidean(), Circle(period) or Sphere(), not {self.distance!r}."
@@ -132,6 +132,8 @@ class Matern(Stationary):
 
     def __check_init__(self) -> None:
         check_positive(self, "nu", self.nu)
+        if shape := shape_of(self.nu):
+            raise InputError(f"Matern takes one order nu, not an array of {shape}.")
 
     def correlation(self, gap: Gap, axes: int) -> Float[Array, "..."]:
         if isinstance(self.nu, float) and self.nu in (0.5, 1.5, 2.5):

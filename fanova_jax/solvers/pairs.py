@@ -5,14 +5,15 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from fanova_jax.kernels.arrays import AnyArray, is_traced
+from fanova_jax.kernels.arrays import AnyArray, is_traced, take
 from fanova_jax.kernels.base import Composite, Kernel
 from fanova_jax.kernels.parameters import shape_of
 from fanova_jax.kernels.stationary import Stationary
+
+_SLAB = 2**17
 
 
 def form_of(kernel: Kernel) -> Hashable:
@@ -47,17 +48,13 @@ class Pairs(eqx.Module):
     ) -> "Pairs":
         """The pairs (sites[first], sites[second]), broadcast."""
         by_form = {form_of(kernel): kernel for kernel in kernels}
-        low, high = np.minimum(first, second).astype(np.int64), np.maximum(first, second)
-        keys, index = np.unique((low * len(sites) + high).ravel(), return_inverse=True)
-        left, right = sites[keys // len(sites)], sites[keys % len(sites)]
-        separations = tuple(kernel.separation(left, right) for kernel in by_form.values())
-        if not is_traced(separations):
-            kept, merged = _distinct(jax.tree.leaves(separations))
-            # Irregular sites repeat a distance only by chance, which should not change a shape.
-            if len(kept) < len(keys) / 2:
-                separations = jax.tree.map(lambda leaf: leaf[kept], separations)
-                index = merged[index]
-        return cls(tuple(by_form), separations, index.reshape(low.shape).astype(np.int32))
+        keys, index = _unordered_pairs(*np.broadcast_arrays(first, second), len(sites))
+        separations = tuple(_separations(kernel, sites, keys) for kernel in by_form.values())
+        if not is_traced(separations) and (repeats := _repeats(jax.tree.leaves(separations))):
+            kept, merged = repeats
+            separations = jax.tree.map(lambda leaf: leaf[kept], separations)
+            index = merged.astype(np.int32)[index]
+        return cls(tuple(by_form), separations, index)
 
     def distinct(self, kernel: Kernel) -> Float[Array, " distinct"]:
         """The covariance at each distinct separation."""
@@ -65,21 +62,66 @@ class Pairs(eqx.Module):
 
     def spread(self, distinct: Float[Array, " distinct"]) -> Float[Array, "..."]:
         """From a value for each distinct separation to one for each pair."""
-        return jnp.asarray(distinct).at[self.index].get(mode="promise_in_bounds")
+        return take(distinct, self.index)
 
 
-def _distinct(
+def _separations(kernel: Kernel, sites: AnyArray, keys: Int[np.ndarray, " distinct"]) -> Any:
+    """Slab by slab where the sites are known, so that the temporary arrays stay small."""
+
+    def of(slab: np.ndarray) -> Any:
+        return kernel.separation(*(sites.take(own, axis=0) for own in divmod(slab, len(sites))))
+
+    if is_traced(sites):
+        return of(keys)
+    slabs = np.split(keys, range(_SLAB, len(keys), _SLAB))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *map(of, slabs))
+
+
+def _unordered_pairs(
+    first: Int[np.ndarray, "..."], second: Int[np.ndarray, "..."], size: int
+) -> tuple[Int[np.ndarray, " distinct"], Int[np.ndarray, "..."]]:
+    """The distinct keys low · size + high, and each pair's position among them.
+
+    Slab by slab, because the sort needs ten times the memory of the result.
+    """
+    index = np.empty(first.shape, dtype=np.int32)
+    rows = max(1, _SLAB * len(first) // max(first.size, 1))
+    slabs = [slice(start, start + rows) for start in range(0, len(first), rows)]
+    found = []
+    for slab in slabs:
+        low, high = np.minimum(first[slab], second[slab]), np.maximum(first[slab], second[slab])
+        own, inverse = np.unique(low.astype(np.int64) * size + high, return_inverse=True)
+        index[slab] = inverse.reshape(low.shape)
+        found.append(own)
+    keys = np.sort(np.concatenate(found))
+    keys = keys[np.diff(keys, prepend=-1) > 0]
+    for slab, own in zip(slabs, found, strict=True):
+        index[slab] = np.searchsorted(keys, own)[index[slab]]
+    return keys, index
+
+
+def _differ(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return np.abs(one - other) > 1e-13 * np.maximum(np.abs(one), np.abs(other))
+
+
+def _repeats(
     leaves: list[np.ndarray],
-) -> tuple[Int[np.ndarray, " kept"], Int[np.ndarray, " pair"]]:
-    """One representative of each set of pairs that agree to rounding, and each pair's set."""
-    group = np.zeros(len(leaves[0]), dtype=np.int64)
-    for column in np.column_stack(leaves).astype(float).T:
-        order = np.argsort(column)
-        ordered = column[order]
-        apart = np.diff(ordered) > 1e-13 * np.maximum(np.abs(ordered[1:]), np.abs(ordered[:-1]))
-        rank = np.empty_like(group)
-        rank[order] = np.concatenate([[0], np.cumsum(apart)])
-        _, kept, group = np.unique(
-            group * len(group) + rank, return_index=True, return_inverse=True
-        )
-    return kept, group
+) -> tuple[Int[np.ndarray, " kept"], Int[np.ndarray, " pair"]] | None:
+    """One representative of each set of pairs that agree to rounding, and each pair's set.
+
+    None unless that halves their number: irregular sites repeat a distance only by chance, which
+    should not change a shape.
+    """
+    size = len(leaves[0])
+    kept, group = np.zeros(1, dtype=np.int64), np.zeros(size, dtype=np.int64)
+    for leaf in leaves:
+        for column in leaf.reshape(size, -1).astype(float).T:
+            if not _differ(column, column[kept][group]).any():
+                continue
+            ordered = np.sort(column)
+            starts = ordered[1:][_differ(ordered[1:], ordered[:-1])]
+            if len(starts) + 1 >= size / 2:
+                return None
+            rank = np.searchsorted(starts, column, side="right")
+            _, kept, group = np.unique(group * size + rank, return_index=True, return_inverse=True)
+    return (kept, group) if len(kept) < size / 2 else None

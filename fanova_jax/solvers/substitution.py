@@ -8,15 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from fanova_jax.kernels.arrays import AnyArray
+from fanova_jax.kernels.arrays import AnyArray, take
 from fanova_jax.solvers.base import Colouring
 from fanova_jax.solvers.ordering import schedule
 
 _PROBES = 32
-
-
-def _take(values: Any, index: Any) -> Array:
-    return jnp.asarray(values).at[index].get(mode="promise_in_bounds")
 
 
 class Sweep(eqx.Module):
@@ -52,7 +48,7 @@ class Sweep(eqx.Module):
         self, rows: Float[Array, "block member"], scale: Float[Array, ""]
     ) -> "VecchiaColouring":
         """From each block's (−b, 1) / σ for a field of unit variance."""
-        rows = _take(rows, self.blocks)
+        rows = take(rows, self.blocks)
         coefficients = (-rows[:, :-1] / rows[:, -1:]).reshape(self.parents.shape)
         return VecchiaColouring(self, coefficients, scale / rows[:, -1])
 
@@ -71,7 +67,7 @@ class VecchiaColouring(Colouring):
     @property
     def innovation_variance(self) -> Float[Array, " site"]:
         """σᵢ²: each site's variance given its neighbours."""
-        return _take(self.deviations, self.sweep.slots) ** 2
+        return take(self.deviations, self.sweep.slots) ** 2
 
     @property
     def footprint(self) -> Float[Array, " site"]:
@@ -80,7 +76,7 @@ class VecchiaColouring(Colouring):
         Sites are dealt to 32 probes r with random signs, near sites to different ones, and
         E Σ (Lᵀ r)ᵢ² = |L eᵢ|². It is never below σᵢ², which is the site's own part.
         """
-        probe = _take(self.sweep.blocks, self.sweep.slots) % _PROBES
+        probe = take(self.sweep.blocks, self.sweep.slots) % _PROBES
         signs = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), self.white_size)
         probes = jnp.where(probe[None] == np.arange(_PROBES)[:, None], signs[None], 0)
         _, transpose = jax.vjp(self.colour, jnp.zeros(probes.shape, self.deviations.dtype))
@@ -88,9 +84,9 @@ class VecchiaColouring(Colouring):
         return jnp.maximum((sketch**2).sum(axis=0), self.innovation_variance)
 
     def colour(self, white: Float[Array, "batch site"]) -> Float[Array, "batch site"]:
-        innovations = _take(white.T, self.sweep.sites) * self.deviations[:, None]
+        innovations = take(white.T, self.sweep.sites) * self.deviations[:, None]
         field = _substitute(jnp.asarray(self.sweep.parents), self.coefficients, innovations)
-        return _take(field, self.sweep.slots).T
+        return take(field, self.sweep.slots).T
 
 
 @jax.jit
@@ -104,13 +100,13 @@ def _substitute(
     scanned = (jnp.arange(steps) * width, parents, coefficients)
 
     def subtract_predictions(field: Array) -> Array:
-        predicted = (coefficients[..., None] * _take(field, parents)).sum(axis=-2)
+        predicted = (coefficients[..., None] * take(field, parents)).sum(axis=-2)
         return field - predicted.reshape(field.shape)
 
     def pull(field: Array, step: Any) -> tuple[Array, None]:
         start, sources, weights = step
         own = jax.lax.dynamic_slice_in_dim(field, start, width)
-        own += (weights[..., None] * _take(field, sources)).sum(axis=1)
+        own += jnp.einsum("sn,snb->sb", weights, take(field, sources))
         return jax.lax.dynamic_update_slice_in_dim(field, own, start, 0), None
 
     def push(field: Array, step: Any) -> tuple[Array, None]:

@@ -12,8 +12,10 @@ from jaxtyping import Array, Float, Int
 from scipy.spatial import KDTree
 
 from fanova_jax.errors import InputError
-from fanova_jax.kernels.arrays import AnyArray, as_points, is_traced
-from fanova_jax.kernels.base import Kernel, Sum
+from fanova_jax.kernels.arrays import AnyArray, as_points, is_traced, take
+from fanova_jax.kernels.base import Composite, Kernel, Separable, components
+from fanova_jax.kernels.parameters import shape_of
+from fanova_jax.kernels.stationary import Stationary
 from fanova_jax.solvers.base import Factor, Geometry, Solver, Weights, relative_jitter
 from fanova_jax.solvers.conditionals import LANES, triangle, whitening_rows
 from fanova_jax.solvers.ordering import earlier_neighbours, max_min_order, on_lattice
@@ -44,39 +46,71 @@ class Vecchia(Solver):
             )
         sites = as_points(sites)
         size, count = len(sites), min(int(self.neighbours), len(sites) - 1)
-        points = on_lattice(np.asarray(Sum(tuple(kernels)).embed(sites)))
+        points = on_lattice(_comparable(kernels, sites))
         order = max_min_order(points)
         neighbours = earlier_neighbours(points[order], count)
 
         # Blocks that are close in space share pairs, so they are kept close in memory.
         rank = KDTree(points[order]).indices
         block = np.argsort(rank).astype(np.int32)
-        members = np.column_stack([neighbours[rank], rank])
+        members = block[np.column_stack([neighbours[rank], rank])]
         chunks = -(-size // LANES)
         lanes = np.minimum(np.arange(chunks * min(LANES, size)), size - 1).reshape(chunks, -1)
-        chunked = block[members][lanes].transpose(0, 2, 1)
+        chunked = members[lanes].transpose(0, 2, 1)
         first, second = triangle(count + 1)
         return VecchiaGeometry(
             pairs=Pairs.between(sites[order[rank]], chunked[:, first], chunked[:, second], kernels),
             counts=np.minimum(rank, count)[lanes].astype(np.int32),
-            members=order[members].astype(np.int32),
+            sites=order[rank].astype(np.int32),
+            members=np.ascontiguousarray(members.T),
             sweep=Sweep.through(neighbours, order, block),
         )
+
+
+def _comparable(kernels: Sequence[Kernel], sites: np.ndarray) -> Float[np.ndarray, "site flat"]:
+    """The first kernel's embedding, with each axis that has its own length scaled to its extent.
+
+    Such axes may be in different units. No parameter's value enters, so the order stays put.
+    """
+    measured = (own for own in kernels if any(isinstance(k, Stationary) for k in components(own)))
+    kernel = next(measured, kernels[0])
+    if isinstance(kernel, Separable):
+        parts = enumerate(kernel.parts)
+        axes = [_comparable([part], np.asarray(kernel.seen_by(at, sites))) for at, part in parts]
+    elif isinstance(kernel, Composite):
+        return _comparable(kernel.parts, sites)
+    elif isinstance(kernel, Stationary) and shape_of(kernel.length):
+        axes = np.hsplit(sites, sites.shape[1])
+    else:
+        return np.asarray(kernel.embed(sites))
+    return np.hstack([axis / (np.ptp(axis, axis=0).max() or 1.0) for axis in axes])
 
 
 class VecchiaFactor(Factor):
     """C⁻¹ ≈ U Uᵀ, where Uᵀ has one sparse row for each site and field."""
 
-    members: Int[AnyArray, "block member"]
-    rows: Float[Array, "block field member field"]
+    sites: Int[AnyArray, " block"]
+    members: Int[AnyArray, "member block"]
+    rows: Float[Array, "member field field block"]
 
     def log_determinant(self) -> Float[Array, ""]:
-        return -2 * jnp.log(jnp.diagonal(self.rows[:, :, -1], axis1=1, axis2=2)).sum()
+        return -2 * jnp.log(jnp.diagonal(self.rows[-1])).sum()
 
-    def whiten(self, values: Float[Array, "batch field site"]) -> Float[Array, "block field batch"]:
+    def whiten(self, values: Float[Array, "batch field site"]) -> Float[Array, "field block batch"]:
         """Uᵀ v for each v."""
-        gathered = jnp.asarray(values).T.at[self.members].get(mode="promise_in_bounds")
-        return (self.rows[..., None] * gathered[:, None]).sum(axis=(2, 3))
+        # In the order of the blocks, a site's neighbours are near it in memory.
+        by_site = take(jnp.asarray(values).T, self.sites).swapaxes(0, 1)
+        by_site = jax.lax.optimization_barrier(by_site)
+
+        @jax.checkpoint
+        def add_member(white: Array, member: tuple[Array, Array]) -> tuple[Array, None]:
+            sites, rows = member
+            for weights, field in zip(rows, by_site, strict=True):
+                white += weights[..., None] * take(field, sites)[None]
+            return white, None
+
+        start = jnp.zeros(by_site.shape, jnp.result_type(by_site, self.rows))
+        return jax.lax.scan(add_member, start, (self.members, self.rows), unroll=7)[0]
 
     def solve(self, rows: Float[Array, "batch field site"]) -> Float[Array, "batch field site"]:
         white, transpose = jax.vjp(self.whiten, jnp.asarray(rows, dtype=self.rows.dtype))
@@ -96,25 +130,27 @@ class VecchiaGeometry(Geometry):
     Attributes:
         pairs: each block's pairs of members, as (chunk, pair, lane).
         counts: how many of each block's neighbours are real; the first sites have too few.
-        members: each block's sites, numbered as the caller does.
+        sites: each block's own site, numbered as the caller does.
+        members: each block's members, numbered by their own blocks.
         sweep: the order in which a field is built from white noise.
     """
 
     pairs: Pairs
     counts: Int[AnyArray, "chunk lane"]
-    members: Int[AnyArray, "block member"]
+    sites: Int[AnyArray, " block"]
+    members: Int[AnyArray, "member block"]
     sweep: Sweep
 
     def _rows(self, distinct: Float[Array, "field field distinct"], jitter: float) -> Array:
         index, counts = jnp.asarray(self.pairs.index), jnp.asarray(self.counts)
-        return whitening_rows(distinct, index, counts, jitter)[: len(self.members)]
+        return whitening_rows(distinct, index, counts, jitter)[..., : len(self.sites)]
 
     def factor(self, kernels: Sequence[Kernel], weights: Weights) -> VecchiaFactor:
         distinct = sum(
             weight[:, :, None] * self.pairs.distinct(kernel)[None, None]
             for kernel, weight in zip(kernels, weights, strict=True)
         )
-        return VecchiaFactor(self.members, self._rows(distinct, 0.0))
+        return VecchiaFactor(self.sites, self.members, self._rows(distinct, 0.0))
 
     def colouring(self, kernel: Kernel) -> VecchiaColouring:
         distinct = self.pairs.distinct(kernel)
@@ -122,6 +158,6 @@ class VecchiaGeometry(Geometry):
         variance = distinct[self.pairs.index[0, 0, 0]]
         unit = jnp.where(variance > 0, variance, 1.0)
         correlation = jnp.where(variance > 0, distinct / unit, 1.0)
-        rows = self._rows(correlation[None, None], relative_jitter(self.members.shape[1]))
+        rows = self._rows(correlation[None, None], relative_jitter(len(self.members)))
         scale = jnp.where(variance > 0, jnp.sqrt(unit), 0.0)
-        return self.sweep.colouring(rows[:, 0, :, 0], scale)
+        return self.sweep.colouring(rows[:, 0, 0].T, scale)
