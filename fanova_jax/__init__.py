@@ -13,6 +13,11 @@ __version__ = "0.1.0"
 _HOMES = {
     "Anova": "models.anova",
     "Exact": "solvers.dense",
+    "Binomial": "effects.families",
+    "Family": "effects.families",
+    "NegativeBinomial": "effects.families",
+    "Poisson": "effects.families",
+    "ZeroInflatedPoisson": "effects.families",
     "Fit": "models.fit",
     "Spectral": "solvers.spectral",
     "Vecchia": "solvers.vecchia",

@@ -149,8 +149,8 @@ def load(path: PathLike) -> Fit:
     kind = _fit_class(stored.fit_class)
     if kind is None:
         raise InputError(
-            f"{path} holds a {stored.fit_class!r}, which this fanova_jax does not know. Upgrade "
-            "with: pip install --upgrade fanova-jax"
+            f"{path} holds a {stored.fit_class!r}, which this fanova_jax does not know. Install "
+            "a newer one."
         )
     fit = kind(stored.draws, None)
     fit._stored = stored

@@ -77,7 +77,7 @@ def read_fit(path: PathLike) -> Stored:
             if (found := int(file.attrs["format_version"])) > FORMAT_VERSION:
                 raise InputError(
                     f"{source} is in format {found}, from a newer fanova_jax; this one reads up to "
-                    f"format {FORMAT_VERSION}. Upgrade with: pip install --upgrade fanova-jax"
+                    f"format {FORMAT_VERSION}. Install a newer fanova_jax."
                 )
             builders = {record.__name__: partial(_record, record) for record in _RECORDS}
             draws = unpack(_read_group(file["draws"]), builders)

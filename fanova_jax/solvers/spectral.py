@@ -19,7 +19,9 @@ from scipy.fft import next_fast_len
 
 from fanova_jax.errors import InputError
 from fanova_jax.kernels.arrays import is_traced
-from fanova_jax.kernels.base import Constant, Kernel, White, summands
+from fanova_jax.kernels.base import Constant, Kernel, Separable, White, summands
+from fanova_jax.kernels.distances import Euclidean
+from fanova_jax.kernels.stationary import Matern, SquaredExponential
 from fanova_jax.solvers.base import Colouring, Geometry, Solver
 
 # Keeps the root of an underflowing spectrum, and its gradient, finite.
@@ -62,10 +64,25 @@ class Spectral(Solver):
             functions *= np.sqrt(2) * np.sin(np.outer(inside[:, axis], frequency[:, axis]))
         log_volume = np.asarray(np.log(width).sum())
         functions = np.column_stack([np.ones(len(sites)), functions])
-        return SineGeometry(frequency, log_volume, functions)
+        density = np.asarray(len(sites) * (1 + 2 * self.padding) ** axes)
+        return SineGeometry(density, frequency, log_volume, functions)
 
     def __str__(self) -> str:
         return f"Spectral(padding={self.padding:g}, basis={self.basis})"
+
+
+def has_spectrum(kernel: Kernel) -> bool:
+    """Whether either kind of wave can represent the kernel."""
+    parts = [
+        axis
+        for part in summands(kernel)
+        if not isinstance(part, Constant)
+        for axis in (part.parts if isinstance(part, Separable) else [part])
+    ]
+    return all(
+        isinstance(part, Matern | SquaredExponential) and isinstance(part.distance, Euclidean)
+        for part in parts
+    )
 
 
 def lattice(
@@ -86,7 +103,13 @@ def lattice(
 
 
 class SpectralGeometry(Geometry):
-    """A field is synthesise(amplitude · analyse(white))."""
+    """A field is synthesise(amplitude · analyse(white)).
+
+    Attributes:
+        density: a wave's sum of squares if sites filled the whole box as they do their part.
+    """
+
+    density: Float[np.ndarray, ""]
 
     @abc.abstractmethod
     def log_variances(self, kernel: Kernel) -> Float[Array, "*wave"]:
@@ -99,6 +122,18 @@ class SpectralGeometry(Geometry):
     @abc.abstractmethod
     def synthesise(self, waves: Array) -> Float[Array, "batch site"]:
         """The sum of the waves at the sites."""
+
+    @abc.abstractmethod
+    def project(self, fields: Float[Array, "batch site"]) -> Array:
+        """The adjoint of `synthesise`."""
+
+    @abc.abstractmethod
+    def constant_shares(self) -> Float[np.ndarray, "*wave"]:
+        """How much of each wave, at the sites, is a constant."""
+
+    def copies(self) -> Float[np.ndarray, "*wave"]:
+        """How many waves each one stands for."""
+        return np.ones(1)
 
     @property
     @abc.abstractmethod
@@ -141,9 +176,18 @@ class FourierGeometry(SpectralGeometry):
         waves = [np.fft.fftfreq(n, step) for n, step in zip(shape, steps, strict=True)]
         waves[-1] = np.fft.rfftfreq(shape[-1], steps[-1])
         frequency = 2 * np.pi * np.stack(np.meshgrid(*waves, indexing="ij"), axis=-1)
-        in_order = np.array_equal(np.ravel_multi_index(positions.T, counts), np.arange(math.prod(counts)))
+        in_order = np.array_equal(
+            np.ravel_multi_index(positions.T, counts), np.arange(math.prod(counts))
+        )
         index = np.ravel_multi_index(positions.T, shape)
-        return cls(shape, counts if in_order else None, index, frequency, np.asarray(np.log(steps).sum()))
+        return cls(
+            np.ones(()),
+            shape,
+            counts if in_order else None,
+            index,
+            frequency,
+            np.asarray(np.log(steps).sum()),
+        )
 
     def log_variances(self, kernel: Kernel) -> Float[Array, "*wave"]:
         spectrum, level = _log_variances(kernel, jnp.asarray(self.frequency), self.log_cell)
@@ -151,7 +195,9 @@ class FourierGeometry(SpectralGeometry):
         if isinstance(level, float):
             return spectrum
         origin = (0,) * len(self.shape)
-        return spectrum.at[origin].set(jnp.logaddexp(spectrum[origin], jnp.log(level * self.white_size)))
+        return spectrum.at[origin].set(
+            jnp.logaddexp(spectrum[origin], jnp.log(level * self.white_size))
+        )
 
     def analyse(self, white: Float[Array, "batch white"]) -> Array:
         return jnp.fft.rfftn(white.reshape(-1, *self.shape), axes=self._axes, norm="ortho")
@@ -162,8 +208,19 @@ class FourierGeometry(SpectralGeometry):
             return padded.reshape(len(waves), -1)[:, self.index]
         return padded[(slice(None), *map(slice, self.filled))].reshape(len(waves), -1)
 
+    def project(self, fields: Float[Array, "batch site"]) -> Array:
+        if self.filled is None:
+            return self.analyse(
+                jnp.zeros((len(fields), self.white_size)).at[:, self.index].set(fields)
+            )
+        return jnp.fft.rfftn(fields.reshape(-1, *self.filled), self.shape, self._axes, "ortho")
+
+    def constant_shares(self) -> Float[np.ndarray, "*wave"]:
+        inside = np.bincount(self.index, minlength=self.white_size).reshape(self.shape)
+        return np.abs(np.fft.rfftn(inside) / len(self.index)) ** 2
+
     def copies(self) -> Float[np.ndarray, "*wave"]:
-        """How many waves each kept one stands for: the real FFT drops conjugates."""
+        """The real FFT drops conjugates."""
         last = np.arange(self.frequency.shape[-2])
         copies = np.where((last == 0) | (2 * last == self.shape[-1]), 1.0, 2.0)
         return np.broadcast_to(copies, self.frequency.shape[:-1])
@@ -197,6 +254,12 @@ class SineGeometry(SpectralGeometry):
     def synthesise(self, waves: Array) -> Float[Array, "batch site"]:
         return waves @ self.functions.T
 
+    def project(self, fields: Float[Array, "batch site"]) -> Array:
+        return fields @ self.functions
+
+    def constant_shares(self) -> Float[np.ndarray, " wave+1"]:
+        return self.functions.mean(axis=0) ** 2 / ((self.functions**2).mean(axis=0) + 1e-300)
+
     @property
     def white_size(self) -> int:
         return self.functions.shape[1]
@@ -216,8 +279,8 @@ class SpectralColouring(Colouring):
 
 def approximation_errors(
     geometry: SpectralGeometry, kernel: Kernel, sites: Float[Array, "site axis"]
-) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """The errors due to the padding and to the resolution, as shares of the kernel's variance.
+) -> Float[Array, " 3"]:
+    """The covariance's errors due to the padding and to the resolution, and the variance.
 
     Both compare the covariance of a central site and of an outermost one with all others against
     the kernel's. The resolution's is the variance that the finest waves miss, seen as a jump at
@@ -228,7 +291,8 @@ def approximation_errors(
     chosen = jnp.stack([away.argmin(), away.argmax()])
     approximate = geometry.colouring(kernel).multiply(jax.nn.one_hot(chosen, len(sites)))
     exact = kernel.at(kernel.separation(sites[chosen][:, None], sites[None]))
-    error = (approximate - exact) / exact.max()
+    error = approximate - exact
     error -= jnp.median(error[0])
     distant = exact < 0.5 * (exact.max() + exact.min())
-    return jnp.abs(jnp.where(distant, error, 0.0)).max(), jnp.maximum(-error[0, chosen[0]], 0.0)
+    padding = jnp.abs(jnp.where(distant, error, 0.0)).max()
+    return jnp.stack([padding, jnp.maximum(-error[0, chosen[0]], 0.0), exact.max()])

@@ -1,0 +1,1 @@
+"""Gaussian responses, with every effect integrated out."""

@@ -1,0 +1,123 @@
+"""The marginal likelihood of a Gaussian model, and exact draws of its effects.
+
+The data are y = X b + w, with w ~ N(0, Σ) the sum of the terms over the sites and the residual.
+The columns X hold the trend and the smooth terms, and b ~ N(0, S Sᵀ). An `Engine` supplies log |Σ|
+and G = [X y]ᵀ Σ⁻¹ [X y], and b is integrated out here.
+"""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag, solve_triangular
+from jaxtyping import Array, Float
+
+from fanova_jax.effects.density import Density
+from fanova_jax.effects.space import ParameterSpace, Values
+from fanova_jax.effects.terms import Specification
+from fanova_jax.kernels.parameters import bind
+from fanova_jax.solvers.dense import cholesky
+
+
+class Summary(NamedTuple):
+    """log |Σ|, and the Gram matrix under Σ⁻¹ of some columns, of which the last is the data."""
+
+    log_determinant: Float[Array, ""]
+    gram: Float[Array, "column column"]
+
+
+class Engine(eqx.Module):
+    """One way to work with Σ. Its methods take the specification with values bound."""
+
+    @abc.abstractmethod
+    def needs(self, spec: Specification) -> list[set[str]]:
+        """For each piece, the parameters that it reads; here the specification is unbound."""
+
+    @abc.abstractmethod
+    def piece(self, index: int, spec: Specification) -> Any: ...
+
+    @abc.abstractmethod
+    def join(self, spec: Specification, pieces: list[Any]) -> Summary:
+        """The summary of the columns [X y]."""
+
+    @abc.abstractmethod
+    def draw(self, spec: Specification, coefficients: Any, noise: "Noise") -> list[Array]:
+        """Each term's (contrast, site) draw given the data.
+
+        `coefficients` maps the Gram matrix of [X y] to a draw of b.
+        """
+
+
+class Noise:
+    """Hands out the entries of one standard normal vector; without one, only counts them."""
+
+    def __init__(self, white: Float[Array, " white"] | None) -> None:
+        self.white, self.used = white, 0
+
+    def take(self, *shape: int) -> Array:
+        start, self.used = self.used, self.used + int(np.prod(shape))
+        if self.white is None:
+            return jnp.zeros(shape)
+        return self.white[start : self.used].reshape(shape)
+
+
+def linear_columns(spec: Specification) -> Float[np.ndarray, "column row"]:
+    """[X y]ᵀ. A smooth term has a column for each combination of levels at each knot."""
+    columns = [spec.trend.standard_columns().T]
+    for smooth in spec.smooths:
+        member = np.eye(smooth.root.shape[0])[smooth.level[spec.row_unit]]
+        columns.append(np.einsum("nl,nk->lkn", member, smooth.hats).reshape(-1, len(spec.y)))
+    return np.vstack([*columns, spec.y - spec.offset - spec.trend.columns @ spec.trend.centre])
+
+
+class Marginal(Density):
+    spec: Specification
+    engine: Engine
+    space: ParameterSpace
+
+    def needs(self) -> list[set[str]]:
+        return self.engine.needs(self.spec)
+
+    def piece(self, index: int, values: Values) -> Any:
+        return self.engine.piece(index, bind(self.spec, values))
+
+    def join(self, values: Values, pieces: list[Any], latent: Any = None) -> Float[Array, ""]:
+        spec = bind(self.spec, values)
+        summary = self.engine.join(spec, pieces)
+        lower, half = _coefficient_posterior(summary.gram, _prior_root(spec))
+        log_determinant = summary.log_determinant + 2 * jnp.log(jnp.diagonal(lower)).sum()
+        quadratic = summary.gram[-1, -1] - half @ half
+        return -(log_determinant + quadratic + len(spec.y) * np.log(2 * np.pi)) / 2
+
+    def draw(self, values: Values, noise: Noise) -> tuple[Array, dict[str, Array]]:
+        """The trend's coefficients and each term's effects, an affine function of the noise."""
+        spec = bind(self.spec, values)
+        root = _prior_root(spec)
+        drawn = []
+
+        def coefficients(gram: Array) -> Array:
+            lower, half = _coefficient_posterior(gram, root)
+            shifted = half + noise.take(len(half))
+            drawn.append(root @ solve_triangular(lower, shifted, lower=True, trans=1))
+            return drawn[0]
+
+        contrasts = self.engine.draw(spec, coefficients, noise)
+        effects = {t.name: t.expand(own) for t, own in zip(spec.terms, contrasts, strict=True)}
+        sizes = [len(spec.trend.centre), *(s.root.shape[0] * len(s.knots) for s in spec.smooths)]
+        standard, *knots = jnp.split(drawn[0], np.cumsum(sizes)[:-1])
+        for smooth, own in zip(spec.smooths, knots, strict=True):
+            effects[smooth.name] = own.reshape(*smooth.shape, -1)
+        return spec.trend.from_standard(standard), effects
+
+
+def _prior_root(spec: Specification) -> Float[Array, "column white"]:
+    roots = [jnp.kron(s.root.matrix(), s.geometry.colouring(s.kernel).lower) for s in spec.smooths]
+    return block_diag(jnp.eye(len(spec.trend.centre)), *roots)
+
+
+def _coefficient_posterior(gram: Array, root: Array) -> tuple[Array, Array]:
+    """L and h, such that the standardised coefficients are N(L⁻ᵀ h, (L Lᵀ)⁻¹)."""
+    lower = cholesky(jnp.eye(root.shape[1]) + root.T @ gram[:-1, :-1] @ root)
+    return lower, solve_triangular(lower, root.T @ gram[:-1, -1], lower=True)

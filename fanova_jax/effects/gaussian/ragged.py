@@ -1,0 +1,223 @@
+"""The engines for units with sites of their own.
+
+`EliminationEngine` factorises each unit's residual covariance, so that its cost is linear in the
+number of units, and is left with one system for the terms. `RowEngine` factorises the covariance of
+all rows at once, which is cheaper where hardly any site is shared.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_solve, lu_factor, lu_solve, solve_triangular
+from jaxtyping import Array, Bool, Float, Int
+
+from fanova_jax.effects.gaussian.marginal import Engine, Noise, Summary, linear_columns
+from fanova_jax.effects.terms import Specification
+from fanova_jax.kernels.parameters import free_parameters
+from fanova_jax.solvers.dense import DenseGeometry, Exact, cholesky
+from fanova_jax.solvers.lowrank import lu_log_determinant
+from fanova_jax.solvers.pairs import Pairs
+from fanova_jax.solvers.spectral import SineGeometry
+
+
+def clusters(spec: Specification) -> Int[np.ndarray, "cluster slot"]:
+    """The rows of each set of units with correlated residuals, padded with −1."""
+    label = np.arange(spec.grid_shape[0])
+    for series in spec.replicates.rows if spec.replicates else ():
+        label[series] = series[:, :1]
+    _, cluster, sizes = np.unique(label[spec.row_unit], return_inverse=True, return_counts=True)
+    rows = np.full((len(sizes), sizes.max()), -1)
+    rows[np.arange(sizes.max())[None] < sizes[:, None]] = np.argsort(cluster, kind="stable")
+    return rows
+
+
+def _across_units(spec: Specification, unit: Int[Array, "... slot"]) -> Any:
+    """R between each two slots."""
+    first, second = unit[..., :, None], unit[..., None, :]
+    if spec.replicates is None:
+        return first == second
+    root = jnp.asarray(spec.replicates.matrix())
+    return (root @ root.T)[first, second]
+
+
+class Eliminated(NamedTuple):
+    """With Φ the map from the terms' values to the rows, D the columns and E the residual's
+    covariance: log |E| and Dᵀ E⁻¹ D, then Φᵀ E⁻¹ Φ and Φᵀ E⁻¹ D."""
+
+    summary: Summary
+    precision: Float[Array, "value value"]
+    cross: Float[Array, "value column"]
+
+
+class EliminationEngine(Engine):
+    """Woodbury's identity on the terms' values at all sites, or on their sine coefficients.
+
+    Attributes:
+        basis: for each slot of each cluster, the weights on one function's values.
+    """
+
+    geometry: DenseGeometry | SineGeometry
+    pairs: Pairs
+    unit: Int[np.ndarray, "cluster slot"]
+    used: Bool[np.ndarray, "cluster slot"]
+    basis: Float[np.ndarray, "cluster slot value"]
+    columns: Float[np.ndarray, "cluster slot column"]
+
+    @classmethod
+    def of(cls, spec: Specification, sines: SineGeometry | None) -> "EliminationEngine":
+        rows, kernels = clusters(spec), spec.kernels()
+        used = rows >= 0
+        rows = np.where(used, rows, rows[:, :1])
+        site = spec.row_site[rows]
+        functions = np.eye(len(spec.sites)) if sines is None else sines.functions
+        return cls(
+            geometry=sines or Exact().prepare(spec.sites, kernels[:-1]),
+            pairs=Pairs.between(spec.sites, site[:, :, None], site[:, None], kernels[-1:]),
+            unit=spec.row_unit[rows],
+            used=used,
+            basis=functions[site] * used[..., None],
+            columns=linear_columns(spec).T[rows] * used[..., None],
+        )
+
+    def needs(self, spec: Specification) -> list[set[str]]:
+        roots = [term.root for term in spec.terms]
+        return [set(free_parameters([roots, spec.residual, spec.replicates]))]
+
+    def piece(self, index: int, spec: Specification) -> Eliminated:
+        return self._eliminate(spec, self._residual_factor(spec))
+
+    def join(self, spec: Specification, pieces: list[Eliminated]) -> Summary:
+        return self._summary(pieces[0], *self._system(spec, pieces[0]))
+
+    def draw(
+        self, spec: Specification, coefficients: Callable[..., Array], noise: Noise
+    ) -> list[Array]:
+        """Matheron's rule: u = u₀ + (I + K A)⁻¹ K Φᵀ E⁻¹ (y − X b − Φ u₀ − e₀)."""
+        lower = self._residual_factor(spec)
+        eliminated = self._eliminate(spec, lower)
+        lu, multiply = self._system(spec, eliminated)
+        mix = jnp.append(-coefficients(self._summary(eliminated, lu, multiply).gram), 1.0)
+        priors = []
+        for term in spec.terms:
+            white = noise.take(term.contrasts, self.basis.shape[-1])
+            if isinstance(self.geometry, SineGeometry):
+                priors.append(white * self.geometry.colouring(term.kernel).amplitude[None])
+            else:
+                priors.append(self.geometry.colouring(term.kernel).colour(white))
+        prior = jnp.concatenate(priors).reshape(-1, 1)
+        errors = solve_triangular(lower, noise.take(*self.used.shape, 1), lower=True, trans=1)
+        gap = eliminated.cross @ mix[:, None] - eliminated.precision @ prior
+        values = prior + lu_solve(lu, multiply(gap - self._transposed(spec, errors)))
+        values = values.reshape(-1, self.basis.shape[-1])
+        if isinstance(self.geometry, SineGeometry):
+            values = self.geometry.synthesise(values)
+        return jnp.split(values, np.cumsum([term.contrasts for term in spec.terms])[:-1])
+
+    def _residual_factor(self, spec: Specification) -> Float[Array, "cluster slot slot"]:
+        covariance = self.pairs.spread(self.pairs.distinct(spec.kernels()[-1]))
+        both = self.used[:, :, None] & self.used[:, None]
+        padding = jnp.eye(self.used.shape[1])[None]
+        return cholesky(jnp.where(both, covariance * _across_units(spec, self.unit), padding))
+
+    def _loadings(self, spec: Specification) -> Float[Array, "cluster slot contrast"]:
+        return jnp.concatenate([term.loading() for term in spec.terms], axis=1)[self.unit]
+
+    def _transposed(self, spec: Specification, rows: Array) -> Float[Array, "value column"]:
+        """Φᵀ times a (cluster, slot, column) array."""
+        product = jnp.einsum("csr,csv,csq->rvq", self._loadings(spec), self.basis, rows)
+        return product.reshape(-1, rows.shape[-1])
+
+    def _eliminate(self, spec: Specification, lower: Array) -> Eliminated:
+        loadings, solved = self._loadings(spec), cho_solve((lower, True), self.columns)
+        size = loadings.shape[-1] * self.basis.shape[-1]
+        if spec.replicates is None:
+            # A cluster is one unit, so its share of A is a Kronecker product.
+            white, own = solve_triangular(lower, self.basis, lower=True), loadings[:, 0]
+            within = white.transpose(0, 2, 1) @ white
+            precision = jnp.einsum("crt,cvw->rvtw", own[:, :, None] * own[:, None], within)
+        else:
+            features = loadings[..., None] * self.basis[:, :, None]
+            white = solve_triangular(lower, features.reshape(*self.used.shape, size), lower=True)
+            precision = jnp.einsum("csv,csw->vw", white, white)
+        log_determinant = 2 * jnp.log(jnp.diagonal(lower, axis1=1, axis2=2)).sum()
+        summary = Summary(log_determinant, jnp.einsum("csq,csp->qp", self.columns, solved))
+        return Eliminated(summary, precision.reshape(size, size), self._transposed(spec, solved))
+
+    def _system(self, spec: Specification, eliminated: Eliminated) -> tuple[Any, Any]:
+        """The LU factors of I + K A, and the product with K."""
+        geometry, stops = self.geometry, np.cumsum([term.contrasts for term in spec.terms])
+
+        def multiply(columns: Array) -> Array:
+            blocks = jnp.split(columns.reshape(stops[-1], -1, columns.shape[1]), stops[:-1])
+            products = [
+                jnp.exp(geometry.log_variances(term.kernel))[None, :, None] * block
+                if isinstance(geometry, SineGeometry)
+                else geometry.covariance(term.kernel)[None] @ block
+                for term, block in zip(spec.terms, blocks, strict=True)
+            ]
+            return jnp.concatenate(products).reshape(columns.shape)
+
+        precision = eliminated.precision
+        return lu_factor(jnp.eye(len(precision)) + multiply(precision)), multiply
+
+    def _summary(self, eliminated: Eliminated, lu: Any, multiply: Any) -> Summary:
+        (log_determinant, gram), _, cross = eliminated
+        explained = cross.T @ lu_solve(lu, multiply(cross))
+        return Summary(log_determinant + lu_log_determinant(lu[0]), gram - explained)
+
+
+class RowEngine(Engine):
+    """One Cholesky factor of the covariance of all rows."""
+
+    geometry: DenseGeometry
+    columns: Float[np.ndarray, "row column"]
+
+    @classmethod
+    def of(cls, spec: Specification) -> "RowEngine":
+        return cls(Exact().prepare(spec.sites, spec.kernels()), linear_columns(spec).T)
+
+    def needs(self, spec: Specification) -> list[set[str]]:
+        return [set(free_parameters([spec.terms, spec.residual, spec.replicates]))]
+
+    def piece(self, index: int, spec: Specification) -> Summary:
+        return self._summary(cholesky(sum(self._covariances(spec))))
+
+    def join(self, spec: Specification, pieces: list[Summary]) -> Summary:
+        return pieces[0]
+
+    def draw(
+        self, spec: Specification, coefficients: Callable[..., Array], noise: Noise
+    ) -> list[Array]:
+        covariances = self._covariances(spec)
+        lower = cholesky(sum(covariances))
+        gap = self.columns @ jnp.append(-coefficients(self._summary(lower).gram), 1.0)
+        gap -= cholesky(covariances[-1]) @ noise.take(len(gap))
+        loadings = [jnp.asarray(term.loading())[spec.row_unit] for term in spec.terms]
+        priors = [self.geometry.colouring(term.kernel) for term in spec.terms]
+        parts = list(zip(loadings, priors, strict=True))
+        drawn = [prior.colour(noise.take(z.shape[1], prior.white_size)) for z, prior in parts]
+        for loading, own in zip(loadings, drawn, strict=True):
+            gap -= (loading * own.T[spec.row_site]).sum(axis=1)
+        weights = cho_solve((lower, True), gap)[:, None]
+        return [
+            own + (loading * weights).T @ prior.covariance[spec.row_site]
+            for own, (loading, prior) in zip(drawn, parts, strict=True)
+        ]
+
+    def _covariances(self, spec: Specification) -> list[Any]:
+        """Each term's covariance between the rows, then the residual's."""
+        loadings = [jnp.asarray(term.loading())[spec.row_unit] for term in spec.terms]
+        across = [
+            *(loading @ loading.T for loading in loadings),
+            _across_units(spec, spec.row_unit),
+        ]
+        return [
+            own * self.geometry.covariance(kernel)[spec.row_site][:, spec.row_site]
+            for own, kernel in zip(across, spec.kernels(), strict=True)
+        ]
+
+    def _summary(self, lower: Array) -> Summary:
+        white = solve_triangular(lower, self.columns, lower=True)
+        return Summary(2 * jnp.log(jnp.diagonal(lower)).sum(), white.T @ white)

@@ -1,0 +1,165 @@
+"""Splits the units of a design into independent groups of contrasts.
+
+Let the columns of U span all the terms' loadings Zₜ, and let R be the covariance across units.
+The generalised least-squares fit V Uᵀ R⁻¹ Y, with V = (Uᵀ R⁻¹ U)⁻¹, has the covariance
+Σₜ Bₜ Bₜᵀ ⊗ Kₜ + V ⊗ K_residual, where Zₜ = U Bₜ. What the fit leaves, the scatter, is independent
+of it and knows only the residual. An eigenvector that V and every Bₜ Bₜᵀ share is a contrast that
+is independent of all others. In a balanced design all are such, and otherwise the rest form one
+coupled group.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from fanova_jax.effects.terms import Specification
+from fanova_jax.kernels.arrays import AnyArray, namespace
+from fanova_jax.kernels.parameters import bind, free_parameters
+from fanova_jax.kernels.roots import StackedRoot
+from fanova_jax.solvers.lowrank import TOLERANCE, equal_rows, generic_eigenvectors
+
+
+class Group(NamedTuple):
+    """`copies` independent sets of `fields` coupled contrasts, which read the terms `terms`."""
+
+    start: int
+    copies: int
+    fields: int
+    terms: tuple[int, ...]
+
+    def of(self, fitted: Float[AnyArray, "contrast ..."]) -> Float[AnyArray, "copy field ..."]:
+        own = fitted[self.start : self.start + self.copies * self.fields]
+        return own.reshape(self.copies, self.fields, *fitted.shape[1:])
+
+    def block(self, matrix: Float[AnyArray, "contrast contrast"]) -> Float[AnyArray, "field field"]:
+        own = slice(self.start, self.start + self.fields)
+        return matrix[own, own]
+
+
+class Fitted(NamedTuple):
+    """The least-squares split of some columns over the units.
+
+    Attributes:
+        covariance: V.
+        log_determinant: log |R| − log |V|, which each site adds to log |Σ|.
+    """
+
+    contrasts: Float[AnyArray, "contrast column"]
+    scatter: Float[AnyArray, "unit column"]
+    covariance: Float[AnyArray, "contrast contrast"]
+    log_determinant: Float[AnyArray, ""]
+
+
+def whiten_replicates(root: StackedRoot | None, columns: Any) -> tuple[Any, Any]:
+    """R^(−1/2) times the (unit, column) array, with its rows in another order, and log |R|."""
+    if root is None:
+        return columns, 0.0
+    rows, log_determinant = [], 0.0
+    for part, members in zip(root.parts, root.rows, strict=True):
+        block = part.matrix()
+        xp = namespace(block, columns, members)
+        lower = xp.linalg.cholesky(block @ block.T)
+        whitened = xp.linalg.inv(lower)[None] @ xp.asarray(columns)[members]
+        rows.append(whitened.reshape(members.size, columns.shape[1]))
+        log_determinant += 2 * len(members) * xp.log(xp.diagonal(lower)).sum()
+    return namespace(*rows).concatenate(rows), log_determinant
+
+
+def least_squares(basis: Any, replicates: StackedRoot | None, columns: Any) -> Fitted:
+    white_basis, log_determinant = whiten_replicates(replicates, basis)
+    white, _ = whiten_replicates(replicates, columns)
+    xp = namespace(white_basis, white)
+    covariance = xp.linalg.inv(white_basis.T @ white_basis)
+    contrasts = covariance @ (white_basis.T @ white)
+    log_determinant = log_determinant - xp.linalg.slogdet(covariance)[1]
+    return Fitted(
+        contrasts, white - white_basis @ contrasts, covariance, xp.asarray(log_determinant)
+    )
+
+
+class Reduction(eqx.Module):
+    """U, with the groups' contrasts as runs of its columns.
+
+    Attributes:
+        projections: for each term, the matrix that takes its root H to Bₜ.
+    """
+
+    basis: Float[np.ndarray, "unit contrast"]
+    projections: tuple[Float[np.ndarray, "contrast level"], ...]
+    groups: tuple[Group, ...] = eqx.field(static=True)
+
+    def loadings(self, spec: Specification) -> list[AnyArray]:
+        """Each Bₜ."""
+        pairs = zip(self.projections, spec.terms, strict=True)
+        return [projection @ term.root.matrix() for projection, term in pairs]
+
+    def weights(self, spec: Specification, group: Group, covariance: AnyArray) -> list[Any]:
+        """The group's Wₜ for its terms, and then for the residual."""
+        loadings = self.loadings(spec)
+        own = [group.of(loadings[term])[0] for term in group.terms]
+        return [*(loading @ loading.T for loading in own), group.block(covariance)]
+
+
+def generic_cases(spec: Specification) -> list[Specification]:
+    """The design under a few unremarkable values of its levels kernels' unknowns.
+
+    Structure that all of them show, such as a zero or a shared eigenvector, is taken to hold for
+    every value.
+    """
+    unknowns = free_parameters([[term.root for term in spec.terms], spec.replicates])
+    random, cases = np.random.default_rng(0), []
+    for _ in range(3 if unknowns else 1):
+        values = {name: free.start for name, free in free_parameters(spec).items()}
+        for name, free in unknowns.items():
+            if free.start.ndim == 0:
+                values[name] = free.start ** random.uniform(0.3, 0.9)
+                continue
+            matrix = np.corrcoef(random.normal(size=(len(free.start), 2 * len(free.start))))
+            values[name] = np.linalg.cholesky(matrix) if "cholesky" in name else matrix
+        cases.append(bind(spec, values))
+    return cases
+
+
+def reduce_design(cases: list[Specification]) -> Reduction:
+    terms = cases[0].terms
+    loadings = [np.asarray(term.loading()) for case in cases for term in case.terms]
+    stacked = np.hstack([loading / (np.abs(loading).max() or 1.0) for loading in loadings])
+    # One row for each distinct cell, so that unequal numbers of units show in V alone.
+    cells, first, cell = np.unique(stacked, axis=0, return_index=True, return_inverse=True)
+    vectors, values, _ = np.linalg.svd(cells, full_matrices=False)
+    span = vectors[:, values > TOLERANCE * values[0]]
+    projections = [
+        span.T @ (np.eye(term.root.shape[0])[term.level[first]] * term.weight[first, None])
+        for term in terms
+    ]
+    matrices = []
+    for case in cases:
+        roots = [p @ term.root.matrix() for p, term in zip(projections, case.terms, strict=True)]
+        covariance = least_squares(span[cell], case.replicates, span[cell]).covariance
+        matrices += [*(root @ root.T for root in roots), covariance]
+    rotation = generic_eigenvectors(matrices)
+    rotated = np.stack([rotation.T @ m @ rotation / (np.abs(m).max() or 1.0) for m in matrices])
+    diagonal = np.diagonal(rotated, axis1=1, axis2=2).T
+    coupled = np.abs(rotated * (1 - np.eye(len(rotation)))).max(axis=(0, 1)) > TOLERANCE
+    label = np.where(coupled, -1, equal_rows(np.column_stack([diagonal, coupled])))
+    present = diagonal.reshape(len(diagonal), len(cases), -1).max(axis=1)[:, :-1] > TOLERANCE**1.5
+    # In order of the terms read, so that the compiled program is the same from one run to the next.
+    sets = sorted(
+        (
+            tuple(np.flatnonzero(present[members].any(axis=0)).tolist()),
+            len(members),
+            members.tolist(),
+        )
+        for members in (np.flatnonzero(label == value) for value in np.unique(label))
+    )
+    groups, order = [], []
+    for read, count, members in sets:
+        copies, fields = (1, count) if coupled[members[0]] else (count, 1)
+        groups.append(Group(len(order), copies, fields, read))
+        order += members
+    rotation = rotation[:, order]
+    return Reduction(
+        (span @ rotation)[cell], tuple(rotation.T @ p for p in projections), tuple(groups)
+    )

@@ -1,0 +1,1 @@
+"""Models whose fields are sampled: counts and point patterns."""

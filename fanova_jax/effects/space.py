@@ -1,0 +1,102 @@
+"""A model's unknown parameters as one unconstrained vector."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jaxtyping import Array, Float
+from numpyro.distributions import biject_to
+
+from fanova_jax.errors import InputError
+from fanova_jax.kernels.parameters import Free, free_parameters
+
+Values = dict[str, Any]
+
+
+class ParameterSpace(eqx.Module):
+    """The unknowns of a pytree. Those of one term, which share a prefix, form a block."""
+
+    parameters: tuple[Free, ...]
+    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, tree: Any) -> "ParameterSpace":
+        parameters = tuple(free_parameters(tree).values())
+        shapes = tuple(
+            tuple(biject_to(free.prior.support).inverse_shape(free.prior.shape()))
+            if free.prior.shape()
+            else ()
+            for free in parameters
+        )
+        return cls(parameters, shapes)
+
+    @property
+    def names(self) -> list[str]:
+        return [free.name for free in self.parameters]
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def mask(self, names: Iterable[str]) -> np.ndarray:
+        """Which entries of the vector belong to these parameters."""
+        wanted = set(names)
+        chosen = np.array([name in wanted for name in self.names], dtype=bool)
+        return np.repeat(chosen, [math.prod(shape) for shape in self.shapes])
+
+    def blocks(self) -> np.ndarray:
+        """A (block, entry) mask."""
+        members: dict[str, list[str]] = {}
+        for name in self.names:
+            members.setdefault(name.rpartition(".")[0], []).append(name)
+        masks = [self.mask(names) for names in members.values()]
+        return np.array(masks, dtype=bool).reshape(len(masks), self.size)
+
+    def constrain(self, position: Float[Array, " entry"]) -> tuple[Values, Float[Array, ""]]:
+        """The parameters' values, and the log prior density of the vector."""
+        values, log_prior, offset = {}, jnp.zeros(()), 0
+        for free, shape in zip(self.parameters, self.shapes, strict=True):
+            raw = position[offset : offset + math.prod(shape)].reshape(shape)
+            offset += raw.size
+            transform = biject_to(free.prior.support)
+            values[free.name] = value = transform(raw)
+            log_prior += free.prior.log_prob(value).sum()
+            log_prior += jnp.sum(transform.log_abs_det_jacobian(raw, value))
+        return values, log_prior
+
+    def values(self, position: Float[Array, " entry"]) -> Values:
+        return self.constrain(position)[0]
+
+    def start(self, guesses: Mapping[str, Any]) -> Float[Array, " entry"]:
+        """The guesses, or the parameters' own, as a vector; mid-support where the prior bars them."""
+        entries = [jnp.zeros(0)]
+        for free in self.parameters:
+            guess = jnp.broadcast_to(guesses.get(free.name, free.start), free.prior.shape())
+            raw = biject_to(free.prior.support).inv(guess)
+            usable = jnp.all(free.prior.support(guess)) & jnp.isfinite(raw).all()
+            entries.append(jnp.where(usable, raw, 0.0).ravel())
+        return jnp.concatenate(entries)
+
+    def sample(self) -> Values:
+        """A NumPyro sample site for each parameter."""
+        return {free.name: numpyro.sample(free.name, free.prior) for free in self.parameters}
+
+    def checked(self, given: Mapping[str, Any] | None, also: Iterable[str] = ()) -> Values:
+        """A user's values as arrays, refusing unknown names and wrong shapes."""
+        shapes = {free.name: free.prior.shape() for free in self.parameters}
+        shapes |= dict.fromkeys(also, ())
+        values = {}
+        for name in given or {}:
+            if name not in shapes:
+                raise InputError(
+                    f"params names {name!r}, which is not a free parameter of this model. "
+                    f"They are: {', '.join(shapes) or 'none'}."
+                )
+            values[name] = np.asarray((given or {})[name], dtype=float)
+            if values[name].shape != shapes[name] or not np.isfinite(values[name]).all():
+                raise InputError(f"params[{name!r}] must be finite, with the shape {shapes[name]}.")
+        return values

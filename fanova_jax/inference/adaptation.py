@@ -1,0 +1,158 @@
+"""Runs the transport sampler's chains, and tunes it in warm-up."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from fanova_jax.inference.blockwise import Schedule
+from fanova_jax.inference.chains import padded
+from fanova_jax.inference.lengthen import Keeper
+from fanova_jax.inference.metropolis import EVERYTHING
+from fanova_jax.inference.pilot import Pilot
+from fanova_jax.inference.proposals import Move, fitted_proposal, normal_proposal
+from fanova_jax.inference.transport import Chain, Chance, Sweep, Tuning, run_sweeps
+
+WARMUP_SHARES = (0.1, 0.15, 0.25, 0.35, 0.15)
+CHUNK_BYTES = 1e7
+
+
+class TransportChains:
+    def __init__(self, pilot: Pilot) -> None:
+        self.runner, self.model, self.mode = pilot.runner, pilot.model, pilot.mode
+        self.generators = self.runner.options.generators(1)
+        self.heavy, white = self.model.heavy(), self.model.white_size
+        masks = self.model.space.blocks() & self.heavy
+        self.schedule = Schedule(masks[masks.any(axis=1)])
+        self.sweeps_per_call = int(np.clip(CHUNK_BYTES / (8 * white), 1, 100))
+        self.structure = jax.tree.structure(Sweep(*[0] * 9, pilot.output_shapes))  # type: ignore[call-arg]
+        self.tuning = Tuning(
+            normal_proposal(masks[masks.any(axis=1)], *self.mode),
+            np.append(EVERYTHING, self.schedule.blocks),
+            np.asarray(1 + len(self.schedule.blocks)),
+            *self._light_frame(*self.mode),
+            np.zeros(white),
+            np.ones(white),
+            np.asarray(np.pi / 2),
+        )
+        root = np.linalg.cholesky(self.mode.covariance)
+        self.chains = [
+            Chain(
+                self.mode.position + 0.7 * root @ random.standard_normal(len(root)),
+                0.5 * random.standard_normal(white),
+                np.asarray(np.log(0.2)),
+            )
+            for random in self.generators
+        ]
+        self.divergences = self.failures = self.proposals = 0
+        self.sums = np.zeros((len(self.chains), 2, white))
+
+    def warm(self) -> None:
+        """Compile meanwhile."""
+        chance = self._chance(np.random.default_rng(0), np.zeros(1))
+        self.runner.warm(run_sweeps, (self.tuning, np.asarray(0)), (self.chains[0], chance))
+
+    def warm_up(self, sweeps: int, widest_spread: float) -> None:
+        """Stages learn the proposals and the frames; the last settles the step size alone."""
+        self.tuning = self.tuning._replace(
+            duration=np.asarray(np.pi / 2 * max(1.0, widest_spread**0.6))
+        )
+        history = []
+        for stage, share in enumerate(WARMUP_SHARES):
+            if (count := round(share * sweeps)) < 2:
+                continue
+            self.sums[:] = 0
+            rates = 1.5 / np.sqrt(1 + np.arange(count) + 5 * stage)
+            kept = self.run(count, 1, "Warming up", rates)
+            if stage:
+                # One step size for all, from the part of the stage in which it had settled.
+                log_step = np.asarray(np.log(kept.step_size[:, count // 3 :] / 0.84).mean())
+                self.chains = [chain._replace(log_step=log_step) for chain in self.chains]
+            history.append(kept.position)
+            if stage == len(WARMUP_SHARES) - 1:
+                break
+            draws = np.concatenate(
+                np.concatenate(history, axis=1)[:, sum(h.shape[1] for h in history) // 4 :]
+            )
+            self._learn(draws, kept.accepted, count if stage else 0)
+        self.divergences = self.failures = self.proposals = 0
+
+    def run(self, count: int, thinning: int, label: str = "Sampling", rates: Any = None) -> Sweep:
+        keeper, rates = (
+            Keeper(count, thinning),
+            np.zeros(count * thinning) if rates is None else rates,
+        )
+        for chunk in self.runner.chunks(label, count * thinning, self.sweeps_per_call):
+            sweeps = chunk.stop - chunk.start
+            own = [
+                (c, self._chance(random, rates[chunk]))
+                for c, random in zip(self.chains, self.generators, strict=True)
+            ]
+            results = self.runner.stacked(run_sweeps, (self.tuning, np.asarray(sweeps)), own)
+            self.chains = [
+                Chain(*map(np.asarray, parts)) for parts in zip(*results[:3], strict=True)
+            ]
+            self.sums += results[3]
+            done = jax.tree.unflatten(self.structure, results[4:])
+            self.divergences += int(done.diverging.sum())
+            self.failures += int(done.failures.sum())
+            self.proposals += sweeps * len(self.chains) * len(self.schedule.blocks)
+            keeper.add(chunk, done if label == "Sampling" else done._replace(outputs=None))
+        return keeper.kept
+
+    def _chance(self, random: np.random.Generator, rates: np.ndarray) -> Chance:
+        count, schedule, size = len(rates), self.schedule, len(self.heavy)
+        shape = count, len(self.tuning.blocks)
+        moves = Move(np.zeros(shape, bool), np.zeros((*shape, size)), np.full(shape, -np.inf))
+        if used := len(schedule.blocks):
+            blocks, jumps = np.tile(schedule.blocks, count), np.tile(schedule.jumps, count)
+            drawn = self.tuning.proposal.moves(random, blocks, jumps, schedule.step_sizes)
+            for whole, part in zip(moves, drawn, strict=True):
+                whole[:, 1 : 1 + used] = part.reshape(count, used, *part.shape[1:])
+        momentum = random.standard_normal((count, len(self.tuning.centre) + len(self.tuning.shift)))
+        chance = Chance(moves, momentum, random.random((count, 3)), rates)
+        return jax.tree.map(lambda array: padded(array, self.sweeps_per_call), chance)
+
+    def _light_frame(
+        self, centre: np.ndarray, covariance: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        light = ~self.heavy
+        return centre[light], np.linalg.cholesky(covariance[np.ix_(light, light)])
+
+    def _learn(self, draws: np.ndarray, accepted: np.ndarray, summed: int) -> None:
+        tuning, schedule = self.tuning, self.schedule
+        if len(schedule.blocks):
+            schedule.learn(accepted[..., 1 : 1 + len(schedule.blocks)], last=False)
+            tuning = tuning._replace(
+                proposal=fitted_proposal(tuning.proposal.masks, draws, self.mode.covariance)
+            )
+        if len(self.heavy):
+            spread = np.atleast_2d(np.cov(draws.T))
+            trust = len(draws) / (len(draws) + 5 * (~self.heavy).sum() + 10)
+            covariance = trust * spread + (1 - trust) * np.diag(
+                np.diag(spread + 0.1 * self.mode.covariance)
+            )
+            centre, root = self._light_frame(draws.mean(axis=0), covariance)
+            tuning = tuning._replace(centre=centre, root=root)
+        if summed and len(self.chains) > 1:
+            means, squares = self.sums[:, 0] / summed, self.sums[:, 1] / summed
+            logs = np.log(np.maximum(squares - means.mean(axis=0) ** 2, 1e-3))
+            shift, logs = (
+                np.concatenate([_shrunk(part) for part in self._by_block(own)])
+                for own in (means, logs)
+            )
+            tuning = tuning._replace(shift=shift, spread=np.exp(logs / 2))
+        self.tuning = tuning
+
+    def _by_block(self, values: np.ndarray) -> list[np.ndarray]:
+        return np.split(
+            values, np.cumsum([part.size for part in self.model.split(values[0])])[:-1], axis=1
+        )
+
+
+def _shrunk(estimates: np.ndarray) -> np.ndarray:
+    """The chains' mean of each entry, drawn to the block's as far as the chains' noise explains."""
+    mean, noise = estimates.mean(axis=0), estimates.var(axis=0, ddof=1).mean() / len(estimates)
+    if len(mean) < 4:
+        return mean
+    return mean.mean() + max(0.0, 1 - noise / (mean.var() + 1e-300)) * (mean - mean.mean())

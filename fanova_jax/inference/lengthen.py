@@ -1,0 +1,52 @@
+"""Runs chains on until they have converged, keeping the number of draws the same."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+MOST_DOUBLINGS = 3
+
+
+def lengthen(
+    run: Callable[[int, int], Any],
+    draws: int,
+    thinning: int,
+    converged: Callable[[Any], bool] | None,
+) -> tuple[Any, int]:
+    """The kept draws, and how many iterations lie between two.
+
+    `run(count, thinning)` continues the chains and returns a pytree of (chain, count, …) arrays.
+    While the result has not converged the run is doubled, and every other draw is dropped.
+    """
+    kept = run(draws, thinning)
+    for _ in range(MOST_DOUBLINGS):
+        if converged is None or converged(kept):
+            break
+        thinning *= 2
+
+        def merge(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+            old[:, : -new.shape[1]] = old[:, (draws - 1) % 2 :: 2]
+            old[:, -new.shape[1] :] = new
+            return old
+
+        kept = jax.tree.map(merge, kept, run(draws // 2, thinning))
+    return kept, thinning
+
+
+class Keeper:
+    """Keeps every `thinning`-th iteration of consecutive (chain, iteration, …) chunks."""
+
+    def __init__(self, count: int, thinning: int) -> None:
+        self.count, self.thinning = count, thinning
+        self.kept: Any = None
+
+    def add(self, chunk: slice, arrays: Any) -> None:
+        if self.kept is None:
+            self.kept = jax.tree.map(
+                lambda a: np.empty((len(a), self.count, *a.shape[2:]), a.dtype), arrays
+            )
+        wanted = slice((-chunk.start - 1) % self.thinning, chunk.stop - chunk.start, self.thinning)
+        for store, array in zip(jax.tree.leaves(self.kept), jax.tree.leaves(arrays), strict=True):
+            store[:, chunk.start // self.thinning : chunk.stop // self.thinning] = array[:, wanted]

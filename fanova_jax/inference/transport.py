@@ -1,0 +1,190 @@
+"""One sweep of the transport sampler: Metropolis on the heavy θ, then HMC on z and the light θ.
+
+In the transport's coordinates the posterior is nearly standard normal. So the integrator follows
+that Gaussian exactly, as a rotation, and takes steps only on what is left (Shahbaba, Lan, Johnson
+and Neal 2014). Its step size then hardly falls with the dimension.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from fanova_jax.effects.latent.transported import Transported
+from fanova_jax.inference.chains import repeat
+from fanova_jax.inference.metropolis import Metropolis, State
+from fanova_jax.inference.proposals import Move, Proposal
+from fanova_jax.kernels.arrays import AnyArray
+
+TARGET_ACCEPTANCE = 0.85
+LARGEST_STEP, MOST_STEPS = 1.0, 128
+DIVERGENCE = 1000.0
+
+
+class Tuning(NamedTuple):
+    """What warm-up learns, and sampling keeps fixed.
+
+    Attributes:
+        blocks: the block of each Metropolis move of a sweep. Move 0 evaluates everything, and is
+            made only where a run of sweeps starts.
+        moves: how many of them are in use.
+        centre, root: the mean of the light θ, and a root of their covariance.
+        shift, spread: the mean and sd of each entry of z.
+        duration: the mean length of a trajectory; π / 2 would renew a standard normal.
+    """
+
+    proposal: Proposal
+    blocks: Int[AnyArray, " move"]
+    moves: Int[AnyArray, ""]
+    centre: Float[AnyArray, " light"]
+    root: Float[AnyArray, "light light"]
+    shift: Float[AnyArray, " white"]
+    spread: Float[AnyArray, " white"]
+    duration: Float[AnyArray, ""]
+
+
+class Chance(NamedTuple):
+    """A sweep's random numbers, and the rate at which it adapts the step size."""
+
+    moves: Move
+    momentum: Float[AnyArray, "... light+white"]
+    uniforms: Float[AnyArray, "... 3"]
+    rate: Float[AnyArray, "..."]
+
+
+class Chain(NamedTuple):
+    position: Float[AnyArray, " entry"]
+    z: Float[AnyArray, " white"]
+    log_step: Float[AnyArray, ""]
+
+
+class Sweep(NamedTuple):
+    """What one sweep reports."""
+
+    position: Float[AnyArray, "... entry"]
+    lp: Float[AnyArray, "..."]
+    acceptance_rate: Float[AnyArray, "..."]
+    diverging: AnyArray
+    energy: Float[AnyArray, "..."]
+    n_steps: Int[AnyArray, "..."]
+    step_size: Float[AnyArray, "..."]
+    accepted: AnyArray
+    failures: Int[AnyArray, "..."]
+    outputs: Any
+
+
+class Transport:
+    """`init` and `step` are pure functions; make one inside the compiled code that uses them."""
+
+    def __init__(self, model: Transported, tuning: Tuning) -> None:
+        self.model, self.tuning = model, tuning
+        self.light = np.flatnonzero(~model.heavy())
+        self.metropolis = Metropolis(model, tuning.proposal) if model.heavy().any() else None
+
+    def init(self, position: Array) -> State:
+        if self.metropolis:
+            return self.metropolis.init(position)
+        return State(position, jnp.zeros(()), self.model.pieces(self.model.space.values(position)))
+
+    def step(
+        self, state: State, chain: Chain, chance: Chance, first: Array
+    ) -> tuple[State, Chain, Sweep]:
+        accepted, failures = jnp.zeros(len(self.tuning.blocks), bool), jnp.zeros((), int)
+        if (metropolis := self.metropolis) is not None:
+
+            def move(index: Array, carry: Any) -> Any:
+                own = jax.tree.map(lambda leaf: leaf[index], chance.moves)
+                state, record = metropolis.step(carry[0], self.tuning.blocks[index], own, chain.z)
+                return (
+                    state,
+                    carry[1].at[index].set(record.accepted),
+                    carry[2] + jnp.isnan(record.proposed),
+                )
+
+            start = jnp.where(first, 0, 1)
+            state, accepted, failures = jax.lax.fori_loop(
+                start, self.tuning.moves, move, (state, accepted, failures)
+            )
+
+        size = jnp.exp(chain.log_step) * (0.6 + 0.5 * chance.uniforms[0])
+        duration = self.tuning.duration * (0.5 + chance.uniforms[1])
+        steps = jnp.clip(jnp.ceil(duration / size), 1, MOST_STEPS).astype(int)
+        ends, lps, energies = self._trajectory(state, chain.z, chance.momentum, size, steps)
+        change = jnp.nan_to_num(energies[1] - energies[0], nan=jnp.inf, neginf=jnp.inf)
+        probability = jnp.exp(jnp.minimum(-change, 0.0))
+        taken = chance.uniforms[2] < probability
+        position, z = (
+            jnp.where(taken, new, old)
+            for new, old in zip(ends, (state.position, chain.z), strict=True)
+        )
+        lp, energy = (jnp.where(taken, both[1], both[0]) for both in (lps, energies))
+
+        values = self.model.space.values(position)
+        pieces = self.model.refreshed(values, state.pieces)
+        log_step = jnp.minimum(
+            chain.log_step + chance.rate * (probability - TARGET_ACCEPTANCE), np.log(LARGEST_STEP)
+        )
+        outputs = self.model.outputs(values, pieces, z)
+        sweep = Sweep(
+            position,
+            lp,
+            probability,
+            change > DIVERGENCE,
+            energy,
+            steps,
+            size,
+            accepted,
+            failures,
+            outputs,
+        )
+        return State(position, lp, pieces), Chain(position, z, log_step), sweep
+
+    def _trajectory(
+        self, state: State, z: Array, momentum: Array, size: Array, steps: Array
+    ) -> Any:
+        """The last (θ, z), and the log densities and the energies at the two ends."""
+        model, tuning, lights = self.model, self.tuning, len(self.light)
+
+        def unpack(u: Array) -> tuple[Array, Array]:
+            position = state.position.at[self.light].set(tuning.centre + tuning.root @ u[:lights])
+            return position, tuning.shift + tuning.spread * u[lights:]
+
+        def log_density(u: Array) -> Array:
+            position, z = unpack(u)
+            values, log_prior = model.space.constrain(position)
+            return log_prior + model.join(values, model.refreshed(values, state.pieces), z)
+
+        def leap(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            # The first leap turns by nothing, so that the gradient is compiled only once.
+            u, p, first_lp, _ = carry
+            angle = jnp.where(index == 0, 0.0, size)
+            u, p = jnp.cos(angle) * u + jnp.sin(angle) * p, jnp.cos(angle) * p - jnp.sin(angle) * u
+            lp, gradient = jax.value_and_grad(log_density)(u)
+            kick = jnp.where((index == 0) | (index == steps), size / 2, size)
+            return u, p + kick * (gradient + u), jnp.where(index == 0, lp, first_lp), lp
+
+        away = state.position[self.light] - tuning.centre
+        light = jax.scipy.linalg.solve_triangular(tuning.root, away, lower=True) if lights else away
+        start = jnp.concatenate([light, (z - tuning.shift) / tuning.spread])
+        u, p, *lps = jax.lax.fori_loop(
+            0, steps + 1, leap, (start, momentum, jnp.zeros(()), jnp.zeros(()))
+        )
+        return unpack(u), lps, (momentum @ momentum / 2 - lps[0], p @ p / 2 - lps[1])
+
+
+def run_sweeps(
+    model: Transported, shared: tuple[Tuning, Array], own: tuple[Chain, Chance]
+) -> list[Array]:
+    """The last `Chain`, the sums of z and z² over the sweeps, and each `Sweep`'s leaves."""
+    (tuning, count), (chain, chances) = shared, own
+    kernel = Transport(model, tuning)
+
+    def body(carry: Any, given: tuple[Array, Chance]) -> tuple[Any, Sweep]:
+        state, chain, sweep = kernel.step(*carry[:2], given[1], given[0] == 0)
+        return (state, chain, carry[2] + jnp.stack([chain.z, chain.z**2])), sweep
+
+    carry = kernel.init(chain.position), chain, jnp.zeros((2, len(chain.z)))
+    (_, chain, sums), sweeps = repeat(body, carry, (jnp.arange(len(chances.rate)), chances), count)
+    return [*chain, sums, *jax.tree.leaves(sweeps)]
