@@ -18,6 +18,8 @@ from fanova_jax.posterior.labels import SAMPLE
 
 Select = Mapping[str, Any] | None
 Position = dict[Hashable, int]
+# Arrays by the names of a panel's parts. In a Dataset, a factor called "region" would replace one.
+Summary = dict[str, xr.DataArray]
 
 MOST_CURVES, MOST_MAPS = 30, 20
 _BANDS = ("pointwise", "simultaneous")
@@ -39,14 +41,14 @@ def summarise(
     bands: bool = True,
     level: float | None = None,
     transform: Callable[[Any], Any] | None = None,
-) -> xr.Dataset:
+) -> Summary:
     """The `estimate`, the limits of both bands, and the `region` that is jointly off `level`.
 
     Bands and region hold for the whole batch at once. With an increasing `transform`, the estimate
     is the mean of the transformed draws, and the limits are the transformed limits.
     """
     change = transform or (lambda values: values)
-    summary = xr.Dataset({"estimate": change(draws).mean(SAMPLE, skipna=False)})
+    summary = {"estimate": change(draws).mean(SAMPLE, skipna=False)}
     for name in _BANDS if bands else ():
         limits = band(draws, prob, simultaneous=name == "simultaneous")
         for side in Limits._fields:
@@ -56,9 +58,9 @@ def summarise(
     return summary
 
 
-def to_panel(summary: xr.Dataset, title: str, scale: Scale, **more: Any) -> Panel:
-    """A panel from the summary of one function, which may also hold its `truth`."""
-    values = {str(name): variable.to_numpy() for name, variable in summary.items()}
+def to_panel(summary: Summary, at: Position, title: str, scale: Scale, **more: Any) -> Panel:
+    """The panel of one function of a summary, which may also hold the `truth`."""
+    values = {name: array.isel(at).to_numpy() for name, array in summary.items()}
     for name in _BANDS:
         if f"{name}_lower" in values:
             more[name] = Limits(values.pop(f"{name}_lower"), values.pop(f"{name}_upper"))
@@ -66,16 +68,16 @@ def to_panel(summary: xr.Dataset, title: str, scale: Scale, **more: Any) -> Pane
 
 
 def to_panels(
-    summary: xr.Dataset, choice: Choice, scale: Scale, alone: str = "", named: bool = False
+    summary: Summary, choice: Choice, scale: Scale, alone: str = "", named: bool = False
 ) -> list[Panel]:
     """The chosen functions, each under its `heading`, or under `alone` if it has no levels."""
     return [
-        to_panel(summary.isel(at), heading(summary, at, named) or alone, scale)
+        to_panel(summary, at, heading(summary["estimate"], at, named) or alone, scale)
         for at in choice.positions
     ]
 
 
-def heading(batch: xr.Dataset | xr.DataArray, at: Position, named: bool = False) -> str:
+def heading(batch: xr.DataArray, at: Position, named: bool = False) -> str:
     """A function's levels, as "dose = 5, sex = f". A lone word needs its factor only if `named`."""
     labels = {
         name: coordinate.values[index]

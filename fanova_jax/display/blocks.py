@@ -9,7 +9,7 @@ from typing import Protocol
 
 from matplotlib.figure import Figure
 
-from fanova_jax.display.style import png
+from fanova_jax.display.style import has_font, png
 from fanova_jax.posterior.verdict import Verdict
 
 DOTS_PER_INCH = 160
@@ -88,16 +88,19 @@ class Chart:
     def html(self) -> str:
         figure = self.draw()
         with warnings.catch_warnings():
-            # One warning for each letter that no installed font has: the tables spell the name.
+            # One warning for each letter that no installed font has. The caption says it once.
             warnings.filterwarnings("ignore", "Glyph .* missing from")
             image = b64encode(png(figure, DOTS_PER_INCH)).decode()
         width, height = (round(100 * inches) for inches in figure.get_size_inches())
         titles = [figure.get_suptitle(), *(ax.get_title() for ax in figure.axes)]
-        words = escape("; ".join(" ".join(title.split()) for title in titles if title))
+        words = "; ".join(" ".join(title.split()) for title in titles if title)
+        caption = self.caption
+        if not has_font(words):
+            caption += f" No installed font has all the letters of the titles, which are: {words}."
         return (
-            f'<figure><img alt="{words}" width="{width}" height="{height}" '
+            f'<figure><img alt="{escape(words)}" width="{width}" height="{height}" '
             f'src="data:image/png;base64,{image}">'
-            f"<figcaption>{escape(self.caption)}</figcaption></figure>"
+            f"<figcaption>{escape(caption)}</figcaption></figure>"
         )
 
 

@@ -60,7 +60,7 @@ def plot_cell_means(
             every = counts + terms[0][0, 0].drop_vars(["chain", "draw"])
             true = chosen([aligned(truth, every.rename("the cell means"))])
         if true.notnull().any():
-            summary["truth"] = (inverse(true) if inverse else true).variable
+            summary["truth"] = inverse(true) if inverse else true
 
     y, label, notes = _observations(draws)
     scale = Scale(label, "free" if inverse is None else "positive")
@@ -70,8 +70,8 @@ def plot_cell_means(
         rows = np.flatnonzero((unit_cell == cell)[layout.row_unit] & ~np.isnan(y))
         data = Observed(layout.row_unit[rows], layout.row_site[rows], y[rows])
         title = batches.heading(counts, at) + ("" if counts[at] else " (no data)")
-        own = summary.isel({summary["estimate"].dims[0]: index})
-        panels.append(batches.to_panel(own, title, scale, data=data))
+        own = {summary["estimate"].dims[0]: index}
+        panels.append(batches.to_panel(summary, own, title, scale, data=data))
     notes = [*choice.notes, *notes]
     return batches.show(
         "Cell means and data", panels, domain, Key(prob=prob), columns=choice.columns, notes=notes

@@ -49,7 +49,8 @@ def curve_figure(
         for scale, ends in limits.items()
     ]
     own_axes = len(limits) > 1
-    columns = columns or balanced_columns(len(panels), 3 if own_axes else 4 + (len(panels) > 16))
+    most = 3 if own_axes or len(panels) <= 6 else 4 if len(panels) <= 16 else 5
+    columns = columns or balanced_columns(len(panels), most)
     grid = Grid(
         columns,
         aspect={1: 0.52, 2: 0.62, 3: 0.78}.get(columns, 0.95 if len(panels) <= 12 else 0.8),

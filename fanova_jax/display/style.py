@@ -40,6 +40,11 @@ def lettering(text: str, size: float = LABEL_SIZE, color: str = INK) -> dict[str
     return {"parse_math": False, "usetex": False, "size": size, "color": color, "family": family}
 
 
+def has_font(text: str) -> bool:
+    """Whether every letter is in some installed font."""
+    return all(letter.isascii() or _font_with(letter) for letter in text)
+
+
 @cache
 def _font_with(letter: str) -> str | None:
     fonts = sorted(font_manager.fontManager.ttflist, key=lambda font: font.name != "DejaVu Sans")
@@ -113,7 +118,9 @@ def mark_axis(axis: Axis, inches: float, *, dated: bool = False, whole: bool = F
     if dated:
         locator = dates.AutoDateLocator(minticks=2, maxticks=max(5, int(inches / 0.55)))
         axis.set_major_locator(locator)
-        axis.set_major_formatter(dates.ConciseDateFormatter(locator, usetex=False))
+        corner = ["", "%Y", "%Y", "%Y-%m-%d", "%Y-%m-%d", "%Y-%m-%d %H:%M"]
+        formatter = dates.ConciseDateFormatter(locator, offset_formats=corner, usetex=False)
+        axis.set_major_formatter(formatter)
         axis.get_offset_text().set(size=TICK_SIZE, color=MUTED)
         return
     low, high = sorted(axis.get_view_interval())

@@ -22,6 +22,7 @@ STATISTICS = (
     "simultaneous_upper",
     "excursion",
 )
+_RENAMED = {"estimate": "mean", "region": "excursion"}
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _HARMLESS = re.compile(r"[+-]((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?)?")
 
@@ -49,11 +50,9 @@ def effect_tables(fit: Posterior) -> Iterator[pd.DataFrame]:
         others = {*factors, *axes, *headers.values()} - {name}
         headers[name] = free_name(str(name), {"term", *STATISTICS, *others})
     for term, effect in zip(fit.terms, effects, strict=True):
-        summary = summarise(effect, 0.95, level=0.0).rename_vars(
-            estimate="mean", region="excursion"
-        )
+        summary = summarise(effect, 0.95, level=0.0)
         values = flat(effect.to_numpy())
-        columns = {name: summary[name].to_numpy().ravel() for name in summary.data_vars}
+        columns = {_RENAMED.get(name, name): x.to_numpy().ravel() for name, x in summary.items()}
         pieces = [values[:, part].std(0, ddof=1) for part in chunks(*values.shape[::-1])]
         columns["sd"] = np.concatenate(pieces)
         positions = np.unravel_index(np.arange(values.shape[1]), effect.shape[2:])

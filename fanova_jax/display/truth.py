@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from fanova_jax.display.batches import Summary
 from fanova_jax.errors import InputError
 from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.labels import SAMPLE
@@ -53,15 +54,15 @@ def as_posterior(fit: Posterior, truth: Mapping[str, Any]) -> Posterior:
 
 
 def with_truth(
-    summary: xr.Dataset, fit: Posterior, truth: Truth, answer: Callable[[Posterior], xr.DataArray]
-) -> xr.Dataset:
+    summary: Summary, fit: Posterior, truth: Truth, answer: Callable[[Posterior], xr.DataArray]
+) -> Summary:
     """Add `truth` to a summary of `answer(fit)`, if it is known."""
     if truth is None:
         return summary
     if isinstance(truth, Mapping):
         truth = answer(as_posterior(fit, truth)).to_numpy()[0, 0]
     values = aligned(truth, summary["estimate"].rename("this figure"))
-    return summary.assign(truth=values) if values.notnull().any() else summary
+    return summary | {"truth": values} if values.notnull().any() else summary
 
 
 def store_truth(draws: Draws, truth: Mapping[str, Any]) -> Draws:

@@ -44,7 +44,7 @@ def plot_finite_sd(
     for sd in sds:
         summary = summarise(sd, prob, bands=domain.is_curve or limits)
         summary = with_truth(summary, fit, truth, partial(_true_sd, term=str(sd.name)))
-        panels.append(to_panel(summary, str(sd.name), scale))
+        panels.append(to_panel(summary, {}, str(sd.name), scale))
     return show(
         "Finite-population standard deviations", panels, domain, Key(prob=prob), notes=notes
     )
@@ -71,7 +71,7 @@ def plot_sd_ratio(
         # The ratio has no mean where the denominator has one degree of freedom.
         summary["estimate"] = np.exp(logs.reduce(np.median, SAMPLE))
         summary = with_truth(summary, fit, truth, partial(_true_ratio, a=name, b=b))
-        panels.append(to_panel(summary, f"{above.name} / {below.name}", scale))
+        panels.append(to_panel(summary, {}, f"{above.name} / {below.name}", scale))
     key = Key("posterior median", prob, above="above 1", below="below 1")
     return show("Ratio of finite-population standard deviations", panels, domain, key)
 
@@ -87,7 +87,7 @@ def plot_exceedance(
         excess = above - below
         summary = summarise(excess, prob, bands=False, level=0.0)
         summary["estimate"] = (excess > 0).mean(SAMPLE).where(summary["estimate"].notnull())
-        panels.append(to_panel(summary, f"{above.name} > {below.name}", scale))
+        panels.append(to_panel(summary, {}, f"{above.name} > {below.name}", scale))
     key = Key("posterior probability", prob, above="larger", below="smaller")
     return show("Probability that one sd exceeds another", panels, domain, key)
 

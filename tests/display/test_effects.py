@@ -160,3 +160,15 @@ def test_nothing_is_cut_off_in_any_units_or_with_long_names(unit):
 def test_bad_requests_are_refused(fit, term, options, message):
     with pytest.raises(fj.InputError, match=message):
         plot_effects(fit, term, **options)
+
+
+@pytest.mark.parametrize("names", [("region", "estimate"), ("truth", "cell")])
+def test_a_factor_may_bear_the_name_of_a_part_of_a_panel(names):
+    fit = made_fit(levels=dict(zip(names, (["p", "q", "r"], ["u", "v"]), strict=True)))
+    truth = {term: fit.effect(term)[0, 0] for term in fit.terms}
+    panels = by_title(plot_effects(fit, names[0], truth=truth))
+    assert list(panels) == ["p", "q", "r"]
+    assert all(drawn(panels["p"], part) for part in ("estimate", "truth", "region+1"))
+    ax = fit.plot_cell_means(truth=truth, select={names[0]: "q", names[1]: "v"}).axes[0]
+    assert ax.get_title() == f"{names[0]} = q, {names[1]} = v"
+    assert_allclose(drawn(ax, "truth").get_ydata(), fit.cell_mean()[0, 0, 1, 1])

@@ -1,9 +1,11 @@
 from base64 import b64decode
 from dataclasses import replace
 from html.parser import HTMLParser
+from unittest.mock import patch
 
 import pytest
 
+from fanova_jax.display import style
 from fanova_jax.display.blocks import Chart, Paragraph, Section
 from fanova_jax.display.report import render_report
 from fanova_jax.display.sections import numbers, standard_sections
@@ -104,3 +106,10 @@ def test_every_figure_of_a_map_of_counts_with_covariates_can_be_made():
 )
 def test_numbers_show_as_many_digits_as_are_known(values, precision, expected):
     assert numbers(values, precision) == expected
+
+
+def test_a_name_that_no_font_can_draw_is_spelt_in_the_caption():
+    fit = made_fit(levels={"a": ["\U00013000", "x"], "b": [1, 2]})
+    with patch.object(style, "_font_with", return_value=None):
+        html = Chart(lambda: fit.plot_effects("a", select={"a": "\U00013000"}), "Caption.").html()
+    assert "which are: Effect of a; \U00013000." in Page(html).text

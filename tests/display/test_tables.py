@@ -69,3 +69,10 @@ def test_only_what_a_spreadsheet_would_run_is_marked():
         assert as_text(text) == f"'{text}"
     for value in ["-1.5", "+2e3", "+", "-", "a=b", -3, "NA"]:
         assert as_text(value) == value
+
+
+def test_factors_named_like_summaries_keep_their_levels_and_the_summaries_their_values(tmp_path):
+    fit = made_fit(levels={"region": ["p", "q"], "excursion": ["u", "v"]})
+    rows = effects_of(fit, tmp_path).query("term == 'region'")
+    assert list(rows["region"].unique()) == ["p", "q"] and rows["excursion_"].isna().all()
+    assert_allclose(rows["excursion"], fj.excursion(fit.effect("region")).values.ravel())
