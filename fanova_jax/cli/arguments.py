@@ -53,6 +53,7 @@ def make_parser() -> ArgumentParser:
         default="gaussian",
         help="the response's distribution (default: gaussian)",
     )
+    fit.add_argument("--trials", metavar="COLUMN", help="a binomial's trials: a column or a number")
     for add in (add_output, add_terms, add_covariance, add_sampling, add_reading):
         add(fit)
 
@@ -146,8 +147,11 @@ def add_sampling(parser: ArgumentParser) -> None:
     )
     add("--seed", type=_whole(0), default=0, metavar="N", help="reproduces a fit (default: 0)")
     add("--chains", type=_whole(1), metavar="N", help="the number of chains (default: 4)")
-    add("--draws", type=_whole(1), metavar="N", help="draws to keep from each chain")
+    add("--draws", type=_whole(1), metavar="N", help="from each chain (default: as needed)")
     add("--warmup", type=_whole(0), metavar="N", help="steps of adaptation before them")
+    add("--device", metavar="NAME", help="cpu, gpu, or one of several such as gpu:1")
+    add("--checkpoint", metavar="DIR", help="keep finished steps here; the same command resumes")
+    add("--memory", type=_positive, metavar="GB", help="the draws' budget (default: what is free)")
     add("--no-cache", action="store_true", help="keep no compiled programs on disk")
 
 

@@ -1,7 +1,6 @@
 """What each command does."""
 
 import os
-import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -58,14 +57,11 @@ def demo(options: Namespace) -> None:
 
 
 def deliver(result: Any, folder: Path, options: Namespace) -> None:
-    """Write a new fit's files, then print it. A doubtful fit speaks up even when quiet."""
+    """Write a new fit's files, then print it."""
     outputs.write_results(result, folder, options.overwrite)
     if not options.quiet:
         print(f"{result}\n\nWrote {', '.join(outputs.RESULTS)} in {folder}")
         print(f"Open {folder / outputs.REPORT} to see the figures.")
-    elif not result.verdict.trusted:
-        message = f"{result.verdict.headline} See {folder / outputs.REPORT}."
-        warnings.warn(message, fj.FanovaWarning, stacklevel=2)
 
 
 @contextmanager

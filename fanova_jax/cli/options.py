@@ -9,13 +9,23 @@ import fanova_jax as fj
 from fanova_jax.errors import InputError
 
 READING = ("sep", "decimal", "encoding", "header", "sheet", "dayfirst", "wide")
+SAMPLING = ("seed", "chains", "draws", "warmup", "method", "device", "checkpoint", "memory")
 
 
 def anova_model(options: Namespace) -> Any:
     """The model that the options of `fanova fit` describe."""
     table = fj.read_table(options.file, **given(options, *READING))
     keywords = model_keywords(options, table.columns)
-    return fj.Anova(options.formula, table, family=options.family, **keywords)
+    return fj.Anova(options.formula, table, family=family(options, table.columns), **keywords)
+
+
+def family(options: Namespace, known: Collection[str]) -> Any:
+    trials = options.trials
+    if trials is None:
+        return options.family
+    if options.family != "binomial":
+        raise InputError("Only a binomial response has --trials. Add --family binomial.")
+    return fj.Binomial(trials=int(trials) if trials.isdecimal() and trials not in known else trials)
 
 
 def model_keywords(options: Namespace, known: Collection[str]) -> dict[str, Any]:
@@ -34,7 +44,7 @@ def model_keywords(options: Namespace, known: Collection[str]) -> dict[str, Any]
 
 def fit_keywords(options: Namespace) -> dict[str, Any]:
     """The keywords of `model.fit`. What was not given keeps the library's default."""
-    chosen = given(options, "seed", "chains", "draws", "warmup", "method")
+    chosen = given(options, *SAMPLING)
     return {**chosen, "progress": not options.quiet}
 
 

@@ -2,7 +2,6 @@ import os
 import subprocess
 import sys
 import warnings
-from dataclasses import replace
 
 import pytest
 
@@ -20,12 +19,12 @@ class Model:
     """Stands in for a model, so that the command's own behaviour is tested without sampling."""
 
     def __init__(self):
-        self.fits, self.doubts, self.meanwhile = 0, (), lambda: None
+        self.fits, self.meanwhile = 0, lambda: None
 
     def fit(self, **keywords):
         self.fits += 1
         self.meanwhile()
-        return Saving(replace(made_fit().draws, doubts=self.doubts), None)
+        return Saving(made_fit().draws, None)
 
 
 class Saving(Fit):
@@ -92,16 +91,12 @@ def test_a_missing_file_is_one_message(arguments, folder, capsys):
     assert line.startswith("fanova: error: ") and "data.csv" in line and not folder.exists()
 
 
-def test_quiet_still_gives_each_warning_and_a_doubtful_verdict_as_one_line(model, capsys):
-    model.doubts = ("The grid is too coarse.",)
+def test_quiet_still_gives_each_warning_once_as_one_line(model, capsys):
     model.meanwhile = lambda: [
         warnings.warn("Dropped\n  3 rows.", fj.FanovaWarning, stacklevel=1) for _ in range(2)
     ]
     assert main([*FIT, "--quiet"]) == 0
-    printed = capsys.readouterr()
-    dropped, verdict = printed.err.splitlines()
-    assert dropped == "fanova: warning: Dropped 3 rows." and printed.out == ""
-    assert verdict.startswith("fanova: warning: Do not trust")
+    assert capsys.readouterr() == ("", "fanova: warning: Dropped 3 rows.\n")
 
 
 def test_ctrl_c_is_quiet_and_no_cache_lasts_only_for_the_fit(model, folder, capsys, monkeypatch):

@@ -5,7 +5,7 @@ import pytest
 
 import fanova_jax as fj
 from fanova_jax.cli.arguments import make_parser
-from fanova_jax.cli.options import READING, fit_keywords, given, model_keywords
+from fanova_jax.cli.options import READING, SAMPLING, family, fit_keywords, given, model_keywords
 from fanova_jax.kernels import (
     AR1,
     Circle,
@@ -61,6 +61,14 @@ def test_flags_choose_the_terms_and_the_solver():
     }
 
 
+def test_trials_are_a_column_or_a_number_and_need_a_binomial():
+    assert family(parsed("--over t --family poisson"), []) == "poisson"
+    assert family(parsed("--over t --family binomial --trials n"), ["n"]) == fj.Binomial(trials="n")
+    assert family(parsed("--over t --family binomial --trials 9"), ["n"]) == fj.Binomial(trials=9)
+    with pytest.raises(fj.InputError, match="--family binomial"):
+        family(parsed("--over t --trials n"), ["n"])
+
+
 def test_what_is_not_given_keeps_the_librarys_default():
     assert fit_keywords(parsed("--over t")) == {"seed": 0, "progress": True}
     options = parsed("--over t -q --seed 3 --chains 2 --draws 50 --warmup 0 --method nuts")
@@ -68,7 +76,8 @@ def test_what_is_not_given_keeps_the_librarys_default():
     assert fit_keywords(options) == expected | {"progress": False}
 
 
-def test_every_option_of_read_table_has_a_flag():
+def test_every_option_of_read_table_and_of_fit_has_a_flag():
+    assert set(SAMPLING) == set(inspect.signature(fj.Anova.fit).parameters) - {"self", "progress"}
     assert set(READING) == set(inspect.signature(fj.read_table).parameters) - {"source"}
     options = parsed("--over t --sep tab --no-dayfirst --wide t y")
     assert given(options, *READING) == {"sep": "\t", "dayfirst": False, "wide": ["t", "y"]}
