@@ -62,7 +62,9 @@ def map_figure(
         for sign, dashes in _OUTLINE.items()
         if any(panel.region is not None and sign in panel.region for panel in panels)
     }
-    if not outlines and any(panel.region is not None for panel in panels):
+    if outlines:
+        notes = [*notes, "The joint regions are stippled."]
+    elif any(panel.region is not None for panel in panels):
         notes = [*notes, f"No site is jointly {key.above} or {key.below} ({key.percent})."]
     sheet = new_sheet(
         title,
@@ -78,6 +80,7 @@ def map_figure(
         draw_map(ax, raster, view.estimate, colours[view.scale])
         if view.region is not None:
             draw_outline(ax, raster, view.region)
+            draw_stipple(ax, raster, view.region)
         # A little room, so that an outline along the domain's edge is not taken for the frame.
         ax.set_xlim(*Scale("").limits([np.array(extent[:2])], 0.025 * min(1, atlas.aspect)))
         ax.set_ylim(*Scale("").limits([np.array(extent[2:])], 0.025 / max(1, atlas.aspect)))
@@ -101,7 +104,7 @@ def colour_scale(scale: Scale, limits: tuple[float, float]) -> ScalarMappable:
 
 
 def draw_map(ax: Axes, raster: Raster, values: Values, colours: ScalarMappable) -> None:
-    """Colour each pixel by its site's value, and dot scattered sites if they are few."""
+    """Colour each pixel by its site's value, and ring scattered sites if they are few."""
     look: dict[str, Any] = {"cmap": colours.cmap, "norm": colours.norm, "gid": "map"}
     x, y, image = raster.x, raster.y, raster.image(values)
     if all(np.allclose(np.diff(edges), edges[1] - edges[0], atol=0) for edges in (x, y)):
@@ -110,7 +113,7 @@ def draw_map(ax: Axes, raster: Raster, values: Values, colours: ScalarMappable) 
     else:
         ax.pcolormesh(x, y, image, rasterized=True, **look)
     if raster.dots is not None and len(raster.dots) <= 300:
-        ax.plot(*raster.dots.T, "o", color=style.INK, markersize=1.6, markeredgewidth=0, alpha=0.6)
+        ax.plot(*raster.dots.T, "o", mfc="white", mec=style.INK, markersize=2.4, mew=0.4)
 
 
 def draw_outline(ax: Axes, raster: Raster, region: np.ndarray) -> None:
@@ -136,6 +139,17 @@ def draw_outline(ax: Axes, raster: Raster, region: np.ndarray) -> None:
             ax.contour(*places, inside.astype(float), [0.5], **look).set_gid(f"region{sign:+}")
 
 
+def draw_stipple(ax: Axes, raster: Raster, region: np.ndarray) -> None:
+    """Fine dots over the joint region, which tell an island from a hole."""
+    places, size = [], np.divide(ax.bbox.size, ax.figure.dpi)
+    for edges, inches in zip((raster.x, raster.y), size, strict=True):
+        places.append(np.linspace(edges[0], edges[-1], 2 * int(inches / 0.075) + 1)[1::2])
+    x, y = np.meshgrid(*places)
+    pixels = np.searchsorted(raster.y, y) - 1, np.searchsorted(raster.x, x) - 1
+    inside = raster.image(region, blank=0)[pixels] != 0
+    ax.plot(x[inside], y[inside], "o", color=style.INK, ms=1.2, mew=0, alpha=0.6, gid="stipple")
+
+
 def draw_colour_bar(ax: Axes, scale: Scale, colours: ScalarMappable) -> None:
     bar = ax.figure.colorbar(colours, cax=ax, orientation="horizontal")
     inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
@@ -147,7 +161,8 @@ def draw_colour_bar(ax: Axes, scale: Scale, colours: ScalarMappable) -> None:
         bar.set_ticks(ratio_ticks(*colours.get_clim()))
         ax.xaxis.set_major_formatter(style.PlainNumbers())
     else:
-        style.mark_axis(ax.xaxis, inches)
+        bar.set_ticks(style.number_ticks(*colours.get_clim(), 6 if inches > 3 else 4))
+        ax.xaxis.set_major_formatter(style.PlainNumbers())
 
 
 def _views(panel: Panel, key: Key) -> list[Panel]:

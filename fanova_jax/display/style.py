@@ -69,8 +69,12 @@ def wrap(text: str, inches: float, size: float, lines: int | None = None) -> str
     broken = []
     for line in text.splitlines():
         printable = "".join(letter if letter.isprintable() else " " for letter in line)
-        broken += textwrap.wrap(printable, letters, max_lines=lines, placeholder="…")
-    return "\n".join(broken)
+        # "dose = 5" stays on one line if it can.
+        glued = printable.replace(" = ", "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}")
+        broken += textwrap.wrap(
+            glued, letters, max_lines=lines, placeholder="…", break_on_hyphens=False
+        )
+    return "\n".join(broken).replace("\N{NO-BREAK SPACE}", " ")
 
 
 def level_label(level: Any) -> str:

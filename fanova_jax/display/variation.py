@@ -69,7 +69,7 @@ def plot_sd_ratio(
         bands = domain.is_curve or limits
         summary = summarise(logs, prob, bands=bands, level=0.0, transform=np.exp)
         # The ratio has no mean where the denominator has one degree of freedom.
-        summary["estimate"] = np.exp(logs.reduce(np.median, SAMPLE))
+        summary["estimate"] = xr.apply_ufunc(np.exp, logs.reduce(np.median, SAMPLE))
         summary = with_truth(summary, fit, truth, partial(_true_ratio, a=name, b=b))
         panels.append(to_panel(summary, {}, f"{above.name} / {below.name}", scale))
     key = Key("posterior median", prob, above="above 1", below="below 1")

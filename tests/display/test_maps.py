@@ -34,6 +34,14 @@ def test_each_site_has_its_colour_and_lies_inside_the_right_outline(domain):
     assert_allclose(limits, np.array([-1, 1]) * float(abs(means(fit)).max()))
 
 
+def test_the_stipple_lies_on_the_joint_region_alone():
+    fit = made_fit("grid")
+    region = fj.excursion(fit.effect("a")).sel(a="mid").values
+    dots = drawn(by_title(fit.plot_effects("a"))["mid"], "stipple").get_xydata()
+    nearest = np.linalg.norm(dots[:, None] - fit.layout.sites, axis=-1).argmin(1)
+    assert 0 in region and set(nearest) == set(np.flatnonzero(region))
+
+
 def test_limits_and_truth_stand_beside_the_estimate():
     fit = made_fit("grid")
     draws, sites = fit.contrast("b", "dry", "wet"), fit.layout.sites
