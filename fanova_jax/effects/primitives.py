@@ -1,12 +1,12 @@
 """Gaussian processes and constrained effects as parts of a user's own NumPyro model."""
 
 import functools
-import math
 import numbers
 import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -19,7 +19,7 @@ from fanova_jax.kernels.base import Kernel
 from fanova_jax.kernels.levels import Kronecker, Levels, LevelsKernel, SumToZero
 from fanova_jax.kernels.parameters import bind, free_parameters, qualify
 from fanova_jax.kernels.roots import Root
-from fanova_jax.solvers.base import Geometry, Solver
+from fanova_jax.solvers.base import Colouring, Geometry, Solver
 from fanova_jax.solvers.choice import as_solver
 from fanova_jax.solvers.dense import Exact
 from fanova_jax.solvers.pairs import form_of
@@ -85,21 +85,32 @@ def _sample_term(
     values = {key: _sample(key, free.prior) for key, free in free_parameters(term).items()}
     kernel, roots = bind(term, values)
 
-    colouring = geometry.colouring(kernel)
+    colouring = _colouring(geometry, kernel)
     contrasts = tuple(root.shape[1] for root in roots)
     white = _sample(f"{name}.white", dist.Normal().expand((*contrasts, colouring.white_size)))
-    fields = colouring.colour(white.reshape(math.prod(contrasts), -1)).reshape(*contrasts, -1)
+    return numpyro.deterministic(name, _fields(colouring, roots, white))
+
+
+# NumPyro sets up outside `jit`, where each of these steps' operations would compile on its own.
+@eqx.filter_jit
+def _colouring(geometry: Geometry, kernel: Kernel) -> Colouring:
+    return geometry.colouring(kernel)
+
+
+@eqx.filter_jit
+def _fields(colouring: Colouring, roots: tuple[Root, ...], white: Array) -> Array:
+    fields = colouring.colour(white.reshape(-1, white.shape[-1])).reshape(*white.shape[:-1], -1)
     for axis, root in enumerate(roots):
         fields = jnp.moveaxis(jnp.tensordot(root.matrix(), fields, (1, axis)), 0, axis)
-    return numpyro.deterministic(name, fields)
+    return fields
 
 
 def _sample(name: str, prior: dist.Distribution) -> Array:
     value = jnp.asarray(numpyro.sample(name, prior.to_event()), dtype=float)
     if value.shape != prior.shape():
         raise InputError(
-            f"{name!r} has the shape {value.shape}, not {prior.shape()}. Call gp and effect outside "
-            "any plate; effect(…, constraint=Independent()) gives a batch of functions."
+            f"{name!r} has the shape {value.shape}, not {prior.shape()}. Call gp and effect "
+            "outside any plate; effect(…, constraint=Independent()) gives a batch of functions."
         )
     return value
 
@@ -150,7 +161,7 @@ def _factors(levels: Any) -> list[Levels]:
     several = any(map(_is_list, given)) or (
         isinstance(levels, tuple) and all(map(_is_count, given))
     )
-    factors = given if several and given else [given or levels]
+    factors: list[Any] = given if several and given else [given or levels]
     for index, factor in enumerate(factors):
         if _is_count(factor) and factor > 0:
             continue

@@ -168,7 +168,7 @@ class Correlated(LevelsKernel):
         kept = values > tolerance
         if kept.all():
             # The same root as for a traced matrix, so that white noise means the same in both.
-            return FixedRoot(CorrelatedRoot(basis, matrix, is_cholesky=False).matrix())
+            return FixedRoot(np.asarray(CorrelatedRoot(basis, matrix, is_cholesky=False).matrix()))
         return FixedRoot(basis @ vectors[:, kept] * np.sqrt(values[kept]))
 
     @staticmethod

@@ -5,6 +5,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -82,7 +83,7 @@ class Stationary(Kernel):
         length = jnp.asarray(self.length, dtype=float)
         if gap is None:
             scaled = [square / length[axis] ** 2 for axis, square in enumerate(squares)]
-            gap = Gap.from_squared(sum(scaled))
+            gap = Gap.from_squared(sum(scaled[1:], scaled[0]))
         else:
             gap = Gap(gap.distance / length, gap.log_distance - jnp.log(length))
         return jnp.square(self.scale) * self.correlation(gap, len(squares))
@@ -139,7 +140,7 @@ class Matern(Stationary):
         if isinstance(self.nu, float) and self.nu in (0.5, 1.5, 2.5):
             s = float(np.sqrt(2 * self.nu)) * gap.distance
             polynomial = {0.5: 1.0, 1.5: 1 + s, 2.5: 1 + s + s**2 / 3}[self.nu]
-            return polynomial * jnp.exp(-s)
+            return jnp.exp(-s) * polynomial
         apart = matern_correlation(self.nu, jnp.asarray(gap.log_distance))
         return jnp.where(gap.distance == 0, 1.0, apart)
 
@@ -152,7 +153,9 @@ class Matern(Stationary):
         kernel: Any = super().resolved(sites, spread)
         nu = resolve("nu", self.nu, dist.LogNormal(np.log(1.5), 0.5, validate_args=False), 1.5)
         # A fixed order stays a Python number, so that compiled code can take its closed form.
-        return dataclasses.replace(kernel, nu=float(nu) if isinstance(nu, np.ndarray) else nu)
+        # One that the user's model drew stays an array, or each draw would compile anew.
+        fixed = isinstance(nu, np.ndarray) and not isinstance(self.nu, jax.Array)
+        return dataclasses.replace(kernel, nu=float(nu) if fixed else nu)
 
 
 class SquaredExponential(Stationary):

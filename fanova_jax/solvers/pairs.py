@@ -48,7 +48,8 @@ class Pairs(eqx.Module):
     ) -> "Pairs":
         """The pairs (sites[first], sites[second]), broadcast."""
         by_form = {form_of(kernel): kernel for kernel in kernels}
-        keys, index = _unordered_pairs(*np.broadcast_arrays(first, second), len(sites))
+        first, second = np.broadcast_arrays(first, second)
+        keys, index = _unordered_pairs(first, second, len(sites))
         separations = tuple(_separations(kernel, sites, keys) for kernel in by_form.values())
         if not is_traced(separations) and (repeats := _repeats(jax.tree.leaves(separations))):
             kept, merged = repeats

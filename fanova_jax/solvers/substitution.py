@@ -25,7 +25,7 @@ class Sweep(eqx.Module):
         slots: the slot of each site.
     """
 
-    parents: Int[AnyArray, "step width neighbour"]
+    parents: Int[AnyArray, "step neighbour width"]
     blocks: Int[AnyArray, " slot"]
     sites: Int[AnyArray, " slot"]
     slots: Int[AnyArray, " site"]
@@ -41,15 +41,17 @@ class Sweep(eqx.Module):
         steps = schedule(neighbours)
         ranks = steps.ravel()
         slots = np.unique(ranks, return_index=True)[1]
-        indices = slots[neighbours[steps]], blocks[ranks], sites[ranks], slots[np.argsort(sites)]
-        return cls(*(index.astype(np.int32) for index in indices))
+        parents = slots[neighbours[steps]].swapaxes(1, 2)
+        indices = parents, blocks[ranks], sites[ranks], slots[np.argsort(sites)]
+        return cls(*(np.ascontiguousarray(index, dtype=np.int32) for index in indices))
 
     def colouring(
         self, rows: Float[Array, "block member"], scale: Float[Array, ""]
     ) -> "VecchiaColouring":
         """From each block's (−b, 1) / σ for a field of unit variance."""
         rows = take(rows, self.blocks)
-        coefficients = (-rows[:, :-1] / rows[:, -1:]).reshape(self.parents.shape)
+        steps, count, width = self.parents.shape
+        coefficients = (-rows[:, :-1] / rows[:, -1:]).reshape(steps, width, count).swapaxes(1, 2)
         return VecchiaColouring(self, coefficients, scale / rows[:, -1])
 
 
@@ -57,7 +59,7 @@ class VecchiaColouring(Colouring):
     """L = (I − B)⁻¹ diag(σ). White coordinate i is the innovation of the caller's site i."""
 
     sweep: Sweep
-    coefficients: Float[Array, "step width neighbour"]
+    coefficients: Float[Array, "step neighbour width"]
     deviations: Float[Array, " slot"]
 
     @property
@@ -91,29 +93,37 @@ class VecchiaColouring(Colouring):
 
 @jax.jit
 def _substitute(
-    parents: Int[Array, "step width neighbour"],
-    coefficients: Float[Array, "step width neighbour"],
+    parents: Int[Array, "step neighbour width"],
+    coefficients: Float[Array, "step neighbour width"],
     innovations: Float[Array, "slot batch"],
 ) -> Float[Array, "slot batch"]:
     """(I − B)⁻¹ v, differentiated as a linear solve and not step by step."""
-    steps, width, _ = parents.shape
+    steps, _, width = parents.shape
     scanned = (jnp.arange(steps) * width, parents, coefficients)
 
     def subtract_predictions(field: Array) -> Array:
-        predicted = (coefficients[..., None] * take(field, parents)).sum(axis=-2)
+        predicted = (coefficients[..., None] * take(field, parents)).sum(axis=1)
         return field - predicted.reshape(field.shape)
 
     def pull(field: Array, step: Any) -> tuple[Array, None]:
         start, sources, weights = step
+
+        # A loop adds each neighbour as it is read; a sum would first copy them all.
+        def add(own: Array, neighbour: tuple[Array, Array]) -> tuple[Array, None]:
+            return own + neighbour[1][:, None] * take(field, neighbour[0]), None
+
         own = jax.lax.dynamic_slice_in_dim(field, start, width)
-        own += jnp.einsum("sn,snb->sb", weights, take(field, sources))
+        own = jax.lax.scan(add, own, (sources, weights), unroll=5)[0]
         return jax.lax.dynamic_update_slice_in_dim(field, own, start, 0), None
 
     def push(field: Array, step: Any) -> tuple[Array, None]:
         start, targets, weights = step
         own = jax.lax.dynamic_slice_in_dim(field, start, width)
-        shares = weights[..., None] * own[:, None]
-        return field.at[targets].add(shares, mode="promise_in_bounds"), None
+        shares = weights[..., None] * own[None]
+        pushed = field.at[targets].add(
+            shares, mode="promise_in_bounds", wrap_negative_indices=False
+        )
+        return pushed, None
 
     return jax.lax.custom_linear_solve(
         subtract_predictions,

@@ -150,7 +150,7 @@ class VecchiaGeometry(Geometry):
             weight[:, :, None] * self.pairs.distinct(kernel)[None, None]
             for kernel, weight in zip(kernels, weights, strict=True)
         )
-        return VecchiaFactor(self.sites, self.members, self._rows(distinct, 0.0))
+        return VecchiaFactor(self.sites, self.members, self._rows(jnp.asarray(distinct), 0.0))
 
     def colouring(self, kernel: Kernel) -> VecchiaColouring:
         distinct = self.pairs.distinct(kernel)

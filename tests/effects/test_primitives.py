@@ -7,6 +7,7 @@ import optax
 import pytest
 from numpyro import handlers
 from numpyro.diagnostics import effective_sample_size
+from numpyro.distributions.transforms import AffineTransform
 from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO
 from numpyro.infer.autoguide import AutoDelta
 from scipy.spatial.distance import cdist
@@ -61,9 +62,17 @@ def test_only_contrasts_and_unknowns_are_sampled():
         fj.effect("ab", Matern(length=1.0), X, (3, [1, 2, 4, 8]), [Correlated(), AR1()])
 
     assert sampled_shapes(model) == {
-        "f.nu": (), "f.scale": (), "f.length": (1,), "f.noise": (), "f.white": (5,), "f": (5,),
-        "ab.scale": (), "ab.correlation": (3, 3), "ab.rho": (),
-        "ab.white": (2, 4, 5), "ab": (3, 4, 5),
+        "f.nu": (),
+        "f.scale": (),
+        "f.length": (1,),
+        "f.noise": (),
+        "f.white": (5,),
+        "f": (5,),
+        "ab.scale": (),
+        "ab.correlation": (3, 3),
+        "ab.rho": (),
+        "ab.white": (2, 4, 5),
+        "ab": (3, 4, 5),
     }
 
 
@@ -82,14 +91,19 @@ def test_levels_are_counts_or_labels(levels, shape):
     assert sampled_shapes(lambda: fj.effect("a", FIXED, X, levels))["a"] == (*shape, 5)
 
 
-def test_nuts_finds_the_known_posterior_in_single_precision():
+@pytest.mark.parametrize("solver", ["exact", pytest.param("vecchia", marks=pytest.mark.slow)])
+def test_nuts_finds_the_known_posterior_in_single_precision(solver):
     def model():
-        effect = fj.effect("a", Matern(length=0.5), X, 3, solver=fj.Vecchia(4))
+        effect = fj.effect("a", Matern(length=0.5), X, 3, solver=solver)
         numpyro.sample("y", dist.Normal(effect, 0.7), obs=Y)
 
-    sampler = MCMC(NUTS(model), num_warmup=300, num_samples=3000, progress_bar=False)
-    sampler.run(jax.random.key(0))
-    draws = jax.device_get(sampler.get_samples())
+    @jax.jit
+    def sample(key):
+        sampler = MCMC(NUTS(model), num_warmup=300, num_samples=3000, progress_bar=False)
+        sampler.run(key)
+        return sampler.get_samples()
+
+    draws = jax.device_get(sample(jax.random.key(0)))
 
     scales, prior = np.linspace(0.005, 5, 500), np.kron(CENTRE, matern(DISTANCES, 1.5, 1.0, 0.5))
     marginals = scales[:, None, None] ** 2 * prior + 0.49 * np.eye(15)
@@ -102,6 +116,23 @@ def test_nuts_finds_the_known_posterior_in_single_precision():
     assert np.abs((found.mean(axis=0) - weights @ np.c_[scales, means]) / errors).max() < 4
 
 
+@pytest.mark.slow
+def test_nuts_without_data_returns_the_priors_of_bounded_and_levels_parameters(x64):
+    order = dist.TransformedDistribution(dist.Beta(5.0, 20.0), AffineTransform(0.25, 3.5))
+
+    def model():
+        rho = dist.TransformedDistribution(dist.Beta(2.0, 6.0), AffineTransform(-1.0, 2.0))
+        fj.effect("a", Matern(order, 1.0, 0.5), X, (3, 2), [Correlated(), AR1(rho=rho)])
+
+    sampler = MCMC(NUTS(model), num_warmup=300, num_samples=2000, progress_bar=False)
+    sampler.run(jax.random.key(0))
+    draws = jax.device_get(sampler.get_samples())
+    found = np.c_[draws["a.nu"], draws["a.rho"], draws["a.correlation"][:, 0, 1] ** 2]
+    errors = found.std(axis=0) / np.sqrt(effective_sample_size(found[None]))
+    assert np.abs((found.mean(axis=0) - [0.95, -0.5, 1 / 6]) / errors).max() < 4
+    assert np.abs(draws["a"].sum(axis=1)).max() < 1e-10
+
+
 def test_svi_finds_the_known_mode_with_traced_points(x64):
     def model(x):
         numpyro.sample("y", dist.Normal(fj.gp("f", FIXED, x), 0.7).to_event(1), obs=Y[0])
@@ -110,14 +141,15 @@ def test_svi_finds_the_known_mode_with_traced_points(x64):
     svi = SVI(model, guide, optax.adam(optax.cosine_decay_schedule(0.1, 1000)), Trace_ELBO())
 
     @jax.jit
-    def fitted(state, x):
+    def fitted(key, x):
+        state = svi.init(key, x)
         state = jax.lax.fori_loop(0, 1000, lambda _, own: svi.update(own, x)[0], state)
         with handlers.substitute(data=guide.median(svi.get_params(state))):
             return fj.gp("f", FIXED, x)
 
     prior = matern(DISTANCES, 1.5, 2.0, 0.5)
     expected = prior @ np.linalg.solve(prior + 0.49 * np.eye(5), Y[0])
-    np.testing.assert_allclose(fitted(svi.init(jax.random.key(0), X), X), expected, atol=1e-6)
+    np.testing.assert_allclose(fitted(jax.random.key(0), X), expected, atol=1e-6)
 
 
 def test_predictive_draws_from_the_prior_with_the_users_own_parameters():
@@ -136,7 +168,7 @@ def test_predictive_draws_from_the_prior_with_the_users_own_parameters():
 
 
 @pytest.mark.parametrize("solver", ["exact", "vecchia"])
-@pytest.mark.parametrize("double", [False, True], ids=["float32", "float64"])
+@pytest.mark.parametrize("double", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_close_and_repeated_sites_keep_a_smooth_field_finite(solver, double):
     sites = np.r_[0.0, np.linspace(0, 1, 199)]
 

@@ -27,9 +27,8 @@ def vecchia_precision(covariance, points, neighbours):
         near = order[:rank][np.argsort(distances[site, order[:rank]])[:neighbours]]
         own, given = site + fields, np.add.outer(near, fields).ravel()
         slopes = np.linalg.solve(covariance[np.ix_(given, given)], covariance[np.ix_(given, own)])
-        rows = np.eye(len(covariance))[own]
-        rows[:, given] = -slopes.T
-        precision += rows.T @ np.linalg.solve(rows @ covariance @ rows.T, rows)
+        rows, block = np.c_[np.eye(len(own)), -slopes.T], np.ix_(*[np.r_[own, given]] * 2)
+        precision[block] += rows.T @ np.linalg.solve(rows @ covariance[block] @ rows.T, rows)
     return precision
 
 

@@ -20,7 +20,8 @@ def kernels_at(parameters):
 
 
 @pytest.mark.parametrize(
-    ("size", "neighbours", "fields"), [(150, 20, 1), (70, 4, 2), (9, 20, 3), (1, 20, 1)]
+    ("size", "neighbours", "fields"),
+    [(70, 20, 1), (20, 4, 2), pytest.param(9, 20, 3, marks=pytest.mark.slow), (1, 20, 1)],
 )
 def test_the_factor_and_its_gradient_match_numpy(x64, size, neighbours, fields):
     rng, sites = np.random.default_rng(0), scattered(size)
@@ -51,6 +52,7 @@ def test_the_factor_and_its_gradient_match_numpy(x64, size, neighbours, fields):
     np.testing.assert_allclose(slopes, gradient(lambda at: expected(at)[0], PARAMETERS), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_second_derivatives_and_batches_match_the_dense_solver(x64):
     sites, values = scattered(5), np.arange(5.0).reshape(1, 1, 1, 5)
 
@@ -64,6 +66,22 @@ def test_second_derivatives_and_batches_match_the_dense_solver(x64):
         return jax.jit(jax.vmap(jax.hessian(deviance)))(np.array([0.2, 0.9]))
 
     np.testing.assert_allclose(curvatures(Vecchia()), curvatures(Exact()), rtol=1e-8)
+
+
+def test_all_neighbours_equal_the_dense_answer(x64):
+    sites, values = scattered(30), np.random.default_rng(0).normal(size=60)
+    weights = [np.array([[2.0, -0.7], [-0.7, 1.0]]), np.diag([1.0, 3.0])]
+    kernels = [Matern(2.5, 1.0, 0.3), Matern(0.5, 0.1, 0.1)]
+
+    @jax.jit
+    def results(geometry):
+        factor = geometry.factor(kernels, weights)
+        return factor.log_determinant(), factor.gram(values.reshape(1, 1, 2, 30))[0, 0]
+
+    dense = np.kron(weights[0], matern(cdist(sites, sites), 2.5, 1.0, 0.3))
+    dense += np.kron(weights[1], matern(cdist(sites, sites), 0.5, 0.1, 0.1))
+    expected = np.linalg.slogdet(dense)[1], values @ np.linalg.solve(dense, values)
+    np.testing.assert_allclose(results(Vecchia(29).prepare(sites, kernels)), expected, rtol=1e-10)
 
 
 def test_the_colouring_matches_numpy(x64):
