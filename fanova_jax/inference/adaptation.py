@@ -66,7 +66,7 @@ class TransportChains:
             kept = self.run(count, 1, "Warming up", rates)
             if stage:
                 # One step size for all, from the part of the stage in which it had settled.
-                log_step = np.asarray(np.log(kept.step_size[:, count // 3 :] / 0.84).mean())
+                log_step = np.asarray(np.log(kept.step_size[:, count // 3 :]).mean())
                 self.chains = [chain._replace(log_step=log_step) for chain in self.chains]
             history.append(kept.position)
             if stage == len(WARMUP_SHARES) - 1:
@@ -74,7 +74,9 @@ class TransportChains:
             draws = np.concatenate(
                 np.concatenate(history, axis=1)[:, sum(h.shape[1] for h in history) // 4 :]
             )
-            self._learn(draws, kept.accepted, count if stage else 0)
+            self._learn(
+                draws, kept.accepted, count if stage else 0, stage == len(WARMUP_SHARES) - 2
+            )
         self.divergences = self.failures = self.proposals = 0
 
     def run(self, count: int, thinning: int, label: str = "Sampling", rates: Any = None) -> Sweep:
@@ -109,8 +111,10 @@ class TransportChains:
             drawn = self.tuning.proposal.moves(random, blocks, jumps, schedule.step_sizes)
             for whole, part in zip(moves, drawn, strict=True):
                 whole[:, 1 : 1 + used] = part.reshape(count, used, *part.shape[1:])
-        momentum = random.standard_normal((count, len(self.tuning.centre) + len(self.tuning.shift)))
-        chance = Chance(moves, momentum, random.random((count, 3)), rates)
+        momentum = random.standard_normal(
+            (count, 2, len(self.tuning.centre) + len(self.tuning.shift))
+        )
+        chance = Chance(moves, momentum, random.random((count, 2, 3)), rates)
         return jax.tree.map(lambda array: padded(array, self.sweeps_per_call), chance)
 
     def _light_frame(
@@ -119,10 +123,12 @@ class TransportChains:
         light = ~self.heavy
         return centre[light], np.linalg.cholesky(covariance[np.ix_(light, light)])
 
-    def _learn(self, draws: np.ndarray, accepted: np.ndarray, summed: int) -> None:
+    def _learn(self, draws: np.ndarray, accepted: np.ndarray, summed: int, last: bool) -> None:
         tuning, schedule = self.tuning, self.schedule
         if len(schedule.blocks):
-            schedule.learn(accepted[..., 1 : 1 + len(schedule.blocks)], last=False)
+            schedule.learn(accepted[..., 1 : 1 + len(schedule.blocks)], last)
+            blocks = padded(np.append(EVERYTHING, schedule.blocks), len(tuning.blocks))
+            tuning = tuning._replace(blocks=blocks, moves=np.asarray(1 + len(schedule.blocks)))
             tuning = tuning._replace(
                 proposal=fitted_proposal(tuning.proposal.masks, draws, self.mode.covariance)
             )

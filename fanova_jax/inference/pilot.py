@@ -11,7 +11,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float
 
 from fanova_jax.effects.latent.model import Latent
@@ -71,14 +70,30 @@ def _answer(model: Transported, position: Array, request: Request, most_steps: A
         jax.grad(lambda eta: bound.pointwise(eta).sum())(total),
     )
 
-    def hessian(direction: Array) -> Array:
-        moved = forward(direction)
-        return backward((moved[0], weights * moved[1]))[0]
-
     noise = request.noise[: white.size], request.noise[-total.size :].reshape(total.shape)
     pulled = noise[0] - request.climb * white, jnp.sqrt(weights) * noise[1] + request.climb * slope
-    right = request.force + backward(pulled)[0]
-    step = cg(hessian, right, tol=1e-2, maxiter=most_steps)[0]
+
+    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        # Conjugate gradients. Round 0 finds the right-hand side, so J and Jᵀ are compiled once.
+        count, step, residual, direction, right = state
+        moved, first = forward(direction), count == 0
+        product = backward((moved[0] + first * pulled[0], weights * moved[1] + first * pulled[1]))[
+            0
+        ]
+        size = residual @ residual
+        length = jnp.where(first, 0.0, size / (direction @ product))
+        right = jnp.where(first, request.force + product, right)
+        residual = jnp.where(first, right, residual - length * product)
+        turn = jnp.where(first, 0.0, residual @ residual / size)
+        return count + 1, step + length * direction, residual, residual + turn * direction, right
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        count, _, residual, _, right = state
+        return (count == 0) | ((count <= most_steps) & (residual @ residual > 1e-4 * right @ right))
+
+    _, step, _, _, right = jax.lax.while_loop(
+        unfinished, iterate, (jnp.asarray(0), *[0 * request.z] * 4)
+    )
     log_density = log_prior + built.log_prior + bound.log_likelihood(built.predictor)
     outputs = values, bound.report(built.drawn, bound.coefficients)
     return Answer(log_density, survey(bound, built.drawn), outputs, step, step @ right)

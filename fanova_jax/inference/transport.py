@@ -5,6 +5,7 @@ that Gaussian exactly, as a rotation, and takes steps only on what is left (Shah
 and Neal 2014). Its step size then hardly falls with the dimension.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -32,7 +33,7 @@ class Tuning(NamedTuple):
         moves: how many of them are in use.
         centre, root: the mean of the light θ, and a root of their covariance.
         shift, spread: the mean and sd of each entry of z.
-        duration: the mean length of a trajectory; π / 2 would renew a standard normal.
+        duration: the mean length of the long trajectory, which crosses the softest direction.
     """
 
     proposal: Proposal
@@ -49,8 +50,8 @@ class Chance(NamedTuple):
     """A sweep's random numbers, and the rate at which it adapts the step size."""
 
     moves: Move
-    momentum: Float[AnyArray, "... light+white"]
-    uniforms: Float[AnyArray, "... 3"]
+    momentum: Float[AnyArray, "... 2 light+white"]
+    uniforms: Float[AnyArray, "... 2 3"]
     rate: Float[AnyArray, "..."]
 
 
@@ -108,53 +109,62 @@ class Transport:
                 start, self.tuning.moves, move, (state, accepted, failures)
             )
 
-        size = jnp.exp(chain.log_step) * (0.6 + 0.5 * chance.uniforms[0])
-        duration = self.tuning.duration * (0.5 + chance.uniforms[1])
-        steps = jnp.clip(jnp.ceil(duration / size), 1, MOST_STEPS).astype(int)
-        ends, lps, energies = self._trajectory(state, chain.z, chance.momentum, size, steps)
-        change = jnp.nan_to_num(energies[1] - energies[0], nan=jnp.inf, neginf=jnp.inf)
-        probability = jnp.exp(jnp.minimum(-change, 0.0))
-        taken = chance.uniforms[2] < probability
-        position, z = (
-            jnp.where(taken, new, old)
-            for new, old in zip(ends, (state.position, chain.z), strict=True)
-        )
-        lp, energy = (jnp.where(taken, both[1], both[0]) for both in (lps, energies))
+        def trajectory(carry: tuple[Array, Array], given: tuple[Array, ...]) -> Any:
+            momentum, uniforms, duration = given
+            size = jnp.exp(chain.log_step) * (0.7 + 0.5 * uniforms[0])
+            steps = jnp.clip(jnp.ceil(duration / size), 1, MOST_STEPS).astype(int)
+            size = jnp.minimum(size, duration / steps)
+            ends, lps, energies = self._trajectory(state.pieces, *carry, momentum, size, steps)
+            change = jnp.nan_to_num(energies[1] - energies[0], nan=jnp.inf, neginf=jnp.inf)
+            probability = jnp.exp(jnp.minimum(-change, 0.0))
+            choose = functools.partial(jnp.where, uniforms[2] < probability)
+            stats = choose(lps[1], lps[0]), choose(energies[1], energies[0]), probability
+            return jax.tree.map(choose, ends, carry), (*stats, change > DIVERGENCE, steps)
 
+        # A long trajectory for the soft directions, then a quarter turn, which renews the rest.
+        jitter = chance.uniforms[:, 1] - 0.5
+        durations = jnp.stack([self.tuning.duration * (1 + jitter[0]), np.pi / 2 + jitter[1] / 2])
+        (position, z), (lp, energy, probability, diverging, steps) = jax.lax.scan(
+            trajectory, (state.position, chain.z), (chance.momentum, chance.uniforms, durations)
+        )
         values = self.model.space.values(position)
         pieces = self.model.refreshed(values, state.pieces)
-        log_step = jnp.minimum(
-            chain.log_step + chance.rate * (probability - TARGET_ACCEPTANCE), np.log(LARGEST_STEP)
-        )
-        outputs = self.model.outputs(values, pieces, z)
+        log_step = chain.log_step + chance.rate * (probability.mean() - TARGET_ACCEPTANCE)
         sweep = Sweep(
-            position,
-            lp,
-            probability,
-            change > DIVERGENCE,
-            energy,
-            steps,
-            size,
-            accepted,
-            failures,
-            outputs,
+            position=position,
+            lp=lp[-1],
+            acceptance_rate=probability.mean(),
+            diverging=diverging.any(),
+            energy=energy[-1],
+            n_steps=steps.sum(),
+            step_size=jnp.exp(chain.log_step),
+            accepted=accepted,
+            failures=failures,
+            outputs=self.model.outputs(values, pieces, z),
         )
-        return State(position, lp, pieces), Chain(position, z, log_step), sweep
+        chain = Chain(position, z, jnp.minimum(log_step, np.log(LARGEST_STEP)))
+        return State(position, lp[-1], pieces), chain, sweep
 
     def _trajectory(
-        self, state: State, z: Array, momentum: Array, size: Array, steps: Array
+        self,
+        pieces: list[Any],
+        position: Array,
+        z: Array,
+        momentum: Array,
+        size: Array,
+        steps: Array,
     ) -> Any:
         """The last (θ, z), and the log densities and the energies at the two ends."""
         model, tuning, lights = self.model, self.tuning, len(self.light)
 
         def unpack(u: Array) -> tuple[Array, Array]:
-            position = state.position.at[self.light].set(tuning.centre + tuning.root @ u[:lights])
-            return position, tuning.shift + tuning.spread * u[lights:]
+            moved = position.at[self.light].set(tuning.centre + tuning.root @ u[:lights])
+            return moved, tuning.shift + tuning.spread * u[lights:]
 
         def log_density(u: Array) -> Array:
             position, z = unpack(u)
             values, log_prior = model.space.constrain(position)
-            return log_prior + model.join(values, model.refreshed(values, state.pieces), z)
+            return log_prior + model.join(values, model.refreshed(values, pieces), z)
 
         def leap(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             # The first leap turns by nothing, so that the gradient is compiled only once.
@@ -165,7 +175,7 @@ class Transport:
             kick = jnp.where((index == 0) | (index == steps), size / 2, size)
             return u, p + kick * (gradient + u), jnp.where(index == 0, lp, first_lp), lp
 
-        away = state.position[self.light] - tuning.centre
+        away = position[self.light] - tuning.centre
         light = jax.scipy.linalg.solve_triangular(tuning.root, away, lower=True) if lights else away
         start = jnp.concatenate([light, (z - tuning.shift) / tuning.spread])
         u, p, *lps = jax.lax.fori_loop(

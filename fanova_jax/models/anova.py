@@ -8,6 +8,7 @@ import equinox as eqx
 import numpy as np
 import numpyro
 import pandas as pd
+import xarray as xr
 
 from fanova_jax.design.columns import as_names, counts, refuse
 from fanova_jax.design.layout import build_layout
@@ -266,6 +267,7 @@ class Anova(Model):
             kernels |= {"residual": spec.residual} if self.family and spec.residual else {}
             remarks = spectral_remarks(geometry, kernels, values, layout.sites)
             notes, doubts = notes + remarks[0], doubts + remarks[1]
+        logit = self.family is not None and self.family.link == "logit"
         named = dict(
             zip(coefficient_names(self.trend), np.moveaxis(coefficients, -1, 0), strict=True)
         )
@@ -281,4 +283,5 @@ class Anova(Model):
             description=str(self),
             doubts=tuple(doubts),
             notes=tuple(notes),
+            extras={"trials": xr.DataArray(self.trials, dims="row")} if logit else {},
         )

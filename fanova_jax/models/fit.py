@@ -54,8 +54,8 @@ class Fit(Posterior):
         with atomic_path(path, overwrite) as temporary:
             temporary.write_text(render_report(self), encoding="utf-8")
 
-    def plot_effects(self, term: str, **options: Any) -> "Figure":
-        """Each level of a term, with pointwise and simultaneous bands."""
+    def plot_effects(self, term: str | list[str] | None = None, **options: Any) -> "Figure":
+        """Each level of a term, or of all terms, with pointwise and simultaneous bands."""
         return _figures().plot_effects(self, term, **options)
 
     def plot_probability(self, term: Any, **options: Any) -> "Figure":

@@ -118,7 +118,8 @@ def _mixing(draws: Draws, diagnostics: pd.DataFrame) -> Iterable[str]:
             f"The sampler never moved {_some(stuck or r_hat.index)}. Fit again with a longer "
             "warmup, or with method='nuts'."
         )
-    if len(high := r_hat[r_hat >= R_HAT_LIMIT]):
+    # Laplace's draws are independent, so a high R-hat there is chance.
+    if len(high := r_hat[r_hat >= R_HAT_LIMIT]) and draws.run.get("method") != "laplace":
         remedy = (
             "Fit again with more draws and a longer warmup."
             if high.iloc[0] < 1.1

@@ -158,7 +158,7 @@ def test_one_changed_byte(path):
 def test_a_newer_file(path):
     with h5netcdf.File(path, "a") as file:
         file.attrs["format_version"] = 2
-    with pytest.raises(InputError, match="format 2, from a newer.*Upgrade"):
+    with pytest.raises(InputError, match="format 2, from a newer.*Install a newer"):
         read_fit(path)
 
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from fanova_jax.effects.latent.blocks import Block, Drawn, Pointwise, Predictor, SmoothBlock
 from fanova_jax.effects.latent.model import Latent
 from fanova_jax.effects.latent.transported import Surrogate, reading
-from fanova_jax.effects.latent.transports import Pilot, transport_of
+from fanova_jax.effects.latent.transports import DenseMetric, Pilot, transport_of
 from fanova_jax.solvers.dense import DenseGeometry
 from fanova_jax.solvers.spectral import SpectralGeometry
 
@@ -157,13 +157,21 @@ class _Later:
             metric, kept = self._field_metric(block, seen, smooth)
         weights = self._by_row(block, by_unit)
         own = [seen.drawn.fields, seen.drawn.own, seen.gradient]
-        rotation, added = None, own[0]
+        rotation, added, precision = None, own[0], weights
         if seen.loadings is not None:
-            rotation = np.linalg.eigh(seen.loadings.T @ (weights[:, None] * seen.loadings))[1]
+            precision, rotation = np.linalg.eigh(
+                seen.loadings.T @ (weights[:, None] * seen.loadings)
+            )
             added, own = seen.loadings @ own[0], [np.tensordot(rotation.T, part, 1) for part in own]
         target = reading(block, averaging, seen.before) + added if block.follows else added
         return Surrogate(
-            Pilot(own[2], own[1], metric), rotation, weights, target, own[0], averaging, kept
+            Pilot(own[2], own[1], metric, np.maximum(precision, 0)),
+            rotation,
+            weights,
+            target,
+            own[0],
+            averaging,
+            kept,
         )
 
     def _kept_level(self, block: Block, seen: Seen, smooth: np.ndarray) -> float:
@@ -197,14 +205,14 @@ class _Later:
                 * (shares * (smooth / self.weights.mean(axis=1))[sampled])[:, None]
             )
             # The term of the same factors over the sites takes up a smooth term's level.
-            return _roots(
+            return _dense_metric(
                 np.einsum("us,usk,usl->kl", weights, hats, hats, optimize=True), 1e-4
             ), None
         if isinstance(block.geometry, DenseGeometry):
             if not self.fields:
-                return _roots(np.diag(shares @ self.weights[sampled]), kept), None
+                return _dense_metric(np.diag(shares @ self.weights[sampled]), kept), None
             each = (np.linalg.inv(np.diag(1 / self.weights[u]) + private(u)) for u in sampled)
-            return _roots(
+            return _dense_metric(
                 sum(share * own for share, own in zip(shares, each, strict=True)), kept
             ), None
         means = self.weights.mean(axis=1)
@@ -217,9 +225,9 @@ class _Later:
         return metric, np.asarray(kept)
 
 
-def _roots(precision: Any, kept: float) -> tuple[np.ndarray, np.ndarray]:
-    """P^½ and P^−½, once all but the share `kept` of the constant's precision is taken out."""
+def _dense_metric(precision: Any, kept: float) -> DenseMetric:
+    """The metric, once all but the share `kept` of the constant's precision is taken out."""
     level = precision.sum(axis=1)
     values, vectors = np.linalg.eigh(precision - (1 - kept) * np.outer(level, level) / level.sum())
     roots = np.sqrt(np.maximum(values, 1e-8 * values.max()))
-    return vectors * roots @ vectors.T, vectors / roots @ vectors.T
+    return DenseMetric(*(vectors * roots**power @ vectors.T for power in (2, 1, -1)))

@@ -130,16 +130,13 @@ class Transported(Density):
             block, surrogate, factored = model.blocks[index], self.surrogates[index], pieces[index]
             transport = transport_of(block)
             precision, gap = _demand(block, surrogate, predictor)
-            precision = precision.reshape(-1, *[1] * (factored.spectrum.ndim - 1))
+            precision = precision.reshape(-1, *[1] * (factored.anchor.ndim - 1))
             pull = factored.gradient + precision * factored.anchor
             if gap is not None:
                 pull += transport.lift(block, surrogate.pilot, factored, gap)
-            total = 1 + precision * factored.spectrum
-            spread = jax.lax.rsqrt(total)
-            white = (pull * spread + transport.rotate(block, factored, parts[index])) * spread
-            copies = transport.copies(block)[None]
-            whites.append(white * np.sqrt(copies))
-            log_priors.append(-(copies * ((white * white.conj()).real + jnp.log(total))).sum() / 2)
+            white, log_volume = transport.condition(block, factored, precision, pull, parts[index])
+            whites.append(white * np.sqrt(transport.copies(block))[None])
+            log_priors.append(-((whites[-1] * whites[-1].conj()).real.sum() + log_volume) / 2)
             drawn = transport.colour(block, factored, white)
             if surrogate.rotation is None:
                 return drawn

@@ -1,13 +1,12 @@
 """Writes a block's fields as f = m(θ) + A(θ) z, their conditional under a Gaussian surrogate.
 
 The surrogate of the likelihood has, for field r, the precision cᵣ P about a pilot f̄ where its
-gradient is g. Take a root L of the prior for which Lᵀ P L = Λ is diagonal, or nearly so. Then f = L ξ
-has, when earlier blocks ask this one to move by δ,
+gradient is g. With a root L of the prior, f = L ξ. When earlier blocks ask this one to move by δ,
 
-    ξ = (Lᵀ g + Lᵀ P cᵣ (f̄ + δ)) / (1 + cᵣ Λ) + z / sqrt(1 + cᵣ Λ).
+    ξ = M⁻¹ Lᵀ (g + cᵣ P (f̄ + δ)) + M^−½ z,   M = I + cᵣ Lᵀ P L.
 
-Whatever P, g and f̄ are, this is a change of variables with a known Jacobian, so a poor surrogate
-costs speed and never accuracy. The white z lives on the sites, so A(θ) is continuous in θ.
+Most transports choose L so that Lᵀ P L = Λ is diagonal, or nearly so. Whatever P, g and f̄ are, this
+is a change of variables with a known Jacobian, so a poor surrogate costs speed and never accuracy.
 """
 
 import abc
@@ -17,23 +16,36 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
 from fanova_jax.effects.latent.blocks import Block, Drawn, Pointwise
-from fanova_jax.solvers.dense import DenseGeometry
+from fanova_jax.solvers.dense import DenseGeometry, cholesky
 from fanova_jax.solvers.spectral import SpectralGeometry
+
+# An eigendecomposition costs some twenty Cholesky factors, but its leapfrog steps are cheaper.
+FEW_FIELDS = 10
+
+
+class DenseMetric(NamedTuple):
+    """P, P^½ and P^−½."""
+
+    precision: Any
+    half: Any
+    inverse_half: Any
 
 
 class Pilot(NamedTuple):
-    """g and f̄ in the solver's own coordinates, and P in the form that its transport wants."""
+    """g and f̄ in the solver's own coordinates, P as its transport wants it, and each cᵣ."""
 
     gradient: Array
     anchor: Array
     metric: Any
+    precision: Array
 
 
 class Factored(NamedTuple):
-    """What depends on the kernel alone: Λ, Lᵀ g, Lᵀ P f̄, and the root L."""
+    """What depends on the kernel alone: Λ or the factors of M, Lᵀ g, Lᵀ P f̄, and the root L."""
 
     spectrum: Array
     gradient: Array
@@ -61,6 +73,15 @@ class Transport(eqx.Module):
     def prior_shape(self, block: Any) -> Array:
         """The covariance matrix, or else |L eₖ|² for each coordinate, for building surrogates."""
 
+    def condition(
+        self, block: Any, factored: Factored, precision: Array, pull: Array, z: Array
+    ) -> tuple[Array, Array]:
+        """ξ = M⁻¹ pull + M^−½ z, and log |M|."""
+        total = 1 + precision * factored.spectrum
+        spread = jax.lax.rsqrt(total)
+        white = (pull * spread + self.rotate(block, factored, z)) * spread
+        return white, (self.copies(block)[None] * jnp.log(total)).sum()
+
     def rotate(self, block: Any, factored: Factored, z: Array) -> Array:
         """The orthogonal map from z to the coordinates of ξ."""
         return z
@@ -73,11 +94,46 @@ class Transport(eqx.Module):
         return np.ones(1)
 
 
-class DenseTransport(Transport):
-    """With P^½ K P^½ = V Λ Vᵀ, L = P^−½ V Λ^½. The metric is P^½ and P^−½."""
+class CholeskyTransport(Transport):
+    """For a few fields: L is the prior's Cholesky factor, and each field has one of its M."""
 
     def factor(self, block: Any, pilot: Pilot) -> Factored:
-        half, inverse = pilot.metric
+        root = block.geometry.colouring(block.kernel).lower
+        lifter = pilot.metric.precision @ root
+        total = jnp.eye(len(root))[None] + pilot.precision[:, None, None] * (root.T @ lifter)[None]
+        # Inverted once, since a triangular solve for one vector copies its whole matrix.
+        identity = jnp.broadcast_to(jnp.eye(len(root)), total.shape)
+        inverse = solve_triangular(cholesky(total), identity, lower=True)
+        return Factored(inverse, pilot.gradient @ root, pilot.anchor @ lifter, (root, lifter))
+
+    def lift(self, block: Any, pilot: Pilot, factored: Factored, fields: Array) -> Array:
+        return fields @ factored.root[1]
+
+    def condition(
+        self, block: Any, factored: Factored, precision: Array, pull: Array, z: Array
+    ) -> tuple[Array, Array]:
+        inverse = factored.spectrum
+        white = jnp.einsum("fi,fij->fj", jnp.einsum("fij,fj->fi", inverse, pull) + z, inverse)
+        return white, -2 * jnp.log(jnp.diagonal(inverse, axis1=1, axis2=2)).sum()
+
+    def colour(self, block: Any, factored: Factored, white: Array) -> Drawn:
+        fields = jnp.einsum("fw,sw->fs", white, factored.root[0])
+        return Drawn(fields, fields)
+
+    def prior_shape(self, block: Any) -> Array:
+        return block.geometry.covariance(block.kernel)
+
+
+class EigenTransport(CholeskyTransport):
+    """For many fields, which share one P^½ K P^½ = V Λ Vᵀ and L = P^−½ V Λ^½.
+
+    V jumps as θ moves, so z lives on the sites and is turned by V, which makes A(θ) continuous.
+    """
+
+    condition = Transport.condition
+
+    def factor(self, block: Any, pilot: Pilot) -> Factored:
+        _, half, inverse = pilot.metric
         spectrum, vectors = jnp.linalg.eigh(
             half @ self.prior_shape(block) @ half, symmetrize_input=False
         )
@@ -88,18 +144,8 @@ class DenseTransport(Transport):
             spectrum[None], pilot.gradient @ root, pilot.anchor @ lifter, (root, lifter, vectors)
         )
 
-    def lift(self, block: Any, pilot: Pilot, factored: Factored, fields: Array) -> Array:
-        return fields @ factored.root[1]
-
     def rotate(self, block: Any, factored: Factored, z: Array) -> Array:
         return z @ factored.root[2]
-
-    def colour(self, block: Any, factored: Factored, white: Array) -> Drawn:
-        fields = white @ factored.root[0].T
-        return Drawn(fields, fields)
-
-    def prior_shape(self, block: Any) -> Array:
-        return block.geometry.covariance(block.kernel)
 
 
 class PointwiseTransport(Transport):
@@ -175,7 +221,7 @@ class VecchiaTransport(Transport):
 
 def transport_of(block: Block) -> Transport:
     kinds = {
-        DenseGeometry: DenseTransport,
+        DenseGeometry: CholeskyTransport if block.count <= FEW_FIELDS else EigenTransport,
         Pointwise: PointwiseTransport,
         SpectralGeometry: SpectralTransport,
         object: VecchiaTransport,
