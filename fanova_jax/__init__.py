@@ -18,6 +18,7 @@ _HOMES = {
     "NegativeBinomial": "effects.families",
     "Poisson": "effects.families",
     "ZeroInflatedPoisson": "effects.families",
+    "TransportKernel": "models.numpyro_kernel",
     "Fit": "models.fit",
     "Spectral": "solvers.spectral",
     "Vecchia": "solvers.vecchia",

@@ -106,7 +106,7 @@ def _series(layout: Layout, cell: np.ndarray, time: str, unit: tuple[str, ...]) 
 
 
 def _replicate_numbers(layout: Layout, cell: np.ndarray, unit: tuple[str, ...]) -> np.ndarray:
-    """Each unit's row of the replicates' matrix: by label where cells share labels, else in order."""
+    """Each unit's row of the replicates' matrix: by label if cells share labels, else in order."""
     if unit:
         label = layout.units.groupby(list(unit), observed=True).ngroup().to_numpy()
         if label.max() + 1 < len(cell):

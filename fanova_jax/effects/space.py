@@ -72,7 +72,7 @@ class ParameterSpace(eqx.Module):
         return self.constrain(position)[0]
 
     def start(self, guesses: Mapping[str, Any]) -> Float[Array, " entry"]:
-        """The guesses, or the parameters' own, as a vector; mid-support where the prior bars them."""
+        """The guesses, or the parameters' own, as a vector; mid-support if the prior bars them."""
         entries = [jnp.zeros(0)]
         for free in self.parameters:
             guess = jnp.broadcast_to(guesses.get(free.name, free.start), free.prior.shape())

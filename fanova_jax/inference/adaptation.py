@@ -12,6 +12,7 @@ from fanova_jax.inference.metropolis import EVERYTHING
 from fanova_jax.inference.pilot import Pilot
 from fanova_jax.inference.proposals import Move, fitted_proposal, normal_proposal
 from fanova_jax.inference.transport import Chain, Chance, Sweep, Tuning, run_sweeps
+from fanova_jax.kernels.arrays import namespace
 
 WARMUP_SHARES = (0.1, 0.15, 0.25, 0.35, 0.15)
 CHUNK_BYTES = 1e7
@@ -102,20 +103,29 @@ class TransportChains:
             keeper.add(chunk, done if label == "Sampling" else done._replace(outputs=None))
         return keeper.kept
 
-    def _chance(self, random: np.random.Generator, rates: np.ndarray) -> Chance:
-        count, schedule, size = len(rates), self.schedule, len(self.heavy)
-        shape = count, len(self.tuning.blocks)
-        moves = Move(np.zeros(shape, bool), np.zeros((*shape, size)), np.full(shape, -np.inf))
-        if used := len(schedule.blocks):
-            blocks, jumps = np.tile(schedule.blocks, count), np.tile(schedule.jumps, count)
-            drawn = self.tuning.proposal.moves(random, blocks, jumps, schedule.step_sizes)
-            for whole, part in zip(moves, drawn, strict=True):
-                whole[:, 1 : 1 + used] = part.reshape(count, used, *part.shape[1:])
+    def chance(self, random: Any, rates: np.ndarray) -> Chance:
+        """The random numbers of one sweep for each rate."""
+        count, schedule, used = len(rates), self.schedule, len(self.schedule.blocks)
         momentum = random.standard_normal(
             (count, 2, len(self.tuning.centre) + len(self.tuning.shift))
         )
-        chance = Chance(moves, momentum, random.random((count, 2, 3)), rates)
-        return jax.tree.map(lambda array: padded(array, self.sweeps_per_call), chance)
+        blocks, jumps = np.tile(schedule.blocks, count), np.tile(schedule.jumps, count)
+        drawn = self.tuning.proposal.moves(random, blocks, jumps, schedule.step_sizes)
+
+        def with_move_zero(part: Any, filler: float) -> Any:
+            rest, spare = part.shape[1:], len(self.tuning.blocks) - 1 - used
+            widths = [(0, 0), (1, spare), *[(0, 0)] * len(rest)]
+            return namespace(part).pad(
+                part.reshape(count, used, *rest), widths, constant_values=filler
+            )
+
+        moves = Move(*map(with_move_zero, drawn, (False, 0.0, -np.inf)))
+        return Chance(moves, momentum, random.random((count, 2, 3)), rates)
+
+    def _chance(self, random: np.random.Generator, rates: np.ndarray) -> Chance:
+        return jax.tree.map(
+            lambda part: padded(part, self.sweeps_per_call), self.chance(random, rates)
+        )
 
     def _light_frame(
         self, centre: np.ndarray, covariance: np.ndarray

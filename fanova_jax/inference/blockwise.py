@@ -66,10 +66,13 @@ class BlockwiseChains:
             history.append(kept["position"])
             draws = np.concatenate(history, axis=1)[:, sum(h.shape[1] for h in history) // 5 :]
             self.schedule.learn(kept["accepted"], last=stage == len(WARMUP_SHARES) - 1)
-            self.walker.proposal = fitted_proposal(
-                self.walker.proposal.masks, np.concatenate(draws), self.mode.covariance
-            )
+            self.refit(draws)
         self.failures = self.proposals = 0
+
+    def refit(self, draws: np.ndarray) -> None:
+        """Fit the proposals to (chain, draw, entry) positions."""
+        masks = self.walker.proposal.masks
+        self.walker.proposal = fitted_proposal(masks, np.concatenate(draws), self.mode.covariance)
 
     def run(self, count: int, thinning: int, label: str = "Sampling") -> dict[str, Any]:
         keeper, schedule = Keeper(count, thinning), self.schedule

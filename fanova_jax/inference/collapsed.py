@@ -81,7 +81,9 @@ def _hyperparameters(
         warmup = (250 if cheap else 80) if options.warmup is None else options.warmup
         chains = BlockwiseChains(walker, mode, per_call)
         chains.warm_up(warmup)
-        kept, thinning = lengthen(chains.run, draws, 2 if cheap else 1, judge)
+        kept, thinning = lengthen(
+            chains.run, draws, 2 if cheap else 1, judge, lambda kept: chains.refit(kept["position"])
+        )
         kept["acceptance_rate"] = kept.pop("accepted").mean(axis=-1)
         doubts = failure_doubts(chains.failures, chains.proposals)
     return kept, {"method": method, "warmup": warmup, "thinning": thinning}, doubts

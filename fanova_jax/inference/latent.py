@@ -26,6 +26,7 @@ from fanova_jax.inference.pilot import Pilot, unpiloted
 from fanova_jax.inference.walker import Walker
 from fanova_jax.kernels.parameters import bind
 
+WARMUP = 250
 STATS = ("lp", "acceptance_rate", "diverging", "energy", "n_steps", "step_size")
 
 
@@ -45,9 +46,8 @@ def fit_latent(
         if options.method == "laplace":
             pilot.run()
             return _laplace(pilot, draws)
-        pilot.run(meanwhile=lambda: TransportChains(pilot).warm())
-        chains, warmup = TransportChains(pilot), 250 if options.warmup is None else options.warmup
-        chains.warm_up(warmup, pilot.widest_spread())
+        warmup = WARMUP if options.warmup is None else options.warmup
+        chains = tuned_chains(pilot, warmup)
         kept, thinning = lengthen(
             chains.run, draws, 1, converged and (lambda kept: converged(kept.outputs))
         )
@@ -56,6 +56,14 @@ def fit_latent(
     )
     run = {"method": "transport", "warmup": warmup, "thinning": thinning}
     return Samples(*kept.outputs, {name: getattr(kept, name) for name in STATS}, run, doubts)
+
+
+def tuned_chains(pilot: Pilot, warmup: int) -> TransportChains:
+    """Run the pilot, and warm the transport sampler up about it."""
+    pilot.run(meanwhile=lambda: TransportChains(pilot).warm())
+    chains = TransportChains(pilot)
+    chains.warm_up(warmup, pilot.widest_spread())
+    return chains
 
 
 def _laplace(pilot: Pilot, draws: int) -> Samples:

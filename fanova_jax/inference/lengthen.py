@@ -14,16 +14,19 @@ def lengthen(
     draws: int,
     thinning: int,
     converged: Callable[[Any], bool] | None,
+    retune: Callable[[Any], None] = lambda kept: None,
 ) -> tuple[Any, int]:
     """The kept draws, and how many iterations lie between two.
 
     `run(count, thinning)` continues the chains and returns a pytree of (chain, count, …) arrays.
     While the result has not converged the run is doubled, and every other draw is dropped.
+    Before each doubling, `retune` may learn from the draws so far; the chain stays exact.
     """
     kept = run(draws, thinning)
     for _ in range(MOST_DOUBLINGS):
         if converged is None or converged(kept):
             break
+        retune(kept)
         thinning *= 2
 
         def merge(old: np.ndarray, new: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Metropolis steps on blocks of hyperparameters, which recompute only the pieces that they touch."""
+"""Metropolis steps on blocks of hyperparameters, which recompute only the pieces they touch."""
 
 import functools
 from collections.abc import Callable

@@ -50,7 +50,7 @@ def nuts_steps(
 ) -> list[Array]:
     """The `STATS` of each step, then the last state's leaves."""
     frame, count = shared
-    # NumPyro builds a kernel's adaptation in `init`; the state that it makes here is never computed.
+    # NumPyro builds a kernel's adaptation in `init`; the state made here is never computed.
     kernel, unused = _start(model, frame, jnp.zeros_like(frame.centre), jnp.zeros(2, jnp.uint32))
 
     def step(state: Any, _: Array) -> tuple[Any, list[Array]]:
@@ -103,5 +103,6 @@ def hidden_divergences(total: int, kept: np.ndarray) -> list[str]:
     if not total or kept.any():
         return []
     return [
-        f"{total} transitions between the kept draws diverged. Use tighter priors, or another method."
+        f"{total} transitions between the kept draws diverged. Fit again with a longer warmup, "
+        "or narrower priors."
     ]

@@ -40,42 +40,41 @@ class Proposal(NamedTuple):
     roots: Float[AnyArray, "component entry entry"]
     whiteners: Float[AnyArray, "component entry entry"]
 
-    def log_density(self, block: Any, error: Float[AnyArray, "... entry"]) -> Any:
-        """Of one block's error, up to a constant."""
-        xp, mask = namespace(error), self.masks[block]
-        lead = (None,) * (error.ndim - 1)
+    def log_density(self, block: Int[AnyArray, "..."], error: Float[AnyArray, "... entry"]) -> Any:
+        """Of a block's error, up to a constant."""
+        xp = namespace(error)
+        mask, lead = xp.asarray(self.masks)[block].astype(float), (None,) * (error.ndim - 1)
         white = xp.einsum(
             "kij,...kj->...ki", self.whiteners, error[..., None, :] - self.means[lead]
         )
-        squares = xp.square(white) @ mask.astype(float)
-        volume = xp.log(xp.diagonal(self.whiteners, axis1=1, axis2=2)) @ mask.astype(float)
-        terms = (self.log_weights[block] + volume)[lead] - (FREEDOM + mask.sum()) / 2 * xp.log1p(
-            squares / FREEDOM
-        )
+        squares = xp.einsum("...ki,...i->...k", xp.square(white), mask)
+        volume = mask @ xp.log(xp.diagonal(self.whiteners, axis1=1, axis2=2)).T
+        tails = (FREEDOM + mask.sum(axis=-1, keepdims=True)) / 2 * xp.log1p(squares / FREEDOM)
+        terms = xp.asarray(self.log_weights)[block] + volume - tails
         return (scipy.special if xp is np else jax.nn).logsumexp(terms, axis=-1)
 
     def moves(
         self,
-        random: np.random.Generator,
+        random: Any,
         blocks: Int[np.ndarray, " move"],
         jump: Bool[np.ndarray, " move"],
         step_sizes: Float[np.ndarray, " block"],
     ) -> Move:
-        """Random moves; a step's size is in units of the error's spread."""
-        normal = random.standard_normal((len(blocks), self.masks.shape[1]))
-        stretch = np.sqrt(FREEDOM / random.chisquare(FREEDOM, len(blocks)))[:, None]
-        component = np.argmax(
-            self.log_weights[blocks] + random.gumbel(size=(len(blocks), COMPONENTS)), axis=1
-        )
-        error = self.means[component] + np.einsum(
-            "nij,nj->ni", self.roots[component], normal * stretch
-        )
+        """Random moves; a step's size is in units of the error's spread.
+
+        `random` is a NumPy generator, or anything with the same methods.
+        """
+        count = len(blocks)
+        normal = random.standard_normal((count, self.masks.shape[1]))
+        xp = namespace(normal)
+        heavy = normal * xp.sqrt(FREEDOM / random.chisquare(FREEDOM, (count, 1)))
+        scores = self.log_weights[blocks] + random.gumbel(size=(count, COMPONENTS))
+        errors = self.means[None] + xp.einsum("kij,nj->nki", self.roots, heavy)
+        error = errors[np.arange(count), scores.argmax(axis=1)]
         step = normal @ self.roots[-1].T * step_sizes[blocks, None] / WIDENING
-        threshold = -random.standard_exponential(len(blocks))
-        for block in np.unique(blocks[jump]):
-            chosen = jump & (blocks == block)
-            threshold[chosen] += self.log_density(block, error[chosen])
-        return Move(jump, np.where(jump[:, None], error, step) * self.masks[blocks], threshold)
+        threshold = xp.where(jump, self.log_density(blocks, error), 0.0)
+        threshold -= random.standard_exponential((count,))
+        return Move(jump, xp.where(jump[:, None], error, step) * self.masks[blocks], threshold)
 
 
 def _assemble(masks: np.ndarray, regression: np.ndarray, mixtures: list[list[Any]]) -> Proposal:

@@ -78,7 +78,7 @@ def computing() -> Iterator[None]:
 
 
 def find_devices(name: str | None) -> list[jax.Device]:
-    """All devices of a kind ("cpu", "gpu", "tpu"), or one ("gpu:1"); by default JAX's own choice."""
+    """All devices of a kind ("cpu", "gpu", "tpu"), or one ("gpu:1"); by default JAX's choice."""
     if name is None:
         return jax.local_devices()
     kind, _, number = str(name).partition(":")

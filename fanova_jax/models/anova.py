@@ -38,6 +38,7 @@ from fanova_jax.posterior.draws import Draws
 from fanova_jax.solvers.base import Solver
 from fanova_jax.solvers.choice import as_solver
 from fanova_jax.solvers.dense import Exact
+from fanova_jax.solvers.spectral import Spectral
 from fanova_jax.solvers.vecchia import Vecchia
 
 # How many values all smooth terms may hold before their covariate gets even knots.
@@ -250,23 +251,27 @@ class Anova(Model):
         guesses = least_squares_scales(self.spec)
         return fit_collapsed(self.marginal, guesses, self._plan.flops, options, draws, converged)
 
+    def _solver_remarks(self, values: dict[str, np.ndarray]) -> tuple[list[str], list[str]]:
+        """Notes and doubts on an approximate solver."""
+        if isinstance(self.solver, Exact):
+            return [], []
+        spec, notes, doubts = self.spec, [], []
+        if isinstance(self.solver, Spectral):
+            kernels = {term.name: term.kernel for term in spec.terms}
+            kernels |= {"residual": spec.residual} if self.family and spec.residual else {}
+            geometry = (
+                self.solver.prepare(spec.sites, [])
+                if self.family
+                else self.solver.sines(spec.sites)
+            )
+            notes, doubts = spectral_remarks(geometry, kernels, values, spec.sites)
+        advice = "fit.check_approximation() shows what a finer one changes."
+        return [f"The solver is {self._solver_words}. {advice}", *notes], doubts
+
     def _label(self, samples: Samples) -> Draws:
         layout, spec, (coefficients, effects) = self.layout, self.spec, samples.outputs
         values = {name: samples.values[name] for name in self.space.names}
-        notes, doubts = design_notes(layout, spec), samples.doubts
-        if not isinstance(self.solver, Exact):
-            notes.append(
-                f"The solver is {self._solver_words}. `fit.check_approximation()` shows what a finer one changes."
-            )
-            geometry = (
-                self.latent.blocks[len(spec.smooths)].geometry
-                if self.family
-                else getattr(self.marginal.engine, "geometry", None)
-            )
-            kernels = {term.name: term.kernel for term in spec.terms}
-            kernels |= {"residual": spec.residual} if self.family and spec.residual else {}
-            remarks = spectral_remarks(geometry, kernels, values, layout.sites)
-            notes, doubts = notes + remarks[0], doubts + remarks[1]
+        notes, doubts = self._solver_remarks(values)
         logit = self.family is not None and self.family.link == "logit"
         named = dict(
             zip(coefficient_names(self.trend), np.moveaxis(coefficients, -1, 0), strict=True)
@@ -281,7 +286,7 @@ class Anova(Model):
             family=self.family.name if self.family else "gaussian",
             link=self.family.link if self.family else "identity",
             description=str(self),
-            doubts=tuple(doubts),
-            notes=tuple(notes),
+            doubts=(*samples.doubts, *doubts),
+            notes=(*design_notes(layout, spec), *notes),
             extras={"trials": xr.DataArray(self.trials, dims="row")} if logit else {},
         )

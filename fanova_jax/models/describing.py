@@ -50,13 +50,14 @@ def _unknowns(root: object) -> str:
 def design_notes(layout: Layout, spec: Specification) -> list[str]:
     """How covariates enter, where a reader of the results could not guess it."""
     notes = [
-        f"slope({name}) multiplies {name} less its mean over the units, {layout.units[name].mean():.6g}."
+        f"slope({name}) multiplies {name} less its mean, {layout.units[name].mean():.6g}."
         for name in dict.fromkeys(term.slope for term in layout.terms if term.slope)
     ]
     for smooth in spec.smooths[:1]:
         if not np.isin(smooth.hats, (0, 1)).all():
             notes.append(
-                f"Smooth terms are linear between {len(smooth.knots)} even knots. If their length is under "
-                f"{2 * np.diff(smooth.knots)[0]:.3g}, transform the covariate so that its values spread evenly."
+                f"Smooth terms are linear between {len(smooth.knots)} even knots. If their length "
+                f"is under {2 * np.diff(smooth.knots)[0]:.3g}, transform the covariate so that its "
+                "values spread evenly."
             )
     return notes

@@ -54,6 +54,17 @@ class Fit(Posterior):
         with atomic_path(path, overwrite) as temporary:
             temporary.write_text(render_report(self), encoding="utf-8")
 
+    def check_approximation(self, draws: int = 50) -> pd.DataFrame:
+        """What a finer solver changes: twice the neighbours, or twice the padding and basis.
+
+        For each hyperparameter and term, `shift` is the change of the posterior mean in posterior
+        sds (a root mean square over a term's entries), and `sd_ratio` that of the sd. A Gaussian
+        model is evaluated again at `draws` of the fit's draws; any other is fitted again.
+        """
+        from fanova_jax.models.approximation import check_approximation
+
+        return check_approximation(self, draws)
+
     def plot_effects(self, term: str | list[str] | None = None, **options: Any) -> "Figure":
         """Each level of a term, or of all terms, with pointwise and simultaneous bands."""
         return _figures().plot_effects(self, term, **options)

@@ -51,9 +51,15 @@ class Spectral(Solver):
         found = lattice(sites) if self.basis is None else None
         return self.sines(sites) if found is None else FourierGeometry.of(*found, self.padding)
 
+    def uses_fft(self, sites: Float[np.ndarray, "site axis"]) -> bool:
+        return self.basis is None and lattice(sites) is not None
+
+    def sines_per_axis(self, axes: int) -> int:
+        return self.basis or {1: 96, 2: 24}.get(axes, 10)
+
     def sines(self, sites: Float[np.ndarray, "site axis"]) -> "SineGeometry":
         axes = sites.shape[1]
-        count = self.basis or {1: 96, 2: 24}.get(axes, 10)
+        count = self.sines_per_axis(axes)
         extent = np.where(np.ptp(sites, axis=0) > 0, np.ptp(sites, axis=0), 1.0)
         # A sine vanishes at the box's edge, which is felt further in than wrapping round is.
         width = extent * (1 + 2 * self.padding)

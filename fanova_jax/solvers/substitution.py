@@ -90,6 +90,18 @@ class VecchiaColouring(Colouring):
         field = _substitute(jnp.asarray(self.sweep.parents), self.coefficients, innovations)
         return take(field, self.sweep.slots).T
 
+    def whiten(self, fields: Float[Array, "batch site"]) -> Float[Array, "batch site"]:
+        """L⁻¹ v for each v."""
+        in_slots = take(jnp.asarray(fields).T, self.sweep.sites)
+        innovations = _less_predictions(self.sweep.parents, self.coefficients, in_slots)
+        return take(innovations / self.deviations[:, None], self.sweep.slots).T
+
+
+def _less_predictions(parents: Any, coefficients: Array, field: Array) -> Array:
+    """(I − B) v."""
+    predicted = (coefficients[..., None] * take(field, parents)).sum(axis=1)
+    return field - predicted.reshape(field.shape)
+
 
 @jax.jit
 def _substitute(
@@ -100,10 +112,6 @@ def _substitute(
     """(I − B)⁻¹ v, differentiated as a linear solve and not step by step."""
     steps, _, width = parents.shape
     scanned = (jnp.arange(steps) * width, parents, coefficients)
-
-    def subtract_predictions(field: Array) -> Array:
-        predicted = (coefficients[..., None] * take(field, parents)).sum(axis=1)
-        return field - predicted.reshape(field.shape)
 
     def pull(field: Array, step: Any) -> tuple[Array, None]:
         start, sources, weights = step
@@ -126,7 +134,7 @@ def _substitute(
         return pushed, None
 
     return jax.lax.custom_linear_solve(
-        subtract_predictions,
+        lambda field: _less_predictions(parents, coefficients, field),
         innovations,
         solve=lambda _, given: jax.lax.scan(pull, given, scanned)[0],
         transpose_solve=lambda _, given: jax.lax.scan(push, given, scanned, reverse=True)[0],

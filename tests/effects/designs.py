@@ -185,15 +185,20 @@ DESIGNS = {
     "nearly balanced": Design("y ~ a * b", table(crossed([2, 2, 2, 1, 2, 2])), TWO_WAY),
     "one curve a cell": Design("y ~ a * b", table(crossed([1] * 6)), TWO_WAY),
     "empty cell": Design("y ~ a * b", table(crossed([2, 0, 2, 2, 1, 2])), TWO_WAY),
-    "missing values": Design("y ~ a * b", BALANCED.drop([3, 8, 9, 41]), TWO_WAY, {"trend": "1 + z"}),
+    "missing values": Design(
+        "y ~ a * b", BALANCED.drop([3, 8, 9, 41]), TWO_WAY, {"trend": "1 + z"}
+    ),
     "unbalanced and missing": Design("y ~ a", ONE_WAY.drop([0, 5, 17]), MAIN),
     "ragged": Design("y ~ a", ragged(ONE_WAY.drop([0, 5, 17])), MAIN),
-    "nested, unique labels": nested(table({(0, 0): 2, (0, 1): 1, (1, 2): 2, (1, 3): 2, (1, 4): 2, (2, 5): 2})),
+    "nested, unique labels": nested(
+        table({(0, 0): 2, (0, 1): 1, (1, 2): 2, (1, 3): 2, (1, 4): 2, (2, 5): 2})
+    ),
     "nested, shared labels": nested(BALANCED),
     "repeated measures": Design(
         "y ~ a * b",
         BALANCED,
-        TWO_WAY | {"a": lambda p, q: same(p, q, ["a"]), "a:b": lambda p, q: same(p, q, ["a"]) * b(p, q)},
+        TWO_WAY
+        | {"a": lambda p, q: same(p, q, ["a"]), "a:b": lambda p, q: same(p, q, ["a"]) * b(p, q)},
         {"levels": {"a": k.Independent()}},
     ),
     "reference": Design(
@@ -210,9 +215,13 @@ DESIGNS = {
         {"a.correlation": CORRELATION},
     ),
     "slope": sloped(ONE_WAY),
-    "smooth": Design("y ~ a", ONE_WAY, MAIN | {"smooth(z)": one, "a:smooth(z)": a}, {"smooth": "z"}),
+    "smooth": Design(
+        "y ~ a", ONE_WAY, MAIN | {"smooth(z)": one, "a:smooth(z)": a}, {"smooth": "z"}
+    ),
     "AR(1) with gaps": Design("y ~ a", GAPS, MAIN, **AR),
-    "AR(1) and missing": Design("y ~ a", table({(0,): 3, (1,): 3, (2,): 3}).drop([2, 21]), MAIN, **AR),
+    "AR(1) and missing": Design(
+        "y ~ a", table({(0,): 3, (1,): 3, (2,): 3}).drop([2, 21]), MAIN, **AR
+    ),
     "correlated replicates": Design(
         "y ~ a",
         ONE_WAY,
@@ -220,6 +229,10 @@ DESIGNS = {
         {"replicates": k.Correlated(CORRELATION)},
         replicates=lambda p, q: CORRELATION[np.ix_(p["rep"], q["rep"])],
     ),
-    "circle": Design("y ~ a", table({(0,): 2, (1,): 1, (2,): 3}, ROUND).drop([7]), MAIN, period=8.0),
-    "separable": Design("y ~ a", table({(0,): 2, (1,): 2, (2,): 2}, GRID).drop([7]), MAIN, separable=True),
-}  # fmt: skip
+    "circle": Design(
+        "y ~ a", table({(0,): 2, (1,): 1, (2,): 3}, ROUND).drop([7]), MAIN, period=8.0
+    ),
+    "separable": Design(
+        "y ~ a", table({(0,): 2, (1,): 2, (2,): 2}, GRID).drop([7]), MAIN, separable=True
+    ),
+}

@@ -146,7 +146,7 @@ class ContrastEngine(Engine):
         def multiply(rows: Array) -> Array:
             return sum(b @ prior.multiply(b.T @ rows) for b, prior in parts)
 
-        # Matheron's rule magnifies any mismatch between C⁻¹ and the priors, so solve with the latter.
+        # Matheron's rule magnifies a mismatch between C⁻¹ and the priors, so solve with the latter.
         weights = conjugate_gradients(multiply, gap, solve) if self.approximate else solve(gap)
         pairs = zip(drawn[:-1], parts[:-1], strict=True)
         return [own + prior.multiply(b.T @ weights) for own, (b, prior) in pairs]

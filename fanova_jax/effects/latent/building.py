@@ -34,8 +34,8 @@ def choose_solver(
 
     Without one given: exact for few sites, the FFT for many on a lattice, and else Vecchia.
     """
-    on_lattice = lattice(sites) is not None
-    fits_waves = on_lattice and all(has_spectrum(k) or isinstance(k, White) for k in kernels)
+    spectra = all(has_spectrum(k) or isinstance(k, White) for k in kernels)
+    fits_waves = spectra and lattice(sites) is not None
     why = "" if solver else f", because there are {len(sites):,} sites"
     if solver is None and len(sites) <= (DENSE_SITES_ON_A_LATTICE if fits_waves else DENSE_SITES):
         solver = Exact()
@@ -44,7 +44,7 @@ def choose_solver(
     if isinstance(solver, Vecchia):
         return solver, f"Vecchia's approximation with {solver.neighbours} neighbours{why}"
     if isinstance(solver, Spectral):
-        waves = "the FFT" if on_lattice and solver.basis is None else "a sine basis"
+        waves = "the FFT" if solver.uses_fft(sites) else "a sine basis"
         return solver, f"spectral, by {waves} with a padding of {solver.padding:g}{why}"
     remedy = 'Use solver="spectral" on a grid, or solver="vecchia".'
     check_memory(8.0 * 30 * len(kernels) * len(sites) ** 2, "The exact solver", remedy)

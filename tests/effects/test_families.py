@@ -1,0 +1,51 @@
+import jax
+import numpy as np
+import pytest
+import scipy.special
+import scipy.stats
+
+import fanova_jax as fj
+from fanova_jax.effects.families import as_family
+
+Y, TRIALS = np.array([0.0, 1, 4, 9]), np.full(4, 9.0)
+
+
+def zero_inflated(eta, share):
+    return np.log(share * (Y == 0) + (1 - share) * scipy.stats.poisson.pmf(Y, np.exp(eta)))
+
+
+def negative_binomial(eta, dispersion):
+    size = dispersion**-2
+    return scipy.stats.nbinom.logpmf(Y, size, size / (size + np.exp(eta)))
+
+
+KNOWN = [
+    (lambda _: fj.Poisson(), lambda eta, _: scipy.stats.poisson.logpmf(Y, np.exp(eta))),
+    (fj.NegativeBinomial, negative_binomial),
+    (fj.ZeroInflatedPoisson, zero_inflated),
+    (
+        lambda _: fj.Binomial(9),
+        lambda eta, _: scipy.stats.binom.logpmf(Y, 9, scipy.special.expit(eta)),
+    ),
+]
+
+
+@pytest.mark.parametrize(("family", "textbook"), KNOWN)
+def test_likelihoods_are_scipys_up_to_a_constant(family, textbook, x64):
+    points = [(np.full(4, -0.4), 0.3), (np.full(4, 1.7), 0.6), (np.full(4, 1.0), 0.002)]
+    gaps = [family(v).log_likelihood(Y, eta, TRIALS) - textbook(eta, v) for eta, v in points]
+    np.testing.assert_allclose(gaps[1:], [gaps[0]] * 2, atol=1e-8)
+    eta, value = points[0]
+    whole = jax.jit(lambda eta: family(value).distribution(eta, TRIALS).log_prob(Y))(eta)
+    np.testing.assert_allclose(whole, textbook(eta, value), atol=1e-6)
+
+
+def test_a_vanishing_dispersion_is_poisson(x64):
+    eta = np.full(4, 1.2)
+    found = fj.NegativeBinomial(1e-9).log_likelihood(Y, eta, TRIALS)
+    np.testing.assert_allclose(found, Y * eta - np.exp(eta), atol=1e-9)
+
+
+def test_an_unknown_family_lists_the_known():
+    with pytest.raises(fj.InputError, match="gaussian, poisson, negbin, zip, binomial"):
+        as_family("gamma")

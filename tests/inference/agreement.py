@@ -1,0 +1,32 @@
+"""Whether draws agree with a known posterior, or with other draws, within Monte Carlo error."""
+
+import numpy as np
+
+from fanova_jax.posterior.convergence import convergence
+
+# Standard errors: a test compares some hundred quantities, so chance alone reaches about 3.5.
+LIMIT = 4.5
+
+
+def moments(draws):
+    """Means and sds of each entry of (chain, draw, …) draws, and their standard errors."""
+    values = np.asarray(draws).reshape(*np.shape(draws)[:2], -1)
+    mean, sd = values.mean(axis=(0, 1)), values.std(axis=(0, 1))
+    squares = (values - mean) ** 2
+    errors = [own.std(axis=(0, 1)) / np.sqrt(convergence(own)[:, 1]) for own in (values, squares)]
+    return np.array([mean, sd]), np.array([errors[0], errors[1] / (2 * sd)])
+
+
+def assert_matches(draws, mean, sd):
+    found, errors = moments(draws)
+    assert np.abs((found - [np.ravel(mean), np.ravel(sd)]) / errors).max() < LIMIT
+    assert (errors[0] < 0.1 * found[1]).all(), "too few effective draws to tell"
+
+
+def assert_fits_agree(first, second):
+    ours, theirs = ({**fit.hyperparameters, **fit.draws.effects} for fit in (first, second))
+    assert ours.keys() == theirs.keys()
+    for name in ours:
+        (a, a_errors), (b, b_errors) = moments(ours[name]), moments(theirs[name])
+        assert np.nanmax(np.abs(a - b) / np.hypot(a_errors, b_errors)) < LIMIT, name
+        assert np.nanmax(np.hypot(a_errors[0], b_errors[0]) / a[1]) < 0.15, name
