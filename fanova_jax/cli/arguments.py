@@ -119,7 +119,7 @@ def add_covariance(parser: ArgumentParser) -> None:
         choices=["matern", "squared-exponential", "wendland"],
         help="every term's kernel (default: matern)",
     )
-    add("--nu", type=_order, help="Matern's order, or 'free' to estimate it (default: 1.5)")
+    add("--nu", type=_order, help="Matern's order, or 'free' to estimate it (default: by the data)")
     add(
         "--period",
         action="append",

@@ -68,6 +68,8 @@ def domain_kernel(options: Namespace, over: Sequence[str]) -> Any:
         "squared-exponential": kernels.SquaredExponential,
         "wendland": kernels.Wendland,
     }.get(options.kernel, kernels.Matern)
+    if not (options.kernel or options.nu or options.separable or (periods and len(over) > 1)):
+        kind = _default_on
     if options.nu is not None:
         if kind is not kernels.Matern:
             raise InputError(f"--kernel {options.kernel} has no order. Leave out --nu.")
@@ -88,6 +90,11 @@ def domain_kernel(options: Namespace, over: Sequence[str]) -> Any:
         kind(distance=kernels.Circle(periods[axis])) if axis in periods else kind() for axis in over
     ]
     return parts[0] if len(parts) == 1 else kernels.Separable(*parts)
+
+
+def _default_on(distance: Any) -> Any:
+    """A bare distance asks the model for its default kernel there."""
+    return distance
 
 
 def levels_kernels(options: Namespace, known: Collection[str]) -> dict[str, Any]:

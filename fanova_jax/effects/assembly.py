@@ -13,13 +13,16 @@ from fanova_jax.effects.factors import check_levels, flat_levels, replicate_root
 from fanova_jax.effects.terms import Coefficients, Smooth, Specification, Term
 from fanova_jax.errors import InputError
 from fanova_jax.kernels.base import Constant, Kernel, Separable, White, components, summands
-from fanova_jax.kernels.distances import Euclidean, Sphere
+from fanova_jax.kernels.distances import Distance, Euclidean, Sphere
 from fanova_jax.kernels.levels import LevelsKernel
 from fanova_jax.kernels.parameters import qualify
 from fanova_jax.kernels.stationary import Matern, Stationary
 from fanova_jax.solvers.dense import Exact
 
 KNOTS = 24
+# Densely sampled data show their roughness. A fixed order that is too smooth then drives a term's
+# length down to the finest detail, and leaves its broad shape to the residual.
+SITES_FOR_FREE_ORDER = 30
 # Prior sd of a coefficient, in spreads of the response for one sd of its column.
 COEFFICIENT_SPREAD = 2.5
 
@@ -42,13 +45,16 @@ def term_kernels(kernel: Any, layout: Layout, gaussian: bool) -> dict[str, Kerne
             raise InputError(f"kernel names {name!r}, but the terms are {', '.join(names)}.")
         if not isinstance(given, Kernel) and not (given is None and name in optional):
             raise InputError(f"kernel[{name!r}] must be a domain kernel, not {given!r}.")
-    if not isinstance(kernel, Kernel | Mapping | None):
+    if not isinstance(kernel, Kernel | Distance | Mapping | None):
         raise InputError(
             f"kernel must be a domain kernel such as Matern(), or a dict by term, not {kernel!r}."
         )
     smooth = [term.name for term in layout.terms if term.smooth]
     spatial = [given for name, given in named.items() if given and name not in smooth]
-    template = kernel if isinstance(kernel, Kernel) else _default_like(spatial)
+    nu = None if gaussian and len(layout.sites) >= SITES_FOR_FREE_ORDER else 1.5
+    if isinstance(kernel, Distance):
+        kernel = Matern(nu, distance=kernel)
+    template = kernel if isinstance(kernel, Kernel) else _default_like(spatial, nu)
     kernels: dict[str, Kernel | None] = dict.fromkeys(names, template)
     kernels |= dict.fromkeys(smooth, Matern(nu=2.5))
     if not gaussian:
@@ -62,14 +68,14 @@ def term_kernels(kernel: Any, layout: Layout, gaussian: bool) -> dict[str, Kerne
     return kernels | named
 
 
-def _default_like(kernels: list[Kernel]) -> Kernel:
-    """Matérn 3/2, on the circle or sphere if the user's own kernels are."""
+def _default_like(kernels: list[Kernel], nu: float | None) -> Kernel:
+    """Matérn, on the circle or sphere if the user's own kernels are."""
     for kernel in (part for given in kernels for part in summands(given)):
         if isinstance(kernel, Separable):
-            return Separable(*(_default_like([part]) for part in kernel.parts))
+            return Separable(*(_default_like([part], 1.5) for part in kernel.parts))
         if isinstance(kernel, Stationary) and not isinstance(kernel.distance, Euclidean):
-            return Matern(distance=kernel.distance)
-    return Matern()
+            return Matern(nu, distance=kernel.distance)
+    return Matern(nu)
 
 
 def coefficient_prior(

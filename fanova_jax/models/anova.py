@@ -1,5 +1,6 @@
 """Functional ANOVA of curves, maps and fields, with a Gaussian or a count response."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -34,6 +35,7 @@ from fanova_jax.kernels.parameters import qualify
 from fanova_jax.models.base import Model, announce, sample_dataset
 from fanova_jax.models.describing import describe_model, design_notes
 from fanova_jax.models.labelling import coefficient_names, label_effects, row_trend
+from fanova_jax.models.leakage import leakage_doubts
 from fanova_jax.posterior.draws import Draws
 from fanova_jax.solvers.base import Solver
 from fanova_jax.solvers.choice import as_solver
@@ -54,7 +56,9 @@ class Anova(Model):
         over: the column or columns of the domain.
         unit: the column or columns that, with the factors, tell one curve or field from another.
         family: "gaussian", "poisson", "negbin", "zip", "binomial", or a `Family`.
-        kernel: one kernel as the template for every term, or a dict by term name.
+        kernel: one kernel as the template for every term, or a dict by term name. The default
+            is Matérn, of order 3/2, or of a free order for Gaussian data at 30 sites or more. A
+            distance, such as `Circle(12)`, asks for that default on it.
         levels: a dict from factor to levels kernel; the default is `SumToZero()`.
         replicates: `AR1("time")` or `Correlated(…)`, across the units of one cell.
         trend: a formula of ordinary coefficients.
@@ -276,7 +280,7 @@ class Anova(Model):
         named = dict(
             zip(coefficient_names(self.trend), np.moveaxis(coefficients, -1, 0), strict=True)
         )
-        return Draws(
+        draws = Draws(
             layout=layout,
             effects=label_effects(layout, self.trend, spec, coefficients, effects),
             degrees_of_freedom={term.name: term.contrasts for term in (*spec.terms, *spec.smooths)},
@@ -290,3 +294,5 @@ class Anova(Model):
             notes=(*design_notes(layout, spec), *notes),
             extras={"trials": xr.DataArray(self.trials, dims="row")} if logit else {},
         )
+        leaks = [] if self.family else leakage_doubts(draws, spec)
+        return dataclasses.replace(draws, doubts=(*draws.doubts, *leaks))

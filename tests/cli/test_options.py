@@ -32,6 +32,7 @@ def keywords(flags):
     [
         ("--over t", None),
         ("--over t --period 12 --nu 2", Matern(nu=2.0, distance=Circle(12))),
+        ("--over t --period 12", Circle(12)),
         ("--over t --nu free", Matern(nu=None)),
         ("--over t --kernel squared-exponential", SquaredExponential()),
         ("--over lon lat --sphere --kernel wendland", Wendland(distance=Sphere())),

@@ -32,7 +32,7 @@ def tiny():
 @pytest.fixture(scope="module")
 def known():
     """Means and sds of three hyperparameters and the first level's effect, weighting the prior."""
-    random, count = np.random.default_rng(0), 1_000_000
+    random, count = np.random.default_rng(0), 1_500_000
     scale, length = np.abs(random.normal(size=count)), random.lognormal(0, 0.5, count)
     level, apart = np.abs(random.normal(0, 0.5, count)), textbook.distances(SITES, SITES)
     s = np.sqrt(3) * apart / length[:, None, None]

@@ -50,7 +50,7 @@ def test_units_and_level_order_change_no_conclusion(fit, caplog):
     shift = ours.mean(("chain", "draw")).to_numpy() - theirs.mean(("chain", "draw")).to_numpy()
     assert np.abs(shift / sd).max() < 0.15
     np.testing.assert_allclose(other.table()["sd"] / 1e6, fit.table()["sd"], rtol=0.1)
-    lengths = [own.hyperparameters["a.length"].median() for own in (fit, other)]
+    lengths = [float(own.hyperparameters["a.length"].median()) for own in (fit, other)]
     assert lengths[1] / 1e-4 == pytest.approx(lengths[0], rel=0.1)
 
 
@@ -254,3 +254,23 @@ def test_kaufman_and_sains_first_example(shared, method):
         )
         assert abs(draws.mean() - row.mean) < 0.15 * row.sd, row
         assert abs(draws.std() / row.sd - 1) < 0.12, row
+
+
+def test_an_effect_left_in_the_residual_is_a_doubt():
+    data = table({(0,): 8, (1,): 8})
+    kernel = {"mean": Matern(1.5, 1.0, 1.0), "residual": Matern(1.5, 2.0, 9.0) + White(1.0)}
+
+    def problems(scale):
+        own = kernel | {"a": Matern(1.5, scale, 9.0)}
+        model = anova(data.assign(y=data["y"] + 5 * data["a"]), "y ~ a", kernel=own)
+        return model.fit(progress=False).verdict.problems
+
+    assert not problems(3.0)
+    with pytest.warns(fj.FanovaWarning, match="residuals still differ by 'a'.*free order"):
+        problems(0.01)
+
+
+def test_the_default_order_is_free_once_sites_are_many():
+    assert "a.nu" not in anova().space.names
+    many = anova(table(TWO, np.arange(30.0)[:, None]), "y ~ a", kernel=Circle(30))
+    assert "a.nu" in many.space.names and "Circle(30)" in str(many)

@@ -21,7 +21,11 @@ def covariance(geometry, kernel):
 
 @pytest.mark.parametrize(
     ("sites", "kind"),
-    [(GRID, FourierGeometry), (GRID[3::2], FourierGeometry), (SCATTERED, SineGeometry)],
+    [
+        (GRID, FourierGeometry),
+        (np.delete(GRID, [3, 20], 0), FourierGeometry),
+        (SCATTERED, SineGeometry),
+    ],
 )
 def test_the_covariance_is_the_kernels(sites, kind, x64):
     kernel = SquaredExponential(1.3, 1.8) + Constant(0.5)
