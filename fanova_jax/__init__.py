@@ -12,6 +12,7 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "Anova": "models.anova",
+    "CoxAnova": "models.cox",
     "Exact": "solvers.dense",
     "Binomial": "effects.families",
     "Family": "effects.families",

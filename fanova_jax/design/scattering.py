@@ -1,0 +1,66 @@
+"""From counts in cells back to points: the inverse of binning, for simulation."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+from jaxtyping import Float, Int
+
+from fanova_jax.design.cells import Clipped, make_grid
+from fanova_jax.design.patterns import find_patterns
+from fanova_jax.design.windows import read_window
+from fanova_jax.errors import InputError
+
+MOST_POINTS = 10_000_000
+
+
+def cells_of_rows(
+    counts: pd.DataFrame,
+    over: Sequence[str],
+    by: Sequence[str],
+    unit: Sequence[str],
+    window: Any,
+    grid: Any,
+) -> Clipped:
+    """The clipped cell behind each row of a table that `bin_points` made, without types."""
+    keys = list(dict.fromkeys([*by, *unit]))
+    labels = counts[keys].drop_duplicates() if keys else counts.iloc[:1]
+    windows = read_window(window, len(over), over=over, keys=keys)
+    own = find_patterns(labels, by, unit, labels if keys else None, windows).windows
+    distinct = list(dict.fromkeys(own))
+    cells = make_grid(grid, distinct)
+    clipped = {each: vars(cells.clip(each)).values() for each in distinct}
+    return Clipped(*map(np.concatenate, zip(*(clipped[each] for each in own), strict=True)))
+
+
+def scatter_points(
+    cells: Clipped, counts: Int[np.ndarray, " cell"], generator: np.random.Generator
+) -> tuple[Int[np.ndarray, " point"], Float[np.ndarray, "point axis"]]:
+    """Each point's cell, and its place, which is uniform within that cell."""
+    if (total := counts.sum(dtype=float)) > MOST_POINTS:
+        raise InputError(
+            f"This draw has {total:.3g} points, over the limit of {MOST_POINTS:,}. Fix the level "
+            'and the scales in `params`, as in {"trend.Intercept": 3.0, "mean.scale": 0.5}.'
+        )
+    cell = np.repeat(np.arange(len(counts)), counts)
+    places = generator.uniform(cells.lower[cell], cells.upper[cell])
+    ends = np.cumsum(counts)
+    for cut in np.flatnonzero(~shapely.is_missing(cells.shapes) & (counts > 0)):
+        places[ends[cut] - counts[cut] : ends[cut]] = _in_polygon(
+            cells.shapes[cut], counts[cut], generator
+        )
+    return cell, places
+
+
+def _in_polygon(
+    shape: Any, count: int, generator: np.random.Generator
+) -> Float[np.ndarray, "point 2"]:
+    """By triangles, since rejection from the bounding box would take for ever on a sliver."""
+    solid = [part for part in shapely.get_parts(shape) if part.area > 0]
+    triangles = shapely.get_parts(shapely.constrained_delaunay_triangles(solid))
+    area = shapely.area(triangles)
+    corners = shapely.get_coordinates(triangles).reshape(-1, 4, 2)[:, :3]
+    chosen = corners[generator.choice(len(area), count, p=area / area.sum())]
+    return np.einsum("pc,pca->pa", generator.dirichlet(np.ones(3), count), chosen)

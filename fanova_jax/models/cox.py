@@ -1,0 +1,280 @@
+"""Functional ANOVA of replicated point patterns (Riutort-Mayol et al., 2025)."""
+
+import dataclasses
+import json
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+import xarray as xr
+
+from fanova_jax.design import columns as checked
+from fanova_jax.design.binning import bin_points
+from fanova_jax.design.cells import Clipped
+from fanova_jax.design.formula import parse_formula
+from fanova_jax.design.patterns import match_rows
+from fanova_jax.design.reading import read_table
+from fanova_jax.design.scattering import cells_of_rows, scatter_points
+from fanova_jax.design.trend import trend_columns
+from fanova_jax.design.windows import is_geojson
+from fanova_jax.effects.families import Family, ZeroInflatedPoisson, as_family
+from fanova_jax.errors import InputError
+from fanova_jax.inference.options import Samples
+from fanova_jax.kernels.levels import AR1, LevelsKernel
+from fanova_jax.kernels.parameters import bind
+from fanova_jax.models.anova import Anova
+from fanova_jax.models.base import announce
+from fanova_jax.models.coarseness import coarseness_remarks
+from fanova_jax.models.cox_fit import CoxFit
+from fanova_jax.posterior.draws import Draws
+from fanova_jax.posterior.labels import SAMPLE
+from fanova_jax.solvers.base import Solver
+
+
+class CoxAnova(Anova):
+    """Log-Gaussian Cox processes: log λ(x) = trend + Σ terms(x) + a pattern's level and field.
+
+    Points are counted in cells, and a cell's count is Poisson with the mean area · λ.
+
+    Args:
+        formula: such as "~ a * b", or "~ 1" for a single pattern.
+        points: a table with a row for each point.
+        over: the one to three coordinates.
+        window: where points were looked for: (xmin, xmax, ymin, …), a Shapely polygon, GeoJSON, a
+            table of vertices, or a dict of these by unit.
+        grid: the number of cells along every axis, one number for each axis, or polygons.
+        unit: the column or columns that, with the factors, tell one pattern from another.
+        patterns: a table of all units with their factors, so that an empty pattern counts.
+        marks: a column of numbers. It gets a second decomposition, with terms such as
+            "a:smooth(size)", over the mean mark of the five points nearest to a cell's centre.
+        covariates: a raster or table with the `over` columns. Each other column is averaged over
+            the cells and added to the trend, unless `trend`, `smooth` or `offset` names it.
+        family: "poisson", "negbin", "zip", or a `Family` with the log link.
+        offset: what is added to log(area): a covariate, a number, or an array as long as `counts`.
+        kernel, levels, replicates, trend, trend_prior, smooth, solver: as for `Anova`.
+
+    Attributes:
+        counts: the binned table, with the columns `count` and `area`.
+        covariates: the table of covariates as it was read, or None.
+    """
+
+    fit_class = CoxFit
+
+    def __init__(
+        self,
+        formula: str,
+        points: Any,
+        *,
+        over: str | Sequence[str],
+        window: Any,
+        grid: Any,
+        unit: str | Sequence[str] | None = None,
+        patterns: Any = None,
+        marks: str | None = None,
+        covariates: Any = None,
+        family: str | Family = "poisson",
+        kernel: Any = None,
+        levels: Mapping[str, LevelsKernel] | None = None,
+        replicates: LevelsKernel | None = None,
+        trend: str = "1",
+        trend_prior: Any = None,
+        smooth: str | None = None,
+        offset: Any = None,
+        solver: str | Solver = "auto",
+    ) -> None:
+        given = {k: v for k, v in locals().items() if k not in ("self", "__class__")}
+        parsed = parse_formula(formula)
+        _check_choices(formula, parsed.response, family, marks, smooth)
+        over, unit = checked.as_names(over), checked.as_names(unit)
+        points = read_table(points)
+        patterns, self.covariates = _read("patterns", patterns), _read("covariates", covariates)
+        if np.iterable(grid) and not is_geojson(grid) and not isinstance(grid, str):
+            grid = list(grid)
+
+        tables = [table for table in (points, patterns, self.covariates) if table is not None]
+        available = {checked.folded(name): name for table in tables for name in table.columns}
+        named = [
+            *trend_columns(trend, available.values()),
+            *(name for name in (smooth, offset) if isinstance(name, str)),
+        ]
+        time = checked.as_names(replicates.column if isinstance(replicates, AR1) else None)
+        keys = checked.as_names([*parsed.factors, *unit, *time, *(() if unit else parsed.slopes)])
+        local = [*over, *checked.as_names(marks), *getattr(self.covariates, "columns", ())]
+        carried = [n for n in named if not checked.matching_columns([*keys, *local], n)]
+        self._by = checked.as_names([*parsed.factors, *parsed.slopes, *time, *carried])
+        self._binned = binned = bin_points(
+            points,
+            over=over,
+            window=window,
+            grid=grid,
+            by=self._by,
+            unit=unit,
+            patterns=patterns,
+            marks=marks,
+            covariates=self.covariates,
+        )
+        self.counts = counts = binned.counts
+        _check_constant(counts, keys, self._by)
+        used = [*over, *keys, *self._by, *named, *checked.as_names(marks), "count", "area"]
+        further = [f"`{name}`" for name in counts if not checked.matching_columns(used, str(name))]
+        right = formula.strip().removeprefix("~").strip()
+        super().__init__(
+            formula if parsed.response else f"count ~ {right}",
+            counts,
+            over=over,
+            unit=unit,
+            family=family,
+            kernel=kernel,
+            levels=levels,
+            replicates=replicates,
+            trend=" + ".join([trend, *further]),
+            trend_prior=trend_prior,
+            smooth=marks or smooth,
+            offset=np.log(counts["area"].to_numpy()) + _own_offset(counts, offset),
+            solver=solver,
+        )
+        self._given = given | {
+            "points": binned.points,
+            "window": _as_data(window),
+            "grid": _as_data(grid),
+            "patterns": patterns,
+            "covariates": self.covariates,
+            "offset": np.asarray(offset, float) if np.ndim(offset) else offset,
+        }
+        announce(binned.notices)
+
+    def simulate(
+        self, seed: int = 0, params: Mapping[str, Any] | None = None, *, truth: bool = False
+    ) -> Any:
+        """A table of points drawn from the prior, with the intensity constant within each cell.
+
+        A point's mark is its cell's mark covariate. A pattern that comes out empty has no rows: to
+        fit the points, give `patterns=model.counts`. `params` and `truth` are as for `Anova`.
+        """
+        table, drawn = super().simulate(seed, params, truth=True)
+        counts = np.zeros(len(self.counts), int)
+        counts[self.layout.rows.index] = table["count"]
+        row, places = scatter_points(self._cells(), counts, np.random.default_rng(seed))
+        points = self.counts[list(self._binned.points)].iloc[row].reset_index(drop=True)
+        for name, days in zip(self.layout.over, places.T, strict=True):
+            kind = points[name].dtype.kind
+            points[name] = (
+                (days * 86_400e6).astype(np.int64).view(f"{kind}8[us]") if kind in "mM" else days
+            )
+        return (points, drawn) if truth else points
+
+    def recipe(self) -> dict[str, Any]:
+        return dict(self._given)
+
+    def __str__(self) -> str:
+        title, _, rest = super().__str__().partition("\n")
+        size = " × ".join(f"{side:.4g}" for side in self._binned.cell_size)
+        return f"{title}; {len(self._binned.points):,} points in cells of {size}\n{rest}"
+
+    def _cells(self) -> Clipped:
+        """The clipped cell of each row of `counts`."""
+        unit, given = checked.as_names(self._given["unit"]), self._given
+        return cells_of_rows(
+            self.counts, self.layout.over, self._by, unit, given["window"], given["grid"]
+        )
+
+    def _label(self, samples: Samples) -> Draws:
+        draws, spec = super()._label(samples), self.spec
+        kernels = {term.name: term.kernel for term in spec.terms}
+        kernels |= {"residual": spec.residual} if spec.residual else {}
+        notes, doubts = coarseness_remarks(draws, kernels, self._binned.cell_size)
+        extras = self._geometry()
+        if isinstance(self.family, ZeroInflatedPoisson):
+            inflation = bind(self.family, samples.values).inflation
+            shape = draws.effects["mean"].shape[:2]
+            extras["inflation"] = xr.DataArray(np.ones(shape) * inflation, dims=SAMPLE)
+        return dataclasses.replace(
+            draws,
+            notes=(*self._binned.notices, *draws.notes, *notes),
+            doubts=(*draws.doubts, *doubts),
+            extras=draws.extras | extras,
+        )
+
+    def _geometry(self) -> dict[str, xr.DataArray]:
+        """What intensities and figures need, so that a loaded fit has it without its model."""
+        layout, binned = self.layout, self._binned
+        points, area = binned.points, self.counts["area"].to_numpy()
+        keys = [name for name in layout.units if name in points and name != self._given["marks"]]
+        places = np.column_stack([checked.as_days(points[name]) for name in layout.over])
+        gap = np.full((1, len(layout.over)), np.nan)
+        outlines = np.concatenate([part for own in binned.outlines for part in (gap, own)][1:])
+        return {
+            "area": xr.DataArray(area[layout.rows.index], dims="row"),
+            "cell_size": xr.DataArray(binned.cell_size, dims="axis"),
+            "outlines": xr.DataArray(outlines, dims=("vertex", "axis")),
+            "points": xr.DataArray(places, dims=("point", "axis")),
+            "point_unit": xr.DataArray(match_rows(points, layout.units, keys), dims="point"),
+        }
+
+
+def _check_choices(
+    formula: str, response: str | None, family: Any, marks: str | None, smooth: str | None
+) -> None:
+    if response not in (None, "count"):
+        raise InputError(
+            f"A point pattern has no response, but {formula!r} names {response!r}. Start the "
+            "formula with '~', and give a number that each point carries as `marks`."
+        )
+    if getattr(as_family(family), "link", None) != "log":
+        raise InputError(
+            f"Points need a family of counts with the log link, not {family}. Use poisson, negbin "
+            "or zip."
+        )
+    if marks is not None and smooth is not None:
+        raise InputError(
+            f"The marks {marks!r} take the place of `smooth`, so there cannot be both. Give "
+            f"{smooth!r} a spline in the trend, as in trend='cr({smooth}, df=4)'."
+        )
+
+
+def _read(name: str, source: Any) -> pd.DataFrame | None:
+    try:
+        return None if source is None else read_table(source)
+    except InputError as error:
+        raise InputError(f"In `{name}`: {error}") from None
+
+
+def _check_constant(counts: pd.DataFrame, keys: Sequence[str], by: Sequence[str]) -> None:
+    def distinct(names: Sequence[str]) -> int:
+        return len(counts[list(names)].drop_duplicates()) if names else 1
+
+    for name in by:
+        if name not in keys and distinct([*keys, name]) > distinct(keys):
+            raise InputError(
+                f"Column {name!r} varies within a pattern, so it has no value where there is no "
+                "point. Give it as `marks`, or give its values everywhere in `covariates`; if it "
+                "tells patterns apart, name it in `unit`."
+            )
+
+
+def _own_offset(counts: pd.DataFrame, offset: Any) -> Any:
+    if isinstance(offset, str):
+        return checked.numbers(counts, offset)
+    if np.shape(offset) not in ((), (len(counts),)):
+        raise InputError(
+            f"`offset` has shape {np.shape(offset)}, but there are {len(counts):,} rows of counts. "
+            "Give it as a column of `covariates` or of `patterns`, and name that."
+        )
+    return 0.0 if offset is None else np.asarray(offset, float)
+
+
+def _as_data(spec: Any) -> Any:
+    """A checked window or grid with its files read, so that a saved fit needs none of them."""
+    if is_geojson(spec):
+        if isinstance(spec, str | os.PathLike):
+            return json.loads(Path(spec).expanduser().read_bytes())
+        return getattr(spec, "__geo_interface__", spec)
+    if isinstance(spec, tuple | list | np.ndarray | shapely.Geometry | int | np.integer):
+        return spec
+    if isinstance(spec, Mapping) and not isinstance(spec, xr.Dataset):
+        return {key: _as_data(value) for key, value in spec.items()}
+    return read_table(spec)
