@@ -7,6 +7,7 @@ import numpy as np
 
 from fanova_jax.inference.blockwise import Schedule
 from fanova_jax.inference.chains import padded
+from fanova_jax.inference.frames import BentFrame
 from fanova_jax.inference.lengthen import Keeper
 from fanova_jax.inference.metropolis import EVERYTHING
 from fanova_jax.inference.pilot import Pilot
@@ -23,7 +24,7 @@ class TransportChains:
         self.runner, self.model, self.mode = pilot.runner, pilot.model, pilot.mode
         self.generators = self.runner.options.generators(1)
         self.heavy, white = self.model.heavy(), self.model.white_size
-        masks = self.model.space.blocks() & self.heavy
+        masks, light = self.model.space.blocks() & self.heavy, ~self.heavy
         self.schedule = Schedule(masks[masks.any(axis=1)])
         self.sweeps_per_call = int(np.clip(CHUNK_BYTES / (8 * white), 1, 100))
         self.structure = jax.tree.structure(Sweep(*[0] * 9, pilot.output_shapes))  # type: ignore[call-arg]
@@ -31,7 +32,9 @@ class TransportChains:
             normal_proposal(masks[masks.any(axis=1)], *self.mode),
             np.append(EVERYTHING, self.schedule.blocks),
             np.asarray(1 + len(self.schedule.blocks)),
-            *self._light_frame(*self.mode),
+            BentFrame.straight(
+                self.mode.position[light], self.mode.covariance[np.ix_(light, light)]
+            ),
             np.zeros(white),
             np.ones(white),
             np.asarray(np.pi / 2),
@@ -107,7 +110,7 @@ class TransportChains:
         """The random numbers of one sweep for each rate."""
         count, schedule, used = len(rates), self.schedule, len(self.schedule.blocks)
         momentum = random.standard_normal(
-            (count, 2, len(self.tuning.centre) + len(self.tuning.shift))
+            (count, 2, len(self.tuning.frame.centre) + len(self.tuning.shift))
         )
         blocks, jumps = np.tile(schedule.blocks, count), np.tile(schedule.jumps, count)
         drawn = self.tuning.proposal.moves(random, blocks, jumps, schedule.step_sizes)
@@ -127,12 +130,6 @@ class TransportChains:
             lambda part: padded(part, self.sweeps_per_call), self.chance(random, rates)
         )
 
-    def _light_frame(
-        self, centre: np.ndarray, covariance: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        light = ~self.heavy
-        return centre[light], np.linalg.cholesky(covariance[np.ix_(light, light)])
-
     def _learn(self, draws: np.ndarray, accepted: np.ndarray, summed: int, last: bool) -> None:
         tuning, schedule = self.tuning, self.schedule
         if len(schedule.blocks):
@@ -142,14 +139,8 @@ class TransportChains:
             tuning = tuning._replace(
                 proposal=fitted_proposal(tuning.proposal.masks, draws, self.mode.covariance)
             )
-        if len(self.heavy):
-            spread = np.atleast_2d(np.cov(draws.T))
-            trust = len(draws) / (len(draws) + 5 * (~self.heavy).sum() + 10)
-            covariance = trust * spread + (1 - trust) * np.diag(
-                np.diag(spread + 0.1 * self.mode.covariance)
-            )
-            centre, root = self._light_frame(draws.mean(axis=0), covariance)
-            tuning = tuning._replace(centre=centre, root=root)
+        variances = np.diag(self.mode.covariance)[~self.heavy]
+        tuning = tuning._replace(frame=BentFrame.fitted(draws[:, ~self.heavy], variances))
         if summed and len(self.chains) > 1:
             means, squares = self.sums[:, 0] / summed, self.sums[:, 1] / summed
             logs = np.log(np.maximum(squares - means.mean(axis=0) ** 2, 1e-3))

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from fanova_jax.effects.latent.transported import Transported
 from fanova_jax.inference.chains import repeat
+from fanova_jax.inference.frames import BentFrame
 from fanova_jax.inference.metropolis import Metropolis, State
 from fanova_jax.inference.proposals import Move, Proposal
 from fanova_jax.kernels.arrays import AnyArray
@@ -31,7 +32,7 @@ class Tuning(NamedTuple):
         blocks: the block of each Metropolis move of a sweep. Move 0 evaluates everything, and is
             made only where a run of sweeps starts.
         moves: how many of them are in use.
-        centre, root: the mean of the light θ, and a root of their covariance.
+        frame: standardises the light θ.
         shift, spread: the mean and sd of each entry of z.
         duration: the mean length of the long trajectory, which crosses the softest direction.
     """
@@ -39,8 +40,7 @@ class Tuning(NamedTuple):
     proposal: Proposal
     blocks: Int[AnyArray, " move"]
     moves: Int[AnyArray, ""]
-    centre: Float[AnyArray, " light"]
-    root: Float[AnyArray, "light light"]
+    frame: BentFrame
     shift: Float[AnyArray, " white"]
     spread: Float[AnyArray, " white"]
     duration: Float[AnyArray, ""]
@@ -157,31 +157,40 @@ class Transport:
         """The last (θ, z), and the log densities and the energies at the two ends."""
         model, tuning, lights = self.model, self.tuning, len(self.light)
 
-        def unpack(u: Array) -> tuple[Array, Array]:
-            moved = position.at[self.light].set(tuning.centre + tuning.root @ u[:lights])
-            return moved, tuning.shift + tuning.spread * u[lights:]
+        def unpack(u: Array) -> tuple[Array, Array, Array]:
+            light, log_slope = tuning.frame.position(u[:lights])
+            return (
+                position.at[self.light].set(light),
+                tuning.shift + tuning.spread * u[lights:],
+                log_slope,
+            )
 
-        def log_density(u: Array) -> Array:
-            position, z = unpack(u)
+        def log_density(u: Array) -> tuple[Array, Array]:
+            """Of u, and of (θ, z)."""
+            position, z, log_slope = unpack(u)
             values, log_prior = model.space.constrain(position)
-            return log_prior + model.join(values, model.refreshed(values, pieces), z)
+            lp = log_prior + model.join(values, model.refreshed(values, pieces), z)
+            return lp + log_slope, lp
 
         def leap(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             # The first leap turns by nothing, so that the gradient is compiled only once.
-            u, p, first_lp, _ = carry
+            u, p, first, _ = carry
             angle = jnp.where(index == 0, 0.0, size)
             u, p = jnp.cos(angle) * u + jnp.sin(angle) * p, jnp.cos(angle) * p - jnp.sin(angle) * u
-            lp, gradient = jax.value_and_grad(log_density)(u)
-            kick = jnp.where((index == 0) | (index == steps), size / 2, size)
-            return u, p + kick * (gradient + u), jnp.where(index == 0, lp, first_lp), lp
+            densities, gradient = jax.value_and_grad(log_density, has_aux=True)(u)
+            last, kick = (
+                jnp.stack(densities),
+                jnp.where((index == 0) | (index == steps), size / 2, size),
+            )
+            return u, p + kick * (gradient + u), jnp.where(index == 0, last, first), last
 
-        away = position[self.light] - tuning.centre
-        light = jax.scipy.linalg.solve_triangular(tuning.root, away, lower=True) if lights else away
-        start = jnp.concatenate([light, (z - tuning.shift) / tuning.spread])
-        u, p, *lps = jax.lax.fori_loop(
-            0, steps + 1, leap, (start, momentum, jnp.zeros(()), jnp.zeros(()))
+        light = tuning.frame.standardise(position[self.light])
+        start = jnp.concatenate([light, (z - tuning.shift) / tuning.spread]), momentum
+        u, p, first, last = jax.lax.fori_loop(
+            0, steps + 1, leap, (*start, jnp.zeros(2), jnp.zeros(2))
         )
-        return unpack(u), lps, (momentum @ momentum / 2 - lps[0], p @ p / 2 - lps[1])
+        energies = momentum @ momentum / 2 - first[0], p @ p / 2 - last[0]
+        return unpack(u)[:2], (first[1], last[1]), energies
 
 
 def run_sweeps(

@@ -75,6 +75,7 @@ def test_the_known_posterior_whatever_the_surrogate(tiny, known, poor, monkeypat
         spoil(monkeypatch)
     fit = tiny.fit(draws=2500, progress=False)
     assert fit.draws.run["method"] == "transport"
+    assert fit.verdict.trusted or poor
     assert_matches(quantities(fit.hyperparameters, fit.effect("a")), *known)
     assert np.abs(fit.effect("a").sum("a")).max() < 1e-10
 

@@ -66,7 +66,7 @@ def plan_engine(spec: Specification, solver: Solver | None) -> Plan:
                 others += [_elimination(spec, Spectral())] if ragged else []
             other = min(others, key=lambda plan: plan.flops)
             if 2 * other.flops < plan.flops:
-                why = f"; exact would cost about {plan.flops / other.flops:.0f} times more"
+                why = f"; exact would cost {plan.flops / other.flops:.0f} times as much"
                 plan = other._replace(words=other.words + why)
     else:
         raise InputError(f"A Gaussian model cannot use the solver {solver!r}.")
