@@ -26,6 +26,7 @@ _HOMES = {
     "band": "posterior.bands",
     "effect": "effects.primitives",
     "excursion": "posterior.bands",
+    "fit_many": "batch.many",
     "gp": "effects.primitives",
     "load": "models.fit",
     "read_table": "design.reading",

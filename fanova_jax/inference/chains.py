@@ -7,7 +7,6 @@ independent of the number of cores.
 """
 
 import functools
-import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Self
@@ -18,10 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from fanova_jax.inference.checkpoint import Journal, fingerprint
+from fanova_jax.inference.checkpoint import Journal
 from fanova_jax.inference.options import Options
+from fanova_jax.inference.priors import in_fixed_order, with_priors
 from fanova_jax.inference.progress import progress_bar
-from fanova_jax.inference.runtime import find_devices
+from fanova_jax.inference.runtime import find_devices, usable_cores
 
 # step(model, shared, own) → a sequence of arrays; `own` is one chain's.
 StepFunction = Callable[[Any, Any, Any], Sequence[Array]]
@@ -29,11 +29,14 @@ StepFunction = Callable[[Any, Any, Any], Sequence[Array]]
 
 @functools.cache
 def compiled(step: StepFunction, vectorised: bool = False) -> Any:
-    if not vectorised:
-        return eqx.filter_jit(step)
-    return eqx.filter_jit(
-        lambda model, shared, own: jax.vmap(lambda o: step(model, shared, o))(own)
-    )
+    """The step as one program, for one chain or for a batch of them."""
+
+    def run(model: Any, shared: Any, own: Any) -> Sequence[Array]:
+        one = functools.partial(step, with_priors(model), shared)
+        return jax.vmap(one)(own) if vectorised else one(own)
+
+    run.__name__ = step.__name__
+    return eqx.filter_jit(run)
 
 
 def repeat(body: Callable[[Any, Any], Any], carry: Any, inputs: Any, count: Int[Array, ""]) -> Any:
@@ -60,8 +63,8 @@ def padded(array: np.ndarray, length: int) -> np.ndarray:
     return np.concatenate([array, np.zeros((length - len(array), *array.shape[1:]), array.dtype)])
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def is_accelerator(device: jax.Device) -> bool:
+    return device.platform != "cpu"
 
 
 class Runner:
@@ -70,17 +73,17 @@ class Runner:
     def __init__(self, model: Any, options: Options) -> None:
         self.options = options
         self.devices = find_devices(options.device)
-        self.vectorised = self.devices[0].platform != "cpu"
+        self.vectorised = is_accelerator(self.devices[0])
         self.journal = None
         if options.checkpoint is not None:
             settings = [options.seed, options.chains, options.draws, options.warmup, options.method]
-            self.journal = Journal(options.checkpoint, fingerprint([model, repr(settings)]))
-        self._pool = ThreadPoolExecutor(max(_cores(), len(self.devices)))
+            self.journal = Journal(options.checkpoint, [model, repr(settings)])
+        self._pool = ThreadPoolExecutor(max(len(usable_cores()), len(self.devices)))
         self._background = ThreadPoolExecutor(1)
         self.hold(model)
 
     def hold(self, model: Any) -> None:
-        arrays, rest = eqx.partition(model, eqx.is_array)
+        arrays, rest = eqx.partition(in_fixed_order(model), eqx.is_array)
         self._models = [
             eqx.combine(jax.device_put(arrays, device), rest) for device in self.devices
         ]

@@ -4,8 +4,11 @@ All that happens between the steps is a deterministic function of the seed and o
 a resumed fit runs from the start, reads the steps that are done, and gives the same draws.
 """
 
+import contextlib
 import hashlib
 import os
+import re
+import secrets
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -16,27 +19,53 @@ import numpy as np
 
 from fanova_jax import __version__
 from fanova_jax.errors import InputError
+from fanova_jax.inference.priors import in_fixed_order
 
 Step = list[list[np.ndarray]]
+Folder = str | os.PathLike[str]
+
+_LABEL = "fingerprint"
+_OWN_FILE = re.compile(r"\d{6,}\.npz|\.partial-[0-9a-f]+")
 
 
 def fingerprint(tree: Any) -> str:
-    """A digest of a pytree's structure and numbers, and of the versions that compute with it."""
-    digest = hashlib.sha256(f"{__version__} {jax.__version__} {np.__version__}".encode())
-    for path, leaf in jax.tree.leaves_with_path(tree):
-        digest.update(f"{jax.tree_util.keystr(path)} {np.shape(leaf)}".encode())
-        digest.update(np.ascontiguousarray(leaf).tobytes())
+    """A digest of a pytree's classes, settings and numbers, which is the same in every process."""
+    leaves, structure = jax.tree.flatten(in_fixed_order(tree))
+    digest = hashlib.sha256(_without_addresses(structure))
+    for leaf in leaves:
+        if (array := np.asarray(leaf)).dtype.kind == "O":
+            digest.update(_without_addresses(leaf))
+        else:
+            digest.update(f"{array.dtype} {array.shape}".encode() + array.tobytes())
     return digest.hexdigest()
+
+
+def _without_addresses(value: Any) -> bytes:
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value)).encode(errors="backslashreplace")
+
+
+def remove_checkpoint(folder: Folder | None) -> None:
+    """Delete a journal's own files, and its folder unless that holds others."""
+    if folder is None or not (label := Path(folder).expanduser() / _LABEL).is_file():
+        return
+    for path in label.parent.iterdir():
+        if _OWN_FILE.fullmatch(path.name):
+            path.unlink(missing_ok=True)
+    label.unlink()
+    with contextlib.suppress(OSError):
+        if not label.parent.samefile(Path.cwd()):
+            label.parent.rmdir()
 
 
 class Journal:
     """A folder with a file for each step, and the fingerprint of the fit that it belongs to."""
 
-    def __init__(self, folder: str | os.PathLike[str], identity: str) -> None:
-        self.folder, self.count = Path(folder), 0
-        label = self.folder / "fingerprint"
+    def __init__(self, folder: Folder, fit: Any) -> None:
+        self.folder, self.count = Path(folder).expanduser(), 0
+        label = self.folder / _LABEL
+        identity = fingerprint([fit, __version__, jax.__version__, np.__version__]).encode()
         if label.is_file():
-            if label.read_text() != identity:
+            if label.read_bytes() != identity:
                 raise InputError(
                     f"The checkpoint {folder} belongs to other data, another model, other settings "
                     "or another version. Repeat that fit exactly, or name a new folder."
@@ -44,26 +73,38 @@ class Journal:
         elif self.folder.exists() and (self.folder.is_file() or any(self.folder.glob("[!.]*"))):
             raise InputError(f"{folder} exists and is no checkpoint. Name a new or empty folder.")
         else:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            self._publish(label, lambda file: file.write(identity.encode()))
+            try:
+                self.folder.mkdir(parents=True, exist_ok=True)
+                self._publish(label, lambda file: file.write(identity))
+            except OSError as error:
+                raise InputError(
+                    f"Cannot write the checkpoint {folder}: {error.strerror}. Name another folder."
+                ) from error
 
     def step(self, compute: Callable[[], Step]) -> Step:
         """The next step's arrays for each chain: read if it was done, else computed and written."""
         self.count += 1
         path = self.folder / f"{self.count:06d}.npz"
-        try:
-            with np.load(path, allow_pickle=False) as saved:
-                flat, chains = [saved[f"arr_{i}"] for i in range(len(saved) - 1)], saved["chains"]
-            each = len(flat) // int(chains)
+        # A file that a power cut left short or blank fails its checksums, and is made again.
+        with (
+            contextlib.suppress(FileNotFoundError, EOFError, ValueError, zipfile.BadZipFile),
+            path.open("rb") as file,
+            np.load(file, allow_pickle=False) as saved,
+        ):
+            flat = [saved[f"arr_{index}"] for index in range(len(saved) - 1)]
+            each = len(flat) // int(saved["chains"])
             return [flat[start : start + each] for start in range(0, len(flat), each)]
-        except (FileNotFoundError, EOFError, zipfile.BadZipFile):
-            result = compute()
+        result = compute()
         flat = [array for chain in result for array in chain]
         self._publish(path, lambda file: np.savez(file, *flat, chains=len(result)))
         return result
 
     def _publish(self, path: Path, write: Callable[[Any], object]) -> None:
-        partial = self.folder / ".partial"
+        # A name of its own, since a cluster may start a job again while the first still runs.
+        partial = self.folder / f".partial-{secrets.token_hex(6)}"
         with partial.open("wb") as file:
             write(file)
+            if path.name == _LABEL:  # the one file that cannot be made again
+                file.flush()
+                os.fsync(file.fileno())
         partial.replace(path)

@@ -77,16 +77,24 @@ def computing() -> Iterator[None]:
                 _shared.close()
 
 
+def usable_cores() -> list[int]:
+    """The cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return sorted(os.sched_getaffinity(0))
+    return list(range(os.cpu_count() or 1))
+
+
 def find_devices(name: str | None) -> list[jax.Device]:
     """All devices of a kind ("cpu", "gpu", "tpu"), or one ("gpu:1"); by default JAX's choice."""
     if name is None:
         return jax.local_devices()
     kind, _, number = str(name).partition(":")
     try:
-        devices = jax.local_devices(backend=kind)
-        return [devices[int(number)]] if number else devices
-    except (RuntimeError, IndexError, ValueError):
-        present = ", ".join(f"{device.platform}:{device.id}" for device in jax.local_devices())
+        devices = jax.local_devices(backend=kind or "unnamed")
+        return [dict(enumerate(devices))[int(number)]] if number else devices
+    except (RuntimeError, KeyError, ValueError):
+        seen = enumerate(jax.local_devices())
+        present = ", ".join(f"{device.platform}:{index}" for index, device in seen)
         raise InputError(
             f"There is no device {name!r}. JAX sees {present}. For an NVIDIA GPU, install a CUDA "
             'build of JAX (pip install "jax[cuda13]"); or leave the device out.'

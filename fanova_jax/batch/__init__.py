@@ -1,0 +1,1 @@
+"""Many fits at once, on local processes or on a cluster."""

@@ -1,0 +1,50 @@
+"""Priors as pytrees whose leaves come in the same order in every process.
+
+NumPyro flattens a distribution in the order of a set of names, which Python shuffles at each start.
+A compiled program's arguments would move with it, so that the cache on disk would miss, and a
+checkpoint would not know its own model.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+from numpyro.distributions import Distribution
+
+
+class _Ordered(eqx.Module):
+    kind: type[Distribution] = eqx.field(static=True)
+    settings: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+    parts: dict[str, Any]
+
+
+def in_fixed_order(tree: Any) -> Any:
+    """The tree with a stand-in for each distribution."""
+
+    def stand_in(node: Any) -> Any:
+        if not isinstance(node, Distribution):
+            return node
+        parts, settings = node.tree_flatten()
+        names = node.gather_pytree_data_fields(), node.gather_pytree_aux_fields()
+        return _Ordered(
+            type(node),
+            tuple(sorted(zip(names[1], settings, strict=True))),
+            in_fixed_order(dict(zip(names[0], parts, strict=True))),
+        )
+
+    return jax.tree.map(stand_in, tree, is_leaf=lambda node: isinstance(node, Distribution))
+
+
+def with_priors(tree: Any) -> Any:
+    """The inverse of `in_fixed_order`."""
+
+    def restore(node: Any) -> Any:
+        if not isinstance(node, _Ordered):
+            return node
+        settings, parts = dict(node.settings), with_priors(node.parts)
+        return node.kind.tree_unflatten(
+            tuple(settings[name] for name in node.kind.gather_pytree_aux_fields()),
+            tuple(parts[name] for name in node.kind.gather_pytree_data_fields()),
+        )
+
+    return jax.tree.map(restore, tree, is_leaf=lambda node: isinstance(node, _Ordered))
