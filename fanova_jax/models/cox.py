@@ -1,24 +1,19 @@
 """Functional ANOVA of replicated point patterns (Riutort-Mayol et al., 2025)."""
 
 import dataclasses
-import json
-import os
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import shapely
 import xarray as xr
 
 from fanova_jax.design import columns as checked
 from fanova_jax.design.binning import bin_points
 from fanova_jax.design.cells import Clipped
 from fanova_jax.design.formula import parse_formula
-from fanova_jax.design.patterns import match_rows
 from fanova_jax.design.reading import read_table
-from fanova_jax.design.scattering import cells_of_rows, scatter_points
+from fanova_jax.design.scattering import cells_of_rows
 from fanova_jax.design.trend import trend_columns
 from fanova_jax.design.windows import is_geojson
 from fanova_jax.effects.families import Family, ZeroInflatedPoisson, as_family
@@ -30,6 +25,7 @@ from fanova_jax.models.anova import Anova
 from fanova_jax.models.base import announce
 from fanova_jax.models.coarseness import coarseness_remarks
 from fanova_jax.models.cox_fit import CoxFit
+from fanova_jax.models.points import as_data, draw_points, point_extras, read_named
 from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.labels import SAMPLE
 from fanova_jax.solvers.base import Solver
@@ -91,7 +87,10 @@ class CoxAnova(Anova):
         _check_choices(formula, parsed.response, family, marks, smooth)
         over, unit = checked.as_names(over), checked.as_names(unit)
         points = read_table(points)
-        patterns, self.covariates = _read("patterns", patterns), _read("covariates", covariates)
+        patterns, self.covariates = (
+            read_named("patterns", patterns),
+            read_named("covariates", covariates),
+        )
         if np.iterable(grid) and not is_geojson(grid) and not isinstance(grid, str):
             grid = list(grid)
 
@@ -139,8 +138,8 @@ class CoxAnova(Anova):
         )
         self._given = given | {
             "points": binned.points,
-            "window": _as_data(window),
-            "grid": _as_data(grid),
+            "window": as_data(window),
+            "grid": as_data(grid),
             "patterns": patterns,
             "covariates": self.covariates,
             "offset": np.asarray(offset, float) if np.ndim(offset) else offset,
@@ -158,13 +157,8 @@ class CoxAnova(Anova):
         table, drawn = super().simulate(seed, params, truth=True)
         counts = np.zeros(len(self.counts), int)
         counts[self.layout.rows.index] = table["count"]
-        row, places = scatter_points(self._cells(), counts, np.random.default_rng(seed))
-        points = self.counts[list(self._binned.points)].iloc[row].reset_index(drop=True)
-        for name, days in zip(self.layout.over, places.T, strict=True):
-            kind = points[name].dtype.kind
-            points[name] = (
-                (days * 86_400e6).astype(np.int64).view(f"{kind}8[us]") if kind in "mM" else days
-            )
+        generator = np.random.default_rng(seed)
+        points = draw_points(self._binned, self.layout.over, self._cells(), counts, generator)
         return (points, drawn) if truth else points
 
     def recipe(self) -> dict[str, Any]:
@@ -187,7 +181,7 @@ class CoxAnova(Anova):
         kernels = {term.name: term.kernel for term in spec.terms}
         kernels |= {"residual": spec.residual} if spec.residual else {}
         notes, doubts = coarseness_remarks(draws, kernels, self._binned.cell_size)
-        extras = self._geometry()
+        extras = point_extras(self.layout, self._binned, self._given["marks"])
         if isinstance(self.family, ZeroInflatedPoisson):
             inflation = bind(self.family, samples.values).inflation
             shape = draws.effects["mean"].shape[:2]
@@ -198,22 +192,6 @@ class CoxAnova(Anova):
             doubts=(*draws.doubts, *doubts),
             extras=draws.extras | extras,
         )
-
-    def _geometry(self) -> dict[str, xr.DataArray]:
-        """What intensities and figures need, so that a loaded fit has it without its model."""
-        layout, binned = self.layout, self._binned
-        points, area = binned.points, self.counts["area"].to_numpy()
-        keys = [name for name in layout.units if name in points and name != self._given["marks"]]
-        places = np.column_stack([checked.as_days(points[name]) for name in layout.over])
-        gap = np.full((1, len(layout.over)), np.nan)
-        outlines = np.concatenate([part for own in binned.outlines for part in (gap, own)][1:])
-        return {
-            "area": xr.DataArray(area[layout.rows.index], dims="row"),
-            "cell_size": xr.DataArray(binned.cell_size, dims="axis"),
-            "outlines": xr.DataArray(outlines, dims=("vertex", "axis")),
-            "points": xr.DataArray(places, dims=("point", "axis")),
-            "point_unit": xr.DataArray(match_rows(points, layout.units, keys), dims="point"),
-        }
 
 
 def _check_choices(
@@ -234,13 +212,6 @@ def _check_choices(
             f"The marks {marks!r} take the place of `smooth`, so there cannot be both. Give "
             f"{smooth!r} a spline in the trend, as in trend='cr({smooth}, df=4)'."
         )
-
-
-def _read(name: str, source: Any) -> pd.DataFrame | None:
-    try:
-        return None if source is None else read_table(source)
-    except InputError as error:
-        raise InputError(f"In `{name}`: {error}") from None
 
 
 def _check_constant(counts: pd.DataFrame, keys: Sequence[str], by: Sequence[str]) -> None:
@@ -265,16 +236,3 @@ def _own_offset(counts: pd.DataFrame, offset: Any) -> Any:
             "Give it as a column of `covariates` or of `patterns`, and name that."
         )
     return 0.0 if offset is None else np.asarray(offset, float)
-
-
-def _as_data(spec: Any) -> Any:
-    """A checked window or grid with its files read, so that a saved fit needs none of them."""
-    if is_geojson(spec):
-        if isinstance(spec, str | os.PathLike):
-            return json.loads(Path(spec).expanduser().read_bytes())
-        return getattr(spec, "__geo_interface__", spec)
-    if isinstance(spec, tuple | list | np.ndarray | shapely.Geometry | int | np.integer):
-        return spec
-    if isinstance(spec, Mapping) and not isinstance(spec, xr.Dataset):
-        return {key: _as_data(value) for key, value in spec.items()}
-    return read_table(spec)
