@@ -13,6 +13,13 @@ __version__ = "0.1.0"
 _HOMES = {
     "Anova": "models.anova",
     "CoxAnova": "models.cox",
+    "JointCox": "models.joint",
+    "IndependentLink": "effects.links.base",
+    "LinearLink": "effects.links.functional",
+    "SplineLink": "effects.links.functional",
+    "LMC": "effects.links.coregional",
+    "SharedComponent": "effects.links.coregional",
+    "BivariateMatern": "effects.links.matern",
     "Exact": "solvers.dense",
     "Binomial": "effects.families",
     "Family": "effects.families",

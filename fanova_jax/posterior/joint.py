@@ -1,0 +1,117 @@
+"""The questions that a joint model of several types of point answers."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from fanova_jax.design.columns import listing
+from fanova_jax.design.patterns import label_key
+from fanova_jax.errors import InputError
+from fanova_jax.posterior.draws import Draws
+from fanova_jax.posterior.intervals import parameter_table
+from fanova_jax.posterior.summary import Posterior
+from fanova_jax.posterior.verdict import R_HAT_LIMIT, Verdict, diagnose, judge
+
+_ALWAYS_IDENTIFIED = ("trend.", "unit.", "link.correlation", "link.sd")
+
+
+class JointPosterior(Posterior):
+    """`cell_mean()` is each type's log intensity; for replicated patterns, its trend."""
+
+    @property
+    def types(self) -> tuple[Any, ...]:
+        """The types, with the source first."""
+        return tuple(pd.Index(next(iter(self.layout.levels.values()))).tolist())
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        """The names that `field` takes."""
+        return tuple(self._fields)
+
+    def field(self, name: Any) -> xr.DataArray:
+        """Draws of one Gaussian field: a type's own, "shared", or "common1", ….
+
+        Under the bivariate Matérn, the second type's is the part that the first does not explain.
+        """
+        if label_key(name) not in self._fields:
+            raise InputError(f"There is no field {name!r}. They are {listing(self.fields, 30)}.")
+        return self._fields[label_key(name)].rename(label_key(name)).copy()
+
+    def link_function(self, target: Any = None) -> xr.DataArray:
+        """What the source adds to a target's log intensity, as (chain, draw, source).
+
+        A spline's level belongs to the intercept, so its average over the cells is taken off. The
+        default target is the second type.
+        """
+        if "link_function" not in self.draws.extras:
+            raise InputError(
+                "Only a linear or a spline link is a function of the source. For this one, see "
+                "cross_correlation()."
+            )
+        if (position := self._type(target, 1)) == 0:
+            raise InputError(f"{target!r} is the source. Name one of {listing(self.types[1:])}.")
+        curves = self.draws.extras["link_function"]
+        return curves.isel(target=position - 1, drop=True).rename("link_function").copy()
+
+    def table(self, prob: float = 0.95) -> pd.DataFrame:
+        """Each parameter's mean, sd, equal-tailed interval and highest-density interval.
+
+        A field's "range" is twice its length, where its correlation has fallen to about 0.13.
+        "link.sd" and "link.correlation" are those of the types' log intensities about their
+        trends, without unstructured effects.
+        """
+        parameters = self.draws.hyperparameters.drop_vars("link.weights", errors="ignore")
+        # The link's come first, and each field's stay together.
+        owners = ["link", *(str(name).rpartition(".")[0] for name in parameters)]
+        order = sorted(parameters, key=lambda name: owners.index(str(name).rpartition(".")[0]))
+        table = parameter_table(parameters[order], prob)
+        pairs = [(a, b) for i, a in enumerate(self.types) for b in self.types[:i]]
+        return table.drop([f"link.correlation[{a}, {b}]" for a, b in pairs], errors="ignore")
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        """Whether to trust the draws. It judges only what the link identifies."""
+        names = [str(name) for name in self.draws.hyperparameters]
+        weak = [] if self.draws.extras["link"] else [n for n in names if not _identified(n)]
+        table = self._diagnostics
+        rows = np.array([any(r == n or r.startswith(f"{n}[") for n in weak) for r in table.index])
+        draws = replace(self.draws, hyperparameters=self.draws.hyperparameters.drop_vars(weak))
+        if weak:
+            note = (
+                "The data pin down the types' covariances, but hardly how the fields share them. "
+                "So the verdict leaves out the loadings and the fields' parameters"
+            )
+            if (worst := table["r_hat"][rows].max()) >= R_HAT_LIMIT:
+                note += f", whose R-hat reaches {worst:.3f}: fit more draws before reading those"
+            draws = replace(draws, notes=(*draws.notes, f"{note}."))
+        return judge(draws, table[~rows])
+
+    @cached_property
+    def _diagnostics(self) -> pd.DataFrame:
+        extras = self.draws.extras
+        functions = {"cross_correlation": extras["cross_correlation"][..., ::4]}
+        functions |= {name: extras[name] for name in ["link_function"] if name in extras}
+        return diagnose(_with_effects(self.draws, functions))
+
+    @cached_property
+    def _fields(self) -> dict[str, xr.DataArray]:
+        return {a.attrs["field"]: a for a in self.draws.extras.values() if "field" in a.attrs}
+
+    def _type(self, label: Any, default: int) -> int:
+        return default if label is None else self._position(next(iter(self.layout.levels)), label)
+
+    def _of_pair(self, functions: xr.DataArray, a: Any, b: Any) -> xr.DataArray:
+        first = self._type(a, int(self._type(b, 1) == 0))
+        return functions.isel(first=first, second=self._type(b, int(first == 0))).copy()
+
+
+def _identified(name: str) -> bool:
+    return name.startswith(_ALWAYS_IDENTIFIED) or name.endswith(".noise")
+
+
+def _with_effects(draws: Draws, more: dict[str, xr.DataArray]) -> Draws:
+    return replace(draws, effects=more | draws.effects)
