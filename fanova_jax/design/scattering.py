@@ -1,6 +1,7 @@
 """From counts in cells back to points: the inverse of binning, for simulation."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,31 +9,50 @@ import pandas as pd
 import shapely
 from jaxtyping import Float, Int
 
-from fanova_jax.design.cells import Clipped, make_grid
+from fanova_jax.design.cells import Clipped, Grid, make_grid
 from fanova_jax.design.patterns import find_patterns
-from fanova_jax.design.windows import read_window
+from fanova_jax.design.windows import Window, read_window
 from fanova_jax.errors import InputError
 
 MOST_POINTS = 10_000_000
 
 
-def cells_of_rows(
-    counts: pd.DataFrame,
-    over: Sequence[str],
-    by: Sequence[str],
-    unit: Sequence[str],
-    window: Any,
-    grid: Any,
-) -> Clipped:
-    """The clipped cell behind each row of a table that `bin_points` made, without types."""
-    keys = list(dict.fromkeys([*by, *unit]))
-    labels = counts[keys].drop_duplicates() if keys else counts.iloc[:1]
-    windows = read_window(window, len(over), over=over, keys=keys)
-    own = find_patterns(labels, by, unit, labels if keys else None, windows).windows
-    distinct = list(dict.fromkeys(own))
-    cells = make_grid(grid, distinct)
-    clipped = {each: vars(cells.clip(each)).values() for each in distinct}
-    return Clipped(*map(np.concatenate, zip(*(clipped[each] for each in own), strict=True)))
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """Where the rows of a table of counts were counted: the grid, and each pattern's window."""
+
+    grid: Grid
+    windows: list[Window]
+    row_pattern: Int[np.ndarray, " row"]
+
+    @classmethod
+    def of(
+        cls,
+        counts: pd.DataFrame,
+        over: Sequence[str],
+        by: Sequence[str],
+        unit: Sequence[str],
+        window: Any,
+        grid: Any,
+    ) -> "Survey":
+        """From a table that `bin_points` made, and the arguments that it was given."""
+        keys = list(dict.fromkeys([*by, *unit]))
+        windows = read_window(window, len(over), over=over, keys=keys)
+        found = find_patterns(counts, by, unit, counts[keys] if keys else None, windows)
+        cells = make_grid(grid, list(dict.fromkeys(found.windows)))
+        return cls(cells, found.windows, found.of_point)
+
+    def cells(self) -> Clipped:
+        """Each row's cell, clipped to its window, for a table without types."""
+        parts = {own: vars(self.grid.clip(own)).values() for own in dict.fromkeys(self.windows)}
+        return Clipped(
+            *map(np.concatenate, zip(*map(parts.__getitem__, self.windows), strict=True))
+        )
+
+
+def cells_of_rows(counts: pd.DataFrame, *arguments: Any) -> Clipped:
+    """The clipped cell behind each row of a table without types. Arguments are `Survey.of`'s."""
+    return Survey.of(counts, *arguments).cells()
 
 
 def scatter_points(

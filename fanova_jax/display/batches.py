@@ -12,6 +12,7 @@ from fanova_jax.display.curves import curve_figure
 from fanova_jax.display.maps import map_figure
 from fanova_jax.display.panels import Domain, Key, Limits, Panel, Scale
 from fanova_jax.display.style import level_label
+from fanova_jax.display.windows import Frame
 from fanova_jax.errors import InputError
 from fanova_jax.posterior.bands import band, excursion
 from fanova_jax.posterior.labels import SAMPLE
@@ -143,10 +144,12 @@ def show(
     *,
     columns: int | None = None,
     notes: Sequence[str] = (),
+    frame: Frame | None = None,
 ) -> Figure:
-    """Curves or maps, as the domain has it."""
-    draw = curve_figure if domain.is_curve else map_figure
-    return draw(title, panels, domain, key, columns=columns, notes=notes)
+    """Curves or maps, as the domain has it. A `frame` gives maps their cells and window."""
+    if domain.is_curve:
+        return curve_figure(title, panels, domain, key, columns=columns, notes=notes)
+    return map_figure(title, panels, domain, key, columns=columns, notes=notes, frame=frame)
 
 
 def _selected(batch: xr.DataArray, select: Select) -> dict[Hashable, list[int]]:

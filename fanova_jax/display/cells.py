@@ -12,6 +12,7 @@ from fanova_jax.display import batches
 from fanova_jax.display.batches import Position, Select
 from fanova_jax.display.panels import Domain, Key, Observed, Scale
 from fanova_jax.display.truth import Truth, aligned, as_posterior
+from fanova_jax.display.windows import Frame
 from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.labels import column_dimension, free_name
 from fanova_jax.posterior.predictor import unit_effects
@@ -74,7 +75,13 @@ def plot_cell_means(
         panels.append(batches.to_panel(summary, own, title, scale, data=data))
     notes = [*choice.notes, *notes]
     return batches.show(
-        "Cell means and data", panels, domain, Key(prob=prob), columns=choice.columns, notes=notes
+        "Cell means and data",
+        panels,
+        domain,
+        Key(prob=prob),
+        columns=choice.columns,
+        notes=notes,
+        frame=Frame.of(fit.draws),
     )
 
 

@@ -11,6 +11,7 @@ from fanova_jax.display.batches import Select, largest, most_panels, show, summa
 from fanova_jax.display.panels import Domain, Key, Panel, Scale
 from fanova_jax.display.style import level_label
 from fanova_jax.display.truth import Truth, with_truth
+from fanova_jax.display.windows import Frame
 from fanova_jax.errors import InputError
 from fanova_jax.posterior.labels import SAMPLE
 from fanova_jax.posterior.summary import Posterior
@@ -63,7 +64,15 @@ def plot_effects(
         notes += [f"{name}: {note}" if several else note for note in choice.notes]
     title = "Effects" if several else effect_title(name)
     columns = None if several else choice.columns
-    return show(title, panels, domain, Key(prob=prob), columns=columns, notes=notes)
+    return show(
+        title,
+        panels,
+        domain,
+        Key(prob=prob),
+        columns=columns,
+        notes=notes,
+        frame=Frame.of(fit.draws),
+    )
 
 
 def plot_contrast(
@@ -89,7 +98,15 @@ def plot_contrast(
     choice = largest(summary["estimate"], select, most)
     panels = to_panels(summary, choice, Scale(f"difference in {link_name(fit)}", "signed"))
     title = f"{factor}: {level_label(a)} minus {level_label(b)}"
-    return show(title, panels, domain, Key(prob=prob), columns=choice.columns, notes=choice.notes)
+    return show(
+        title,
+        panels,
+        domain,
+        Key(prob=prob),
+        columns=choice.columns,
+        notes=choice.notes,
+        frame=Frame.of(fit.draws),
+    )
 
 
 def plot_probability(
@@ -112,12 +129,21 @@ def plot_probability(
     panels = to_panels(summary, choice, Scale("P(below 0)", "probability"))
     title = f"Probability that {draws.name or 'the function'} is below zero"
     key = Key("posterior probability", prob)
-    return show(title, panels, domain, key, columns=choice.columns, notes=choice.notes)
+    return show(
+        title,
+        panels,
+        domain,
+        key,
+        columns=choice.columns,
+        notes=choice.notes,
+        frame=Frame.of(fit.draws),
+    )
 
 
 def link_name(fit: Posterior) -> str:
     """The response on the scale of the terms, such as "log count"."""
-    link, response = fit.draws.link, fit.layout.response
+    link = fit.draws.link
+    response = "intensity" if "area" in fit.draws.extras else fit.layout.response
     return response if link == "identity" else f"{link} {response}"
 
 

@@ -17,6 +17,7 @@ from fanova_jax.display import style
 from fanova_jax.display.panels import Domain, Key, Panel, Scale, Values, ratio_ticks, shared_limits
 from fanova_jax.display.rasters import Raster, make_atlas
 from fanova_jax.display.sheet import Grid, balanced_columns, new_sheet
+from fanova_jax.display.windows import Frame
 
 # Colour-blind-safe maps, without the darkest ends where those would hide an outline.
 _COLOURS = {
@@ -37,9 +38,10 @@ def map_figure(
     *,
     columns: int | None = None,
     notes: Sequence[str] = (),
+    frame: Frame | None = None,
 ) -> Figure:
     """A grid of maps. What a curve has drawn over it, a map has beside it."""
-    atlas = make_atlas(domain)
+    atlas = frame.atlas(domain) if frame else make_atlas(domain)
     views = [_views(panel, key) for panel in panels]
     maps = [
         (replace(view, title="\n".join(filter(None, [view.title, name]))), raster)
@@ -76,11 +78,14 @@ def map_figure(
         bars=len(colours),
         notes=[*notes, *atlas.notes],
     )
-    for ax, (view, raster) in zip(sheet.axes, maps, strict=True):
+    functions = [i for i, group in enumerate(views) for _ in range(len(group) * len(atlas.slices))]
+    for ax, (view, raster), function in zip(sheet.axes, maps, functions, strict=True):
         draw_map(ax, raster, view.estimate, colours[view.scale])
         if view.region is not None:
             draw_outline(ax, raster, view.region)
             draw_stipple(ax, raster, view.region)
+        if frame:
+            frame.draw(ax, plane, function)
         # A little room, so that an outline along the domain's edge is not taken for the frame.
         ax.set_xlim(*Scale("").limits([np.array(extent[:2])], 0.025 * min(1, atlas.aspect)))
         ax.set_ylim(*Scale("").limits([np.array(extent[2:])], 0.025 / max(1, atlas.aspect)))

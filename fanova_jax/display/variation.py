@@ -11,6 +11,7 @@ from fanova_jax.display.batches import most_panels, show, summarise, to_panel
 from fanova_jax.display.effects import common_domain, link_name
 from fanova_jax.display.panels import Key, Scale
 from fanova_jax.display.truth import Truth, with_truth
+from fanova_jax.display.windows import Frame
 from fanova_jax.errors import InputError
 from fanova_jax.posterior.labels import SAMPLE
 from fanova_jax.posterior.residuals import has_residual
@@ -46,7 +47,12 @@ def plot_finite_sd(
         summary = with_truth(summary, fit, truth, partial(_true_sd, term=str(sd.name)))
         panels.append(to_panel(summary, {}, str(sd.name), scale))
     return show(
-        "Finite-population standard deviations", panels, domain, Key(prob=prob), notes=notes
+        "Finite-population standard deviations",
+        panels,
+        domain,
+        Key(prob=prob),
+        notes=notes,
+        frame=Frame.of(fit.draws),
     )
 
 
@@ -73,7 +79,13 @@ def plot_sd_ratio(
         summary = with_truth(summary, fit, truth, partial(_true_ratio, a=name, b=b))
         panels.append(to_panel(summary, {}, f"{above.name} / {below.name}", scale))
     key = Key("posterior median", prob, above="above 1", below="below 1")
-    return show("Ratio of finite-population standard deviations", panels, domain, key)
+    return show(
+        "Ratio of finite-population standard deviations",
+        panels,
+        domain,
+        key,
+        frame=Frame.of(fit.draws),
+    )
 
 
 def plot_exceedance(
@@ -89,7 +101,9 @@ def plot_exceedance(
         summary["estimate"] = (excess > 0).mean(SAMPLE).where(summary["estimate"].notnull())
         panels.append(to_panel(summary, {}, f"{above.name} > {below.name}", scale))
     key = Key("posterior probability", prob, above="larger", below="smaller")
-    return show("Probability that one sd exceeds another", panels, domain, key)
+    return show(
+        "Probability that one sd exceeds another", panels, domain, key, frame=Frame.of(fit.draws)
+    )
 
 
 def sources(fit: Posterior) -> list[str]:

@@ -10,10 +10,9 @@ import xarray as xr
 
 from fanova_jax.design import columns as checked
 from fanova_jax.design.binning import bin_points
-from fanova_jax.design.cells import Clipped
 from fanova_jax.design.formula import parse_formula
 from fanova_jax.design.reading import read_table
-from fanova_jax.design.scattering import cells_of_rows
+from fanova_jax.design.scattering import Survey
 from fanova_jax.design.trend import trend_columns
 from fanova_jax.design.windows import is_geojson
 from fanova_jax.effects.families import Family, ZeroInflatedPoisson, as_family
@@ -27,6 +26,7 @@ from fanova_jax.models.coarseness import coarseness_remarks
 from fanova_jax.models.cox_fit import CoxFit
 from fanova_jax.models.points import as_data, draw_points, point_extras, read_named
 from fanova_jax.posterior.draws import Draws
+from fanova_jax.posterior.geometry import window_extras
 from fanova_jax.posterior.labels import SAMPLE
 from fanova_jax.solvers.base import Solver
 
@@ -158,7 +158,9 @@ class CoxAnova(Anova):
         counts = np.zeros(len(self.counts), int)
         counts[self.layout.rows.index] = table["count"]
         generator = np.random.default_rng(seed)
-        points = draw_points(self._binned, self.layout.over, self._cells(), counts, generator)
+        points = draw_points(
+            self._binned, self.layout.over, self._survey().cells(), counts, generator
+        )
         return (points, drawn) if truth else points
 
     def recipe(self) -> dict[str, Any]:
@@ -169,10 +171,9 @@ class CoxAnova(Anova):
         size = " × ".join(f"{side:.4g}" for side in self._binned.cell_size)
         return f"{title}; {len(self._binned.points):,} points in cells of {size}\n{rest}"
 
-    def _cells(self) -> Clipped:
-        """The clipped cell of each row of `counts`."""
+    def _survey(self) -> Survey:
         unit, given = checked.as_names(self._given["unit"]), self._given
-        return cells_of_rows(
+        return Survey.of(
             self.counts, self.layout.over, self._by, unit, given["window"], given["grid"]
         )
 
@@ -182,6 +183,7 @@ class CoxAnova(Anova):
         kernels |= {"residual": spec.residual} if spec.residual else {}
         notes, doubts = coarseness_remarks(draws, kernels, self._binned.cell_size)
         extras = point_extras(self.layout, self._binned, self._given["marks"])
+        extras |= window_extras(self.layout, self._survey())
         if isinstance(self.family, ZeroInflatedPoisson):
             inflation = bind(self.family, samples.values).inflation
             shape = draws.effects["mean"].shape[:2]

@@ -49,7 +49,7 @@ def cell_intensity(draws: Draws, cell_mean: xr.DataArray) -> xr.DataArray:
     spec, sites = TermSpec("intensity", factors), len(layout.sites)
     values = flat(cell_mean.to_numpy()).copy()
     entry = unit_cells(layout, spec)[layout.row_unit] * sites + layout.row_site
-    by_entry, by_site = _averaging(entry, values.shape[1]), _averaging(layout.row_site, sites)
+    by_entry, by_site = averaging(entry, values.shape[1]), averaging(layout.row_site, sites)
     unseen = np.setdiff1d(np.arange(values.shape[1]), entry)
     covariates = (by_site @ trend_columns(draws))[unseen % sites]
     exposure = (by_site @ (layout.offset - np.log(area)))[unseen % sites]
@@ -65,7 +65,7 @@ def cell_intensity(draws: Draws, cell_mean: xr.DataArray) -> xr.DataArray:
     return label_effect(layout, spec, values.reshape(cell_mean.shape))
 
 
-def _averaging(group: np.ndarray, count: int) -> sparse.csr_array:
+def averaging(group: np.ndarray, count: int) -> sparse.csr_array:
     """The matrix that takes the rows' values to each group's mean."""
     weights = 1 / np.bincount(group)[group]
     return sparse.csr_array((weights, (group, np.arange(len(group)))), shape=(count, len(group)))
