@@ -8,10 +8,11 @@ import numpy as np
 from fanova_jax.inference.blockwise import Schedule
 from fanova_jax.inference.chains import padded
 from fanova_jax.inference.frames import BentFrame
+from fanova_jax.inference.learning import fitted_proposal, normal_proposal
 from fanova_jax.inference.lengthen import Keeper
 from fanova_jax.inference.metropolis import EVERYTHING
 from fanova_jax.inference.pilot import Pilot
-from fanova_jax.inference.proposals import Move, fitted_proposal, normal_proposal
+from fanova_jax.inference.proposals import Move
 from fanova_jax.inference.transport import Chain, Chance, Sweep, Tuning, run_sweeps
 from fanova_jax.kernels.arrays import namespace
 
@@ -112,8 +113,7 @@ class TransportChains:
         momentum = random.standard_normal(
             (count, 2, len(self.tuning.frame.centre) + len(self.tuning.shift))
         )
-        blocks, jumps = np.tile(schedule.blocks, count), np.tile(schedule.jumps, count)
-        drawn = self.tuning.proposal.moves(random, blocks, jumps, schedule.step_sizes)
+        drawn = schedule.moves(self.tuning.proposal, random, count)
 
         def with_move_zero(part: Any, filler: float) -> Any:
             rest, spare = part.shape[1:], len(self.tuning.blocks) - 1 - used

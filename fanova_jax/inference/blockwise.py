@@ -9,14 +9,18 @@ from typing import Any
 
 import numpy as np
 
+from fanova_jax.inference.learning import fitted_proposal, normal_proposal
 from fanova_jax.inference.lengthen import Keeper
 from fanova_jax.inference.mode import Mode
-from fanova_jax.inference.proposals import fitted_proposal, normal_proposal
+from fanova_jax.inference.proposals import Move, Proposal
 from fanova_jax.inference.walker import MOVES_PER_CALL, Walker
 
 WARMUP_SHARES = (0.2, 0.3, 0.5)
+EXTRA_STAGES, GOOD_ACCEPTANCE = 2, 0.55
 # A block whose jumps are accepted less often than this also takes small steps.
 POOR_ACCEPTANCE = 0.35
+# In the other blocks this share of the jumps become steps, which free a chain from a stray point.
+STEP_SHARE = 0.1
 
 
 class Schedule:
@@ -27,6 +31,12 @@ class Schedule:
         self.step_sizes = 2.0 / np.sqrt(masks.sum(axis=1))
         self.blocks = np.repeat(np.arange(self.count), 2)
         self.jumps = np.tile([True, False], self.count)
+        self.step_share, self.worst_jumps = 0.0, 0.0
+
+    def moves(self, proposal: Proposal, random: Any, sweeps: int) -> Move:
+        blocks = np.tile(self.blocks, sweeps)
+        jumps = np.tile(self.jumps, sweeps) & (random.random((len(blocks),)) >= self.step_share)
+        return proposal.moves(random, blocks, jumps, self.step_sizes)
 
     def learn(self, accepted: np.ndarray, last: bool) -> None:
         """From (…, move) acceptances."""
@@ -34,10 +44,12 @@ class Schedule:
         self.step_sizes[self.blocks[~self.jumps]] *= np.exp(
             3 * (np.minimum(rates[~self.jumps], 0.5) - 0.3)
         )
+        self.worst_jumps = rates[self.jumps].min()
         if last:
             poor = self.blocks[self.jumps & (rates < POOR_ACCEPTANCE)]
             kept = self.jumps | np.isin(self.blocks, poor)
             self.blocks, self.jumps = self.blocks[kept], self.jumps[kept]
+            self.step_share = STEP_SHARE
 
 
 class BlockwiseChains:
@@ -57,17 +69,25 @@ class BlockwiseChains:
             :, -1
         ]
 
-    def warm_up(self, sweeps: int) -> None:
+    def warm_up(self, sweeps: int, extend: bool) -> int:
+        """Learn in stages. With `extend`, go on while a block's jumps are poor. Gives the sweeps."""
         history = []
-        for stage, share in enumerate(WARMUP_SHARES):
-            if (count := round(share * sweeps)) < 2:
-                continue
+
+        def stage(count: int, last: bool) -> None:
             kept = self.run(count, 1, "Warming up")
             history.append(kept["position"])
-            draws = np.concatenate(history, axis=1)[:, sum(h.shape[1] for h in history) // 5 :]
-            self.schedule.learn(kept["accepted"], last=stage == len(WARMUP_SHARES) - 1)
-            self.refit(draws)
+            self.schedule.learn(kept["accepted"], last)
+            draws = np.concatenate(history, axis=1)
+            self.refit(draws[:, min(draws.shape[1], sweeps) // 5 :])
+
+        for index, share in enumerate(WARMUP_SHARES):
+            if (count := round(share * sweeps)) >= 2:
+                stage(count, last=index == len(WARMUP_SHARES) - 1)
+        for _ in range(EXTRA_STAGES if extend else 0):
+            if self.schedule.worst_jumps < GOOD_ACCEPTANCE:
+                stage(sweeps, last=True)
         self.failures = self.proposals = 0
+        return sum(own.shape[1] for own in history)
 
     def refit(self, draws: np.ndarray) -> None:
         """Fit the proposals to (chain, draw, entry) positions."""
@@ -79,12 +99,8 @@ class BlockwiseChains:
         each = len(schedule.blocks)
         for chunk in self.walker.runner.chunks(label, count * thinning, self.sweeps_per_call):
             sweeps = chunk.stop - chunk.start
-            blocks, jumps = np.tile(schedule.blocks, sweeps), np.tile(schedule.jumps, sweeps)
-            moves = [
-                self.walker.proposal.moves(random, blocks, jumps, schedule.step_sizes)
-                for random in self.generators
-            ]
-            record = self.walker.run(list(self.positions), blocks, moves)
+            moves = [schedule.moves(self.walker.proposal, own, sweeps) for own in self.generators]
+            record = self.walker.run(list(self.positions), np.tile(schedule.blocks, sweeps), moves)
             self.positions = record.position[:, -1]
             self.failures += int(np.isnan(record.proposed).sum())
             self.proposals += record.proposed.size

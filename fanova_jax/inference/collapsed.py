@@ -78,9 +78,9 @@ def _hyperparameters(
         kept, thinning = lengthen(nuts.run, draws, 1, judge)
         doubts = hidden_divergences(nuts.divergences, kept["diverging"])
     else:
-        warmup = (250 if cheap else 80) if options.warmup is None else options.warmup
+        warmup = (250 if cheap else 100) if options.warmup is None else options.warmup
         chains = BlockwiseChains(walker, mode, per_call)
-        chains.warm_up(warmup)
+        warmup = chains.warm_up(warmup, extend=options.warmup is None)
         kept, thinning = lengthen(
             chains.run, draws, 2 if cheap else 1, judge, lambda kept: chains.refit(kept["position"])
         )

@@ -12,6 +12,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from fanova_jax.inference.learning import skewness
 from fanova_jax.kernels.arrays import AnyArray, namespace
 
 # In sds from the median, and the skewness that is not worth a bend.
@@ -47,11 +48,11 @@ class BentFrame(NamedTuple):
         count, size = draws.shape
         knee, side, straightened = np.zeros(size), np.zeros(size), draws.copy()
         for index, column in enumerate(draws.T):
-            if abs(skew := _skewness(column)) > TOLERATED_SKEW:
+            if abs(skew := skewness(column)) > TOLERATED_SKEW:
                 own = -np.sign(skew)
                 knees = np.median(column) + own * KNEES * column.std()
                 tried = [k + own * _straighten(own * (column - k)) for k in knees]
-                best = int(np.argmin([abs(_skewness(values)) for values in tried]))
+                best = int(np.argmin([abs(skewness(values)) for values in tried]))
                 knee[index], side[index], straightened[:, index] = knees[best], own, tried[best]
         centred = straightened - straightened.mean(axis=0)
         spread, trust = centred.T @ centred / count, count / (count + 5 * size + 10)
@@ -73,8 +74,3 @@ class BentFrame(NamedTuple):
             self.side == 0, x, self.knee + self.side * _straighten(self.side * (x - self.knee))
         )
         return solve_triangular(self.root, y - self.centre, lower=True) if len(x) else y
-
-
-def _skewness(values: np.ndarray) -> float:
-    centred = values - values.mean()
-    return float(np.mean(centred**3) / (np.mean(centred**2) ** 1.5 + 1e-300))

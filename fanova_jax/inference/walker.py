@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from fanova_jax.inference.chains import Runner, padded
+from fanova_jax.inference.learning import normal_proposal
 from fanova_jax.inference.metropolis import EVERYTHING, Record, walk
-from fanova_jax.inference.proposals import Move, Proposal, normal_proposal
+from fanova_jax.inference.proposals import Move, Proposal
 
 MOVES_PER_CALL = 2048
 

@@ -16,7 +16,8 @@ from fanova_jax.solvers.pairs import Pairs
 
 def cholesky(matrix: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
     """The lower factor of a matrix that is symmetric by construction."""
-    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    # Its transpose is the same matrix, and already in LAPACK's layout.
+    return jax.lax.linalg.cholesky(matrix.mT, symmetrize_input=False)
 
 
 class Exact(Solver):
@@ -80,6 +81,8 @@ class DenseGeometry(Geometry):
             weight[:, :, None] * self.pairs.distinct(kernel)[None, None]
             for kernel, weight in zip(kernels, weights, strict=True)
         )
+        if len(distinct) == 1:
+            return self.pairs.spread(distinct[0, 0])
         blocks = jax.vmap(jax.vmap(self.pairs.spread))(distinct)
         size = blocks.shape[0] * blocks.shape[2]
         return blocks.transpose(0, 2, 1, 3).reshape(size, size)

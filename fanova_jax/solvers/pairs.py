@@ -63,7 +63,8 @@ class Pairs(eqx.Module):
 
     def spread(self, distinct: Float[Array, " distinct"]) -> Float[Array, "..."]:
         """From a value for each distinct separation to one for each pair."""
-        return take(distinct, self.index)
+        # Without the barrier, XLA may work out a value afresh for each pair that has it.
+        return take(jax.lax.optimization_barrier(distinct), self.index)
 
 
 def _separations(kernel: Kernel, sites: AnyArray, keys: Int[np.ndarray, " distinct"]) -> Any:

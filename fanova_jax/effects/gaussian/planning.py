@@ -73,7 +73,7 @@ def plan_engine(spec: Specification, solver: Solver | None) -> Plan:
     check_memory(
         plan.bytes,
         f"The solver ({plan.words})",
-        'Use solver="vecchia" for many shared sites, or solver="spectral" for ragged ones; or round '
+        'Use solver="vecchia" for many shared sites or "spectral" for ragged ones, or round '
         "the coordinates so that units share fewer sites.",
     )
     return plan
