@@ -18,10 +18,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
         sys.stdout.reconfigure(errors="backslashreplace")
+    status = 0
     try:
         options = make_parser().parse_args(argv)
         with _plain_warnings():
-            options.run(options)
+            status = options.run(options) or 0
         sys.stdout.flush()
     except InputError as error:
         print(f"fanova: error: {error}", file=sys.stderr)
@@ -35,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         where = f"{error.filename}: " if error.filename else ""
         print(f"fanova: error: {where}{error.strerror or error}", file=sys.stderr)
         return BAD_INPUT
-    return 0
+    return status
 
 
 @contextmanager

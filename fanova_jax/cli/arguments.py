@@ -17,27 +17,28 @@ _EXAMPLES = """examples:
   fanova demo
   fanova fit weather.csv "temp ~ region" --over month --unit station --period 12 --out out
   fanova fit fields.nc "temp ~ model * period" --over lon lat --unit year --sphere --out out
+  fanova cox cells.csv "~ group" --over x y --unit slide --window 0 1 0 1 --grid 10 --out out
 """
 _COLUMNS: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "COLUMN"}
 
 
-def make_parser() -> ArgumentParser:
+def make_parser(kind: type[ArgumentParser] = ArgumentParser) -> ArgumentParser:
     """The parser of every command. It sets `run`, the function to call with the options."""
     # An abbreviation would stop working on the day that another option shared its start.
     manner: dict[str, Any] = {"formatter_class": RawDescriptionHelpFormatter, "allow_abbrev": False}
     description = "Bayesian functional ANOVA with Gaussian processes."
-    parser = ArgumentParser("fanova", description=description, epilog=_EXAMPLES, **manner)
+    parser = kind("fanova", description=description, epilog=_EXAMPLES, **manner)
     parser.add_argument("--version", action="version", version=f"fanova {__version__}")
     parser.set_defaults(run=lambda options: parser.print_help())
     choices = parser.add_subparsers(title="commands", metavar="COMMAND")
 
-    def command(run: Callable[..., None], summary: str, usage: str) -> ArgumentParser:
+    def command(run: Callable[..., Any], summary: str, usage: str) -> ArgumentParser:
         name = run.__name__
         own = choices.add_parser(
             name, help=summary, description=summary, usage=f"fanova {name} {usage}", **manner
         )
         own.prog = f"fanova {name}"
-        own.set_defaults(run=run)
+        own.set_defaults(run=run, command=name)
         return own
 
     fit = command(
@@ -57,6 +58,25 @@ def make_parser() -> ArgumentParser:
     for add in (add_output, add_terms, add_covariance, add_sampling, add_reading):
         add(fit)
 
+    cox = command(
+        commands.cox,
+        "fit point patterns, and write the results and a report",
+        "FILE FORMULA --over COLUMN [COLUMN ...] --window ... --grid ... --out DIR [options]",
+    )
+    add_design(cox, "point", '"~ a * b", or "~ 1" for one pattern')
+    add_points(cox)
+    cox.add_argument("--marks", metavar="COLUMN", help="a number that each point carries")
+    cox.add_argument(
+        "--family",
+        choices=["poisson", "negbin", "zip"],
+        default="poisson",
+        help="the distribution of a cell's count (default: poisson)",
+    )
+    for add in (add_output, add_terms, add_covariance, add_sampling, add_reading):
+        add(cox)
+
+    add_batch(command(commands.batch, "run a list of fits side by side", "FILE [options]"))
+
     report = command(commands.report, "write the report of a saved fit", "FIT [options]")
     report.add_argument("fit", metavar="FIT", help="a fit.nc, or the folder that holds one")
     report.add_argument(
@@ -73,12 +93,50 @@ def make_parser() -> ArgumentParser:
     return parser
 
 
-def add_design(parser: ArgumentParser) -> None:
+def add_design(
+    parser: ArgumentParser,
+    row: str = "observation",
+    example: str = '"y ~ a * b + c / d + slope(age)"',
+) -> None:
     add = parser.add_argument
-    add("file", metavar="FILE", help="a table with a row for each observation")
-    add("formula", metavar="FORMULA", help='such as "y ~ a * b + c / d + slope(age)"')
+    add("file", metavar="FILE", help=f"a table with a row for each {row}")
+    add("formula", metavar="FORMULA", help=f"such as {example}")
     add("--over", required=True, help="the domain: one column for curves, two for maps", **_COLUMNS)
     add("--unit", help="what, with the factors, tells one curve or map from another", **_COLUMNS)
+
+
+def add_points(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("points").add_argument
+    add(
+        "--window",
+        nargs="+",
+        required=True,
+        metavar="LIMIT",
+        help="where points were looked for: XMIN XMAX YMIN YMAX, or a file of vertices or GeoJSON",
+    )
+    add(
+        "--grid",
+        nargs="+",
+        required=True,
+        metavar="N",
+        help="cells along every axis, or along each, or a GeoJSON file of polygons",
+    )
+    add("--patterns", metavar="FILE", help="a table of all units, so that an empty pattern counts")
+    add("--covariates", metavar="FILE", help="a raster or table, whose columns join the trend")
+
+
+def add_batch(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "file", metavar="FILE", help="TOML, with a [[fit]] or [[cox]] table of options for each fit"
+    )
+    add("--out", metavar="DIR", help="gets a folder for each fit (default: FILE less its suffix)")
+    add("--overwrite", action="store_true", help="replace results of other data or settings")
+    add("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    add("--no-cache", action="store_true", help="keep no compiled programs on disk")
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--workers", type=_whole(1), metavar="N", help="local processes (default: one a core)")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster instead")
 
 
 def add_output(parser: ArgumentParser, default: str | None = None) -> None:

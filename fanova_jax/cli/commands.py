@@ -2,21 +2,41 @@
 
 import os
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import fanova_jax as fj
 from fanova_jax.cli import outputs
-from fanova_jax.cli.options import anova_model, fit_keywords, solver
+from fanova_jax.cli.batch_file import read_batch
+from fanova_jax.cli.options import anova_model, cox_model, fit_keywords, solver
 
 
 def fit(options: Namespace) -> None:
+    fit_model(anova_model, options)
+
+
+def cox(options: Namespace) -> None:
+    fit_model(cox_model, options)
+
+
+def batch(options: Namespace) -> int:
+    fits, out = read_batch(Path(options.file).expanduser())
+
+    from fanova_jax.cli.batches import run_batch
+
+    with cache_setting(options):
+        failures = run_batch(fits, Path(options.out or out).expanduser(), options)
+    return int(failures > 0)
+
+
+def fit_model(build: Callable[[Namespace], Any], options: Namespace) -> None:
+    """Check the folder of results, fit the model that `build` makes, and write them."""
     folder = Path(options.out).expanduser()
     outputs.check_outputs(folder, outputs.RESULTS, options.overwrite, options.file)
     with cache_setting(options):
-        result = anova_model(options).fit(**fit_keywords(options))
+        result = build(options).fit(**fit_keywords(options))
     deliver(result, folder, options)
 
 
@@ -58,7 +78,10 @@ def demo(options: Namespace) -> None:
 
 def deliver(result: Any, folder: Path, options: Namespace) -> None:
     """Write a new fit's files, then print it."""
+    from fanova_jax.inference.checkpoint import remove_checkpoint
+
     outputs.write_results(result, folder, options.overwrite)
+    remove_checkpoint(options.checkpoint)
     if not options.quiet:
         print(f"{result}\n\nWrote {', '.join(outputs.RESULTS)} in {folder}")
         print(f"Open {folder / outputs.REPORT} to see the figures.")

@@ -1,5 +1,7 @@
 """From parsed options to a model, and to the arguments of its `fit`."""
 
+import contextlib
+import os
 from argparse import Namespace
 from collections.abc import Collection, Sequence
 from functools import partial
@@ -17,6 +19,39 @@ def anova_model(options: Namespace) -> Any:
     table = fj.read_table(options.file, **given(options, *READING))
     keywords = model_keywords(options, table.columns)
     return fj.Anova(options.formula, table, family=family(options, table.columns), **keywords)
+
+
+def cox_model(options: Namespace) -> Any:
+    """The model that the options of `fanova cox` describe."""
+    table = fj.read_table(options.file, **given(options, *READING))
+    keywords = model_keywords(options, table.columns) | point_keywords(options)
+    return fj.CoxAnova(
+        options.formula, table, family=options.family, marks=options.marks, **keywords
+    )
+
+
+# The commands that fit a model, and so may stand in a batch.
+MODELS = {"fit": anova_model, "cox": cox_model}
+
+
+def point_keywords(options: Namespace) -> dict[str, Any]:
+    """The keywords that models of points share."""
+    return {
+        "window": _file_or_values(options.window, float),
+        "grid": _file_or_values(options.grid, int),
+        **given(options, "patterns", "covariates"),
+    }
+
+
+def _file_or_values(words: Sequence[str], kind: type) -> Any:
+    """One word by itself, or else a list. What is no number, such as a date, stays text."""
+    if len(words) == 1 and os.path.exists(os.path.expanduser(words[0])) and not words[0].isdigit():
+        return words[0]
+    values: list[Any] = [part for word in words for part in word.split(",") if part]
+    for index, value in enumerate(values):
+        with contextlib.suppress(ValueError):
+            values[index] = kind(value)
+    return values[0] if len(values) == 1 else values
 
 
 def family(options: Namespace, known: Collection[str]) -> Any:

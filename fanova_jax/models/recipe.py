@@ -8,7 +8,7 @@ import dataclasses
 import inspect
 import pkgutil
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import cache, partial
 from importlib import import_module
 from os import PathLike
@@ -17,11 +17,12 @@ from typing import Any
 import numpy as np
 
 import fanova_jax
+from fanova_jax.design.windows import is_geojson
 from fanova_jax.errors import FanovaWarning, InputError
 from fanova_jax.posterior.packing import Builders, Packed, Parts, pack, unpack
 
 _SETTINGS_PACKAGES = ("kernels", "solvers", "effects")
-_TABLES = ("data", "points")
+_TABLES = ("data", "points", "window", "grid", "patterns", "covariates")
 # Where NumPyro keeps a constructor's argument under another name.
 _ATTRIBUTES = {"base_distribution": "base_dist"}
 # Other ways to give a distribution the matrix that it keeps as `scale_tril`.
@@ -98,7 +99,10 @@ def _model_class(name: str) -> type | None:
 
 
 def _names_a_file(arguments: dict[str, Any]) -> bool:
-    return any(isinstance(arguments.get(name), str | PathLike) for name in _TABLES)
+    given = [arguments.get(name) for name in _TABLES]
+    if isinstance(window := arguments.get("window"), Mapping) and not is_geojson(window):
+        given += window.values()
+    return any(isinstance(value, str | PathLike) for value in given)
 
 
 @cache
