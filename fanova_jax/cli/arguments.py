@@ -12,12 +12,14 @@ from typing import Any
 
 from fanova_jax import __version__
 from fanova_jax.cli import commands
+from fanova_jax.cli.joint import add_link
 
 _EXAMPLES = """examples:
   fanova demo
   fanova fit weather.csv "temp ~ region" --over month --unit station --period 12 --out out
   fanova fit fields.nc "temp ~ model * period" --over lon lat --unit year --sphere --out out
   fanova cox cells.csv "~ group" --over x y --unit slide --window 0 1 0 1 --grid 10 --out out
+  fanova joint trees.csv --over x y --by species --window 0 1 0 1 --grid 32 --link lmc --out out
 """
 _COLUMNS: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "COLUMN"}
 
@@ -75,6 +77,15 @@ def make_parser(kind: type[ArgumentParser] = ArgumentParser) -> ArgumentParser:
     for add in (add_output, add_terms, add_covariance, add_sampling, add_reading):
         add(cox)
 
+    joint = command(
+        commands.joint,
+        "fit how types of point interact, and write the results and a report",
+        "FILE --over COLUMN [COLUMN ...] --by COLUMN --window ... --grid ... --out DIR [options]",
+    )
+    add_design(joint, "point", None)
+    for add in (add_link, add_points, add_output, add_covariance, add_sampling, add_reading):
+        add(joint)
+
     add_batch(command(commands.batch, "run a list of fits side by side", "FILE [options]"))
 
     report = command(commands.report, "write the report of a saved fit", "FIT [options]")
@@ -96,11 +107,12 @@ def make_parser(kind: type[ArgumentParser] = ArgumentParser) -> ArgumentParser:
 def add_design(
     parser: ArgumentParser,
     row: str = "observation",
-    example: str = '"y ~ a * b + c / d + slope(age)"',
+    example: str | None = '"y ~ a * b + c / d + slope(age)"',
 ) -> None:
     add = parser.add_argument
     add("file", metavar="FILE", help=f"a table with a row for each {row}")
-    add("formula", metavar="FORMULA", help=f"such as {example}")
+    if example is not None:
+        add("formula", metavar="FORMULA", help=f"such as {example}")
     add("--over", required=True, help="the domain: one column for curves, two for maps", **_COLUMNS)
     add("--unit", help="what, with the factors, tells one curve or map from another", **_COLUMNS)
 
@@ -128,7 +140,7 @@ def add_points(parser: ArgumentParser) -> None:
 def add_batch(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add(
-        "file", metavar="FILE", help="TOML, with a [[fit]] or [[cox]] table of options for each fit"
+        "file", metavar="FILE", help="TOML, with a [[fit]], [[cox]] or [[joint]] table for each fit"
     )
     add("--out", metavar="DIR", help="gets a folder for each fit (default: FILE less its suffix)")
     add("--overwrite", action="store_true", help="replace results of other data or settings")

@@ -10,7 +10,7 @@ from typing import Any
 import fanova_jax as fj
 from fanova_jax.cli import outputs
 from fanova_jax.cli.batch_file import read_batch
-from fanova_jax.cli.options import anova_model, cox_model, fit_keywords, solver
+from fanova_jax.cli.options import anova_model, cox_model, fit_keywords, joint_model, solver
 
 
 def fit(options: Namespace) -> None:
@@ -19,6 +19,10 @@ def fit(options: Namespace) -> None:
 
 def cox(options: Namespace) -> None:
     fit_model(cox_model, options)
+
+
+def joint(options: Namespace) -> None:
+    fit_model(joint_model, options)
 
 
 def batch(options: Namespace) -> int:

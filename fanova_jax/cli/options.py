@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import fanova_jax as fj
+from fanova_jax.cli.joint import link
 from fanova_jax.errors import InputError
 
 READING = ("sep", "decimal", "encoding", "header", "sheet", "dayfirst", "wide")
@@ -30,8 +31,24 @@ def cox_model(options: Namespace) -> Any:
     )
 
 
+def joint_model(options: Namespace) -> Any:
+    """The model that the options of `fanova joint` describe."""
+    table = fj.read_table(options.file, **given(options, *READING))
+    over = columns(options.over, table.columns)
+    return fj.JointCox(
+        table,
+        over=over,
+        unit=columns(options.unit, table.columns) or None,
+        link=link(options),
+        kernel=domain_kernel(options, over),
+        solver=solver(options),
+        **given(options, "by", "types", "trend", "unstructured"),
+        **point_keywords(options),
+    )
+
+
 # The commands that fit a model, and so may stand in a batch.
-MODELS = {"fit": anova_model, "cox": cox_model}
+MODELS = {"fit": anova_model, "cox": cox_model, "joint": joint_model}
 
 
 def point_keywords(options: Namespace) -> dict[str, Any]:

@@ -50,11 +50,6 @@ class Survey:
         )
 
 
-def cells_of_rows(counts: pd.DataFrame, *arguments: Any) -> Clipped:
-    """The clipped cell behind each row of a table without types. Arguments are `Survey.of`'s."""
-    return Survey.of(counts, *arguments).cells()
-
-
 def scatter_points(
     cells: Clipped, counts: Int[np.ndarray, " cell"], generator: np.random.Generator
 ) -> tuple[Int[np.ndarray, " point"], Float[np.ndarray, "point axis"]]:

@@ -4,8 +4,10 @@ from html import escape
 from importlib.resources import files
 
 from fanova_jax import __version__
+from fanova_jax.display.joint_sections import joint_sections
 from fanova_jax.display.sections import standard_sections
 from fanova_jax.display.truth import stored_truth
+from fanova_jax.posterior.joint import JointPosterior
 from fanova_jax.posterior.summary import Posterior
 
 # The page needs nothing from outside and runs nothing, and tells the browser to hold it to that.
@@ -18,9 +20,13 @@ def render_report(fit: Posterior) -> str:
     A kind of fit changes its report with a method `report_sections(sections)`, which is given the
     standard dict of `blocks.Section` and returns the dict to show.
     """
-    sections = standard_sections(fit)
-    if hasattr(fit, "report_sections"):
-        sections = fit.report_sections(sections)
+    layout, kind = fit.layout, "Bayesian functional ANOVA"
+    if isinstance(fit, JointPosterior):
+        sections, kind = joint_sections(fit), "Interacting point processes"
+    else:
+        sections = standard_sections(fit)
+        if hasattr(fit, "report_sections"):
+            sections = fit.report_sections(sections)
     shown = {escape(key): section for key, section in sections.items() if section.blocks}
     links = "".join(f'<a href="#{key}">{escape(s.title)}</a>' for key, s in shown.items())
     body = "\n".join(
@@ -29,7 +35,6 @@ def render_report(fit: Posterior) -> str:
         + "</section>"
         for key, section in shown.items()
     )
-    layout = fit.layout
     title = escape(f"{layout.response} over {', '.join(layout.over)}")
     if stored_truth(fit.draws):
         title = f"Simulated data: {title}"
@@ -48,7 +53,7 @@ def render_report(fit: Posterior) -> str:
 </head>
 <body>
 <header>
-<p class="kind">Bayesian functional ANOVA</p>
+<p class="kind">{kind}</p>
 <h1>{title}</h1>
 <p class="facts">{escape(facts)}</p>
 <nav>{links}</nav>

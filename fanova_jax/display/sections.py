@@ -35,6 +35,13 @@ def standard_sections(fit: Posterior) -> dict[str, Section]:
         "cells": Section("Cell means", [_cells(fit, truth)]),
         "variation": Section("Sources of variation", list(_variation(fit, truth))),
         "hyperparameters": Section("Hyperparameters", list(_hyperparameters(fit))),
+        **closing_sections(fit),
+    }
+
+
+def closing_sections(fit: Posterior) -> dict[str, Section]:
+    """Those that end every kind of report."""
+    return {
         "diagnostics": Section("Diagnostics", [_diagnostics(fit)]),
         "model": Section("Model", [Verbatim(fit.draws.description), _run(fit)]),
     }

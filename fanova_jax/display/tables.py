@@ -30,7 +30,7 @@ _HARMLESS = re.compile(r"[+-]((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?)?")
 def write_table(fit: Posterior, path: PathLike, overwrite: bool = False) -> None:
     """Write `fit.table()`."""
     table = fit.table().reset_index()
-    write_csv([table], path, overwrite, words=fit.terms)
+    write_csv([table], path, overwrite, words=table.iloc[:, 0])
 
 
 def write_effects(fit: Posterior, path: PathLike, overwrite: bool = False) -> None:

@@ -10,7 +10,7 @@ from fanova_jax.design import columns as checked
 from fanova_jax.design.binning import bin_points
 from fanova_jax.design.layout import build_layout
 from fanova_jax.design.reading import read_table
-from fanova_jax.design.scattering import cells_of_rows
+from fanova_jax.design.scattering import Survey
 from fanova_jax.design.trend import Trend, trend_columns
 from fanova_jax.design.windows import is_geojson
 from fanova_jax.effects.latent.model import STANDARD
@@ -129,8 +129,18 @@ class JointCox(Model):
             trends = type_trends(layout, self.trend, data, len(labels))
             self.latent = build_joint(setting, wiring, self._level, trends, data, self.solver)
             self.family, self.space = self.latent.family, ParameterSpace.of([wiring, self._level])
+        survey = Survey.of(counts, over, (), unit, window, grid)
         self.labeller = JointLabeller(
-            layout, binned, self.link, setting, wiring, self.trend, trends, self.solver, words
+            layout,
+            binned,
+            survey,
+            self.link,
+            setting,
+            wiring,
+            self.trend,
+            trends,
+            self.solver,
+            words,
         )
         self._notices = (*binned.notices, *notices)
         self._given = given | {
@@ -216,9 +226,7 @@ class JointCox(Model):
         layout, given = self.layout, self._given
         counts, kinds = np.zeros(len(self.counts), int), self.counts[given["by"]].cat.codes
         counts[layout.rows.index] = y[layout.row_unit, layout.row_site]
-        unit = checked.as_names(given["unit"])
-        cells = cells_of_rows(self.counts, layout.over, (), unit, given["window"], given["grid"])
-        cells = cells.select(kinds.groupby(kinds).cumcount().to_numpy())
+        cells = self.labeller.survey.cells().select(kinds.groupby(kinds).cumcount().to_numpy())
         return draw_points(self._binned, layout.over, cells, counts, generator)
 
     def _values_per_draw(self) -> int:

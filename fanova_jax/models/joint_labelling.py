@@ -10,6 +10,7 @@ import xarray as xr
 from jaxtyping import Float
 
 from fanova_jax.design.binning import Binned
+from fanova_jax.design.scattering import Survey
 from fanova_jax.design.structure import Layout, TermSpec
 from fanova_jax.design.trend import Trend
 from fanova_jax.effects.assembly import COEFFICIENT_SPREAD
@@ -28,6 +29,7 @@ from fanova_jax.models.labelling import coefficient_names
 from fanova_jax.models.points import point_extras
 from fanova_jax.posterior.chunks import spread
 from fanova_jax.posterior.draws import Draws
+from fanova_jax.posterior.geometry import window_extras
 from fanova_jax.posterior.labels import (
     SAMPLE,
     column_dimension,
@@ -50,6 +52,7 @@ class JointLabeller:
 
     layout: Layout
     binned: Binned
+    survey: Survey
     link: Link
     setting: Setting
     wiring: Wiring
@@ -66,7 +69,8 @@ class JointLabeller:
         fields = {field.name: effects[field.name] for field in self.wiring.fields}
         self.link.align(self.setting, values, fields)
         functions = self.functions(values, standard[..., 0, 0])
-        extras = point_extras(self.layout, self.binned) | self._link_function(values, effects)
+        extras = point_extras(self.layout, self.binned) | window_extras(self.layout, self.survey)
+        extras |= self._link_function(values, effects)
         extras |= {name: functions[name] for name in ("cross_correlation", "pair_correlation")}
         # Numbered, since a type's name may hold anything.
         extras |= {f"field {i}": self._field(*item) for i, item in enumerate(fields.items())}
@@ -233,7 +237,7 @@ class JointLabeller:
         return field.rename(name).assign_attrs(field=name)
 
     def _link_function(self, values: Arrays, effects: Arrays) -> dict[str, xr.DataArray]:
-        """g over the range that the source takes. A spline's average over the cells is taken off."""
+        """g over the source's range. A spline's average over the cells is taken off."""
         if (feed := self.wiring.feed) is None:
             return {}
         field, rows, seen = effects[feed.field], effects[LOG_INTENSITY], self.setting.area > 0

@@ -1,5 +1,7 @@
 """The questions that a joint model of several types of point answers."""
 
+import abc
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -11,7 +13,6 @@ import xarray as xr
 from fanova_jax.design.columns import listing
 from fanova_jax.design.patterns import label_key
 from fanova_jax.errors import InputError
-from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.intervals import parameter_table
 from fanova_jax.posterior.summary import Posterior
 from fanova_jax.posterior.verdict import R_HAT_LIMIT, Verdict, diagnose, judge
@@ -19,7 +20,7 @@ from fanova_jax.posterior.verdict import R_HAT_LIMIT, Verdict, diagnose, judge
 _ALWAYS_IDENTIFIED = ("trend.", "unit.", "link.correlation", "link.sd")
 
 
-class JointPosterior(Posterior):
+class JointPosterior(Posterior, abc.ABC):
     """`cell_mean()` is each type's log intensity; for replicated patterns, its trend."""
 
     @property
@@ -56,6 +57,20 @@ class JointPosterior(Posterior):
             raise InputError(f"{target!r} is the source. Name one of {listing(self.types[1:])}.")
         curves = self.draws.extras["link_function"]
         return curves.isel(target=position - 1, drop=True).rename("link_function").copy()
+
+    def cross_correlation(self, a: Any = None, b: Any = None, distance: Any = None) -> xr.DataArray:
+        """Corr(log λ_a(s), log λ_b(s + d)) without unstructured effects: (chain, draw, distance).
+
+        By default, of the first two types. The distance d runs along the first axis of `over`.
+        """
+        return self._function("cross_correlation", a, b, distance)
+
+    def pair_correlation(self, a: Any = None, b: Any = None, distance: Any = None) -> xr.DataArray:
+        """E λ_a(s) λ_b(s + d) / (E λ_a E λ_b), with arguments as for `cross_correlation`.
+
+        Above 1, a point of type `a` makes one of type `b` at that distance more likely.
+        """
+        return self._function("pair_correlation", a, b, distance)
 
     def table(self, prob: float = 0.95) -> pd.DataFrame:
         """Each parameter's mean, sd, equal-tailed interval and highest-density interval.
@@ -95,23 +110,30 @@ class JointPosterior(Posterior):
         extras = self.draws.extras
         functions = {"cross_correlation": extras["cross_correlation"][..., ::4]}
         functions |= {name: extras[name] for name in ["link_function"] if name in extras}
-        return diagnose(_with_effects(self.draws, functions))
+        return diagnose(replace(self.draws, effects=functions | self.draws.effects))
 
     @cached_property
     def _fields(self) -> dict[str, xr.DataArray]:
         return {a.attrs["field"]: a for a in self.draws.extras.values() if "field" in a.attrs}
 
+    @abc.abstractmethod
+    def _functions_at(self, distance: np.ndarray) -> Mapping[str, xr.DataArray]:
+        """Both functions at distances other than the stored ones, which takes the model."""
+
+    def _function(self, name: str, a: Any, b: Any, distance: Any) -> xr.DataArray:
+        first = self._type(a, int(self._type(b, 1) == 0))
+        second = self._type(b, int(first == 0))
+        functions: Mapping[str, xr.DataArray] = self.draws.extras
+        if distance is not None:
+            distances = pd.to_numeric(np.ravel(distance), errors="coerce").astype(float)
+            if not len(distances) or not np.isfinite(distances).all():
+                raise InputError(f"distance must be one or more finite numbers, not {distance!r}.")
+            functions = self._functions_at(distances)
+        return functions[name].isel(first=first, second=second).rename(name).copy()
+
     def _type(self, label: Any, default: int) -> int:
         return default if label is None else self._position(next(iter(self.layout.levels)), label)
-
-    def _of_pair(self, functions: xr.DataArray, a: Any, b: Any) -> xr.DataArray:
-        first = self._type(a, int(self._type(b, 1) == 0))
-        return functions.isel(first=first, second=self._type(b, int(first == 0))).copy()
 
 
 def _identified(name: str) -> bool:
     return name.startswith(_ALWAYS_IDENTIFIED) or name.endswith(".noise")
-
-
-def _with_effects(draws: Draws, more: dict[str, xr.DataArray]) -> Draws:
-    return replace(draws, effects=more | draws.effects)

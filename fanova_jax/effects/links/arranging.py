@@ -45,7 +45,7 @@ def type_trends(layout: Layout, trend: Trend, data: Observations, types: int) ->
     if trend.names[:1] != ("Intercept",) or set(layout.levels) & set(trend.columns):
         raise InputError(
             "Each type gets its own intercept and its own coefficients, so the trend "
-            f"{trend.formula!r} must keep its intercept and leave out {next(iter(layout.levels))!r}."
+            f"{trend.formula!r} must keep its intercept and leave the types' column out."
         )
     prior = coefficient_prior(trend.matrix(layout.rows), trend.names, None, Units(0.0, 1.0))
     centre, area = np.zeros((types, len(trend.names))), np.exp(data.offset) * data.observed

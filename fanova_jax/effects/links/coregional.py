@@ -41,7 +41,7 @@ class CommonLink(Link):
         ]
 
     def fix_signs(self, matrix: np.ndarray, fields: list[np.ndarray]) -> None:
-        """Each column's clearest loading gets one sign: that which makes the diagonal's positive."""
+        """Each column's clearest loading gets the sign that leaves the diagonal's positive."""
         for index, field in enumerate(fields if self.loadings is None else []):
             column = matrix[..., index]
             signs = np.where(column[..., np.abs(column).mean(axis=(0, 1)).argmax()] < 0, -1, 1)
