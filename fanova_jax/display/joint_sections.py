@@ -52,7 +52,7 @@ def joint_sections(fit: JointPosterior) -> dict[str, Section]:
     )
     replicates = Chart(
         partial(plot_replicates, fit, most=MOST_PANELS),
-        "How much denser or sparser each type is in each pattern than it is in others, in log units.",
+        "How much denser or sparser each type is in each pattern than in others, in log units.",
     )
     is_linked = fit.draws.extras["link"].attrs["name"] != "independent"
     return {
