@@ -1,0 +1,168 @@
+"""Devices. No GPU is at hand, so virtual CPUs stand in, and programs are only lowered for CUDA."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+
+import fanova_jax as fj
+from fanova_jax.effects.space import ParameterSpace
+from fanova_jax.inference.adaptation import TransportChains
+from fanova_jax.inference.chains import Runner, compiled
+from fanova_jax.inference.nuts import Frame, NutsChains
+from fanova_jax.inference.options import Options
+from fanova_jax.inference.pilot import Pilot, unpiloted
+from fanova_jax.inference.runtime import computing
+from tests.tiny import SETTINGS, all_draws, tiny_model, tiny_table
+
+pytestmark = pytest.mark.filterwarnings("ignore:Do not trust")
+
+ON_TWO_DEVICES = """
+import sys
+import numpy as np
+from fanova_jax.inference import chains
+from tests.inference.test_chains import FITS
+from tests.tiny import all_draws
+
+used, real = set(), chains.compiled
+
+def spy(step, vectorised):
+    def call(*arguments):
+        results = real(step, vectorised)(*arguments)
+        used.update((device.id, vectorised) for device in results[0].devices())
+        return results
+    return call
+
+chains.compiled, found = spy, {}
+for way in sys.argv[3:]:
+    chains.is_accelerator = lambda device: way == "vectorised"
+    used.clear()
+    found[way] = all_draws(FITS[sys.argv[2]](device="cpu:1" if way == "second" else "cpu"))
+    print(way, sorted(used))
+np.savez(sys.argv[1], **found)
+"""
+
+
+def counts_model():
+    table = tiny_table().eval("y = (y * y * 3) // 1")
+    return fj.Anova("y ~ g", table, over="t", unit="plot", family="poisson")
+
+
+FITS = {
+    "gaussian": lambda **more: tiny_model().fit(**SETTINGS, **more),
+    "nuts": lambda **more: tiny_model().fit(
+        method="nuts", **SETTINGS | {"warmup": 4, "draws": 4}, **more
+    ),
+    "counts": lambda **more: counts_model().fit(**SETTINGS | {"warmup": 0, "draws": 4}, **more),
+}
+USED = {
+    "spread": "[(0, False), (1, False)]",
+    "second": "[(1, False)]",
+    "vectorised": "[(0, True), (1, True)]",
+}
+
+
+@pytest.mark.parametrize(
+    ("kind", "ways"),
+    [
+        ("gaussian", ["vectorised"]),
+        pytest.param("gaussian", ["spread", "second"], marks=pytest.mark.slow),
+        pytest.param("nuts", ["vectorised"], marks=pytest.mark.slow),
+        pytest.param("counts", ["vectorised"], marks=pytest.mark.slow),
+    ],
+)
+def test_several_devices_give_the_draws_of_one(kind, ways, tmp_path):
+    expected = all_draws(FITS[kind]())
+    done = subprocess.run(
+        [sys.executable, "-c", ON_TWO_DEVICES, str(tmp_path / "draws.npz"), kind, *ways],
+        cwd=Path(__file__).parents[2],
+        env=os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"},
+        capture_output=True,
+        text=True,
+    )
+    assert done.stdout.splitlines() == [f"{way} {USED[way]}" for way in ways], done.stderr
+    with np.load(tmp_path / "draws.npz") as found:
+        for way in ways:
+            # Batched arithmetic rounds otherwise, which the mode's finite differences magnify.
+            tolerance = 1e-5 if way == "vectorised" else 0
+            np.testing.assert_allclose(found[way], expected, rtol=0, atol=tolerance)
+
+
+@pytest.mark.parametrize("device", ["abacus", "cpu:99", "cpu:-1", "cpu:first", "", "gpu"])
+def test_an_absent_device_is_named_beside_those_present(device):
+    if device == "gpu" and jax.default_backend() == "gpu":
+        pytest.skip("this machine has one")
+    with pytest.raises(fj.InputError, match=f"no device '{device}'. JAX sees .pu:0"):
+        tiny_model().fit(device=device)
+
+
+class DryRunner(Runner):
+    """Notes the steps that it is asked for, and answers with zeros."""
+
+    def __init__(self, model):
+        super().__init__(model, Options(chains=1, progress=False))
+        self.calls = {}
+
+    def warm(self, step, shared, own):
+        self.calls[step.__name__] = step, self._models[0], shared, own
+
+    def each(self, step, shared, own):
+        self.warm(step, shared, own[0])
+        shapes = eqx.filter_eval_shape(compiled(step), self._models[0], shared, own[0])
+        return [[np.zeros(shape.shape, shape.dtype) for shape in shapes]]
+
+
+def for_cuda(step, model, shared, own):
+    """The text of the step for two chains, as an accelerator would get it."""
+    batch = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), own)
+    arrays, rest = eqx.partition((model, shared, batch), eqx.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
+
+    def flat(*leaves):
+        return compiled(step, True)(*eqx.combine(jax.tree.unflatten(structure, leaves), rest))
+
+    return jax.export.export(jax.jit(flat), platforms=["cuda"])(*leaves).mlir_module()
+
+
+@pytest.fixture(scope="module")
+def calls():
+    found, real = {}, Runner.each
+
+    def each(runner, step, shared, own):
+        found[step.__name__] = step, runner._models[0], shared, own[0]
+        return real(runner, step, shared, own)
+
+    model, latent = tiny_model(), counts_model().latent
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Runner, "each", each)
+        model.fit(**SETTINGS)
+    with computing():
+        size = model.marginal.space.size
+        with DryRunner(model.marginal) as gaussian:
+            NutsChains(gaussian, Frame(np.zeros(size), np.eye(size), 1, 5))
+        transported, start = unpiloted(latent, ParameterSpace.of(latent))
+        with DryRunner(transported) as counts:
+            pilot = Pilot(counts, transported, start)
+            pilot.ask([(start, pilot.zero)])
+            TransportChains(pilot).warm()
+    return found | gaussian.calls | counts.calls
+
+
+@pytest.mark.parametrize("name", ["walk", "draw_effects", "nuts_steps", "newton", "run_sweeps"])
+def test_each_step_lowers_for_cuda_without_a_callback(name, calls):
+    with computing():
+        text = for_cuda(*calls[name])
+    assert "stablehlo.while" in text and "callback" not in text and "lapack" not in text
+
+
+def test_a_callback_would_not_pass():
+    def step(model, shared, own):
+        return [jax.pure_callback(np.sin, own, own, vmap_method="sequential")]
+
+    with pytest.raises((NotImplementedError, ValueError), match="callback|lowering platform"):
+        for_cuda(step, None, None, np.ones(3, np.float32))
