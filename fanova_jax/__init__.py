@@ -31,6 +31,7 @@ _HOMES = {
     "Spectral": "solvers.spectral",
     "Vecchia": "solvers.vecchia",
     "band": "posterior.bands",
+    "compare": "models.comparison",
     "effect": "effects.primitives",
     "excursion": "posterior.bands",
     "fit_many": "batch.many",

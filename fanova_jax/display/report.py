@@ -1,12 +1,15 @@
 """One self-contained HTML page about a fit."""
 
+from collections.abc import Sequence
 from html import escape
 from importlib.resources import files
 
 from fanova_jax import __version__
+from fanova_jax.display.checks import checks_section
 from fanova_jax.display.joint_sections import joint_sections
 from fanova_jax.display.sections import standard_sections
 from fanova_jax.display.truth import stored_truth
+from fanova_jax.posterior.checks.envelopes import Envelope
 from fanova_jax.posterior.joint import JointPosterior
 from fanova_jax.posterior.summary import Posterior
 
@@ -14,8 +17,8 @@ from fanova_jax.posterior.summary import Posterior
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
-def render_report(fit: Posterior) -> str:
-    """The verdict and the table, then the figures, the diagnostics and the model.
+def render_report(fit: Posterior, checks: Sequence[Envelope] | str | None = None) -> str:
+    """The verdict and the table, then the figures, the checks, the diagnostics and the model.
 
     A kind of fit changes its report with a method `report_sections(sections)`, which is given the
     standard dict of `blocks.Section` and returns the dict to show.
@@ -27,6 +30,9 @@ def render_report(fit: Posterior) -> str:
         sections = standard_sections(fit)
         if hasattr(fit, "report_sections"):
             sections = fit.report_sections(sections)
+    if checks is not None:
+        last = {key: sections.pop(key) for key in ("diagnostics", "model") if key in sections}
+        sections |= {"checks": checks_section(checks)} | last
     shown = {escape(key): section for key, section in sections.items() if section.blocks}
     links = "".join(f'<a href="#{key}">{escape(s.title)}</a>' for key, s in shown.items())
     body = "\n".join(

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
+from fanova_jax.errors import InputError
 from fanova_jax.models.fit import Fit
 from fanova_jax.posterior.intensity import cell_intensity, pattern_intensity
 from fanova_jax.posterior.marks import mark_function, with_marks
@@ -30,13 +31,15 @@ class CoxFit(Fit):
             return pattern_intensity(self.draws)
         return cell_intensity(self.draws, self.cell_mean())
 
-    def effect(self, term: str, *, marks: bool = False) -> xr.DataArray:
+    def effect(self, term: str, *, marks: bool = False, at: Any = None) -> xr.DataArray:
         """Draws of one term of the log intensity.
 
         With `marks`, a term over the sites is summed with its twin over the marks, which is
-        averaged over the patterns that have the term's levels.
+        averaged over the patterns that have the term's levels. `at` gives other sites.
         """
-        return self._summed().effect(term) if marks else super().effect(term)
+        if marks and at is not None:
+            raise InputError("Marks are known only in the data's cells. Leave out `marks` or `at`.")
+        return self._summed().effect(term) if marks else super().effect(term, at=at)
 
     def contrast(self, factor: str, a: Any, b: Any, *, marks: bool = False) -> xr.DataArray:
         """Level `a` minus level `b`, a log ratio of intensities. `marks` is as for `effect`."""

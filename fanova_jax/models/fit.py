@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from fanova_jax.errors import FanovaWarning, InputError
+from fanova_jax.models.assessing import Assessed
 from fanova_jax.models.recipe import UnsavableError, decode_model, encode_model, own_classes
 from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.files import PathLike, atomic_path, check_target
 from fanova_jax.posterior.storage import Stored, library_versions, read_fit, write_fit
-from fanova_jax.posterior.summary import Posterior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -21,11 +21,11 @@ if TYPE_CHECKING:
 
 _WITHOUT_MODEL = (
     "Without its model, a saved fit gives its effects, table, figures and report, but cannot "
-    "predict or refit. For that, build the model again and use Fit(fit.draws, model)."
+    "predict, check or refit. For that, build the model again and use Fit(fit.draws, model)."
 )
 
 
-class Fit(Posterior):
+class Fit(Assessed):
     """What `model.fit()` returns. Print it for the ANOVA table and whether to trust it."""
 
     def __init__(self, draws: Draws, model: Any) -> None:
@@ -48,11 +48,11 @@ class Fit(Posterior):
         write_fit(path, self._stored or self._to_store(), overwrite)
 
     def report(self, path: PathLike, overwrite: bool = False) -> None:
-        """Write the table, the verdict and the figures to one self-contained HTML file."""
+        """Write the table, verdict, figures and checks to one self-contained HTML file."""
         from fanova_jax.display.report import render_report
 
         with atomic_path(path, overwrite) as temporary:
-            temporary.write_text(render_report(self), encoding="utf-8")
+            temporary.write_text(render_report(self, self._checks_or_reason()), encoding="utf-8")
 
     def check_approximation(self, draws: int = 50) -> pd.DataFrame:
         """What a finer solver changes: twice the neighbours, or twice the padding and basis.

@@ -42,7 +42,9 @@ def test_printing_gives_the_table_and_the_verdict(draws):
 
 
 def test_a_report_replaces_nothing_unasked(draws, tmp_path, monkeypatch):
-    monkeypatch.setattr("fanova_jax.display.report.render_report", lambda fit: f"é {fit.terms[0]}")
+    monkeypatch.setattr(
+        "fanova_jax.display.report.render_report", lambda fit, _: f"é {fit.terms[0]}"
+    )
     fj.Fit(draws, None).report(tmp_path / "report.html")
     assert (tmp_path / "report.html").read_text(encoding="utf-8") == "é mean"
     with pytest.raises(fj.InputError, match="already exists"):

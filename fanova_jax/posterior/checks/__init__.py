@@ -1,0 +1,1 @@
+"""The data beside data simulated from the model."""

@@ -1,0 +1,51 @@
+"""A statistic of the data, as a function, against its replicates."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+REPLICATES, FLAG = 199, 0.01
+
+
+class Envelope(NamedTuple):
+    """One check.
+
+    Attributes:
+        observed: with a row for each replicate if it depends on the draw, and else with one.
+        problem: what it means, and the remedy, if the data lie outside.
+        axis: "linear", "counts" for a nearly logarithmic one, or "dates".
+    """
+
+    name: str
+    xlabel: str
+    ylabel: str
+    x: Float[np.ndarray, " x"]
+    observed: Float[np.ndarray, "#replicate x"]
+    replicates: Float[np.ndarray, "replicate x"]
+    p_value: float
+    problem: str
+    axis: str = "linear"
+
+    @property
+    def flagged(self) -> bool:
+        return self.p_value <= FLAG
+
+
+def p_value(observed: np.ndarray, replicates: np.ndarray) -> float:
+    """How often a replicate strays as far as the data, by the largest studentised deviation.
+
+    The data count among the replicates, which makes the test exact (Myllymäki and others 2017).
+    """
+    pooled = np.vstack([observed.mean(axis=0), replicates])
+    centre, sd = pooled.mean(axis=0), pooled.std(axis=0)
+    sd = np.where(sd > 1e-12 * np.abs(pooled).max(), sd, np.inf)
+    ours, theirs = (np.abs((own - centre) / sd).max(axis=1) for own in (observed, replicates))
+    return float((1 + (theirs >= ours).sum()) / (1 + len(theirs)))
+
+
+def check_table(envelopes: list[Envelope]) -> pd.DataFrame:
+    rows = [(own.p_value, own.flagged, own.problem * own.flagged) for own in envelopes]
+    index = pd.Index([own.name for own in envelopes], name="check")
+    return pd.DataFrame(rows, index, ["p_value", "flagged", "problem"])

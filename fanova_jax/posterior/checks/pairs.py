@@ -1,0 +1,106 @@
+"""The pair correlation of point patterns, against that of patterns simulated from the fit.
+
+It is the number of pairs at a distance, over that among as many uniform points in the same
+windows, so it needs no correction for edges. No Cox process takes it below one.
+"""
+
+import numpy as np
+import shapely
+from jaxtyping import Float
+from scipy.spatial import KDTree
+
+from fanova_jax.design.cells import Clipped
+from fanova_jax.design.scattering import scatter_points
+from fanova_jax.posterior.checks.envelopes import Envelope, p_value
+from fanova_jax.posterior.draws import Draws
+from fanova_jax.posterior.observing import AtRows
+
+RINGS, UNIFORM, MOST_POINTS = 12, 30, 4000
+
+
+def pair_correlation(draws: Draws, replicates: AtRows) -> Envelope | None:
+    """`replicates` are counts. Many points are thinned, which keeps the pair correlation."""
+    layout, random = draws.layout, np.random.default_rng(0)
+    points, unit = draws.extras["points"].to_numpy(), draws.extras["point_unit"].to_numpy()
+    kept = random.random(len(points)) < (share := min(1.0, MOST_POINTS / max(len(points), 1)))
+    points, unit, area = points[kept], unit[kept], draws.extras["area"].to_numpy()
+    sizes, windows = (
+        np.bincount(unit, minlength=len(layout.units)),
+        np.bincount(layout.row_unit, area),
+    )
+    if (sizes * (sizes - 1)).sum() < 20:
+        return None
+    cells = _cells(draws)
+    spacing = (windows[sizes > 0].sum() / len(points)) ** (1 / points.shape[1])
+    side = (cells.upper.max(axis=0) - cells.lower.min(axis=0)).min()
+    radii = np.linspace(0, min(2.4 * spacing, side / 2), RINGS + 1)[1:]
+
+    def rings(places: np.ndarray, own: np.ndarray) -> Float[np.ndarray, " ring"]:
+        """With each pattern's pairs scaled to the number that the data have."""
+        counts = np.bincount(own, minlength=len(sizes))
+        weight = sizes * (sizes - 1) / np.maximum(counts * (counts - 1), 1)
+        tree = KDTree(np.column_stack([places, 2 * radii[-1] * own]))
+        first, second = tree.query_pairs(radii[-1], output_type="ndarray").T
+        distance = np.linalg.norm(places[first] - places[second], axis=1)
+        ring = np.minimum(np.searchsorted(radii, distance), RINGS - 1)
+        return np.bincount(ring, weight[own[first]], RINGS)
+
+    def scattered(counts: np.ndarray) -> np.ndarray:
+        row, places = scatter_points(cells, counts, random)
+        return rings(places, layout.row_unit[row])
+
+    even = area * (np.maximum(sizes, 10) / windows)[layout.row_unit]
+    uniform = np.mean([scattered(random.poisson(even)) for _ in range(UNIFORM)], axis=0)
+    simulated = np.stack([scattered(random.binomial(y.astype(int), share)) for y in replicates])
+    observed = rings(points, unit)[None]
+    # Pairs within each distance gather the evidence that single rings scatter.
+    ours, theirs = (np.sqrt(own.cumsum(axis=1) + 0.375) for own in (observed, simulated))
+    excess = (ours[0] - theirs.mean(axis=0)) / np.maximum(theirs.std(axis=0), 1e-9)
+    ring = np.abs(excess).argmax()
+    problem = (
+        f"Points cluster within {radii[ring]:.3g} more than the model's do. Use a finer `grid`, "
+        "and keep the patterns' residual fields."
+    )
+    if excess[ring] < 0 and observed[0, : ring + 1].sum() < uniform[: ring + 1].sum():
+        problem = (
+            f"Points keep apart: fewer pairs lie within {radii[ring]:.3g} than among uniform "
+            "points. That is inhibition, which no Cox process can make. The mean intensities still "
+            "stand, but their bands are too wide; a Gibbs or determinantal model suits such data."
+        )
+    elif excess[ring] < 0:
+        problem = (
+            f"Points cluster less within {radii[ring]:.3g} than the model's do, so they may repel "
+            "each other at short range, which no Cox process can."
+        )
+    seen = uniform > 0
+    return Envelope(
+        "pair correlation",
+        "distance",
+        "pairs, over uniform points'",
+        (radii - radii[0] / 2)[seen],
+        observed[:, seen] / uniform[seen],
+        simulated[:, seen] / uniform[seen],
+        p_value(ours, theirs),
+        problem,
+    )
+
+
+def _cells(draws: Draws) -> Clipped:
+    """Each row's cell within its window, from what a fit keeps of both."""
+    layout, extras = draws.layout, {name: own.to_numpy() for name, own in draws.extras.items()}
+    centres, half = layout.sites[layout.row_site], extras["cell_size"] / 2
+    lower, upper, shapes = centres - half, centres + half, np.full(len(centres), None)
+    if "bounds" in extras:
+        bounds = extras["bounds"][layout.row_unit]
+        lower, upper = np.maximum(lower, bounds[:, 0]), np.minimum(upper, bounds[:, 1])
+    if "windows" in extras:
+        cut = extras["area"] < (upper - lower).prod(axis=1) * (1 - 1e-9)
+        whole = shapely.box(*lower.T, *upper.T)
+        if "cells" in extras:
+            whole, cut = shapely.from_wkb(extras["cells"])[layout.row_site], np.ones_like(cut)
+        windows = shapely.from_wkb(extras["windows"])[layout.row_unit]
+        shapes[cut] = shapely.intersection(whole[cut], windows[cut])
+        lower[cut], upper[cut] = np.split(shapely.bounds(shapes[cut]), 2, axis=1)
+    return Clipped(
+        cell=layout.row_site, area=extras["area"], lower=lower, upper=upper, shapes=shapes
+    )

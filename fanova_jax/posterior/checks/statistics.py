@@ -1,0 +1,129 @@
+"""The checks that suit every response: its distribution, and its residuals' size and reach."""
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.spatial import KDTree
+from scipy.special import expit
+
+from fanova_jax.posterior.checks.envelopes import Envelope, p_value
+from fanova_jax.posterior.draws import Draws
+from fanova_jax.posterior.observing import AtRows
+
+BINS, MOST_PAIRS = 14, 3000
+
+
+def distribution(draws: Draws, replicates: AtRows, prior: bool) -> Envelope:
+    """The share of all values up to each level."""
+    y, counts = draws.layout.y, draws.family != "gaussian"
+    x = np.quantile(y, np.linspace(0.01, 0.99, 50), method="lower")
+    if prior:
+        x = np.append(x, np.quantile(replicates, np.linspace(0.03, 0.97, 30), method="lower"))
+    x = np.unique(x)
+    shares = np.stack([np.searchsorted(np.sort(own), x, "right") for own in (y, *replicates)])
+    observed, simulated = np.split(shares / len(y), [1])
+    problem = (
+        "The prior hardly ever gives data like these. Check the priors' units, in print(model)."
+        if prior
+        else "The values are not distributed as the model's are. Look for outliers, and try "
+        + ("another family, such as negbin or zip." if counts else "transforming the response.")
+    )
+    name = "prior predictive" if prior else "posterior predictive"
+    return Envelope(
+        name,
+        draws.layout.response,
+        "share up to here",
+        x,
+        observed,
+        simulated,
+        p_value(observed, simulated),
+        problem,
+        "counts" if counts else "linear",
+    )
+
+
+def residuals(draws: Draws, y: AtRows, predictor: AtRows, trials: np.ndarray) -> AtRows:
+    """For counts they are on the square-root scale, where Poisson noise has one size."""
+    if draws.family == "gaussian":
+        return y - predictor
+    mean = trials * expit(predictor) if draws.link == "logit" else np.exp(predictor)
+    return 2 * (np.sqrt(y + 0.375) - np.sqrt(mean + 0.375))
+
+
+def spread(draws: Draws, ours: AtRows, theirs: AtRows, predictor: AtRows) -> Envelope:
+    """The residuals' root mean square along a curve's domain, or else by the fitted value."""
+    layout, along = draws.layout, len(draws.layout.over) == 1
+    position = layout.sites[layout.row_site, 0] if along else predictor.mean(axis=0)
+    label = _bins(position, np.quantile(position, np.linspace(0, 1, BINS + 1)[1:-1]))
+    observed, simulated = (np.sqrt(_means(label, np.square(own))) for own in (ours, theirs))
+    dated = along and layout.site_labels[layout.over[0]].dtype.kind == "M"
+    return Envelope(
+        "residual spread",
+        layout.over[0] if along else "fitted predictor",
+        "residual sd",
+        _means(label, position[None])[0],
+        observed,
+        simulated,
+        p_value(observed, simulated),
+        "Units vary more in some places than the model allows, and less in others, so bands are "
+        "too narrow there and too wide here. Try a transformed response or another family, or fit "
+        "parts of the domain apart.",
+        "dates" if dated else "linear",
+    )
+
+
+def correlation(
+    draws: Draws, points: Float[np.ndarray, "site axis"], ours: AtRows, theirs: AtRows
+) -> Envelope | None:
+    """Of one unit's residuals at two sites, by the distance between their `points`."""
+    layout = draws.layout
+    first, second = _pairs(layout.row_unit, points[layout.row_site])
+    distance = np.linalg.norm(
+        points[layout.row_site[first]] - points[layout.row_site[second]], axis=1
+    )
+    if not (distance > 0).any():
+        return None
+    edges = np.geomspace(distance[distance > 0].min(), distance.max(), BINS + 1)[1:-1]
+    label = _bins(distance, edges * (1 + 1e-9))
+    sizes = np.bincount(label)
+
+    def of(own: AtRows) -> np.ndarray:
+        sums = [np.bincount(label, r[first] * r[second]) / (r @ r / len(r) or 1.0) for r in own]
+        return np.stack(sums) / sizes
+
+    observed, simulated = of(ours), of(theirs)
+    return Envelope(
+        "residual correlation",
+        "distance",
+        "correlation",
+        np.bincount(label, distance) / sizes,
+        observed,
+        simulated,
+        p_value(observed, simulated),
+        "A unit's residuals are not correlated as the model's are, so the effects' bands have the "
+        'wrong width. Give kernel["residual"] a free order, as in Matern(nu=None) + White(), or a '
+        "sum of kernels with a short and a long length.",
+    )
+
+
+def _bins(values: np.ndarray, edges: np.ndarray) -> Int[np.ndarray, " value"]:
+    return np.unique(np.searchsorted(edges, values), return_inverse=True)[1]
+
+
+def _means(label: np.ndarray, values: AtRows) -> Float[np.ndarray, "draw bin"]:
+    return np.stack([np.bincount(label, own) for own in values]) / np.bincount(label)
+
+
+def _pairs(unit: np.ndarray, points: np.ndarray) -> Int[np.ndarray, "2 pair"]:
+    """Rows of one unit: all pairs if they are few, and else near neighbours and random ones."""
+    random, found = np.random.default_rng(0), [np.zeros((2, 0), int)]
+    most = min(MOST_PAIRS, 50 * MOST_PAIRS // (unit.max() + 1))
+    for rows in np.split(np.arange(len(unit)), np.flatnonzero(np.diff(unit)) + 1):
+        if len(rows) * (len(rows) - 1) <= 2 * most or len(rows) < 8:
+            found.append(rows[np.array(np.triu_indices(len(rows), 1))])
+            continue
+        start = random.integers(len(rows), size=most)
+        near = KDTree(points[rows]).query(points[rows], k=8)[1]
+        near = near[start, random.integers(1, 8, most)]
+        other = np.where(np.arange(most) % 3, random.integers(len(rows), size=most), near)
+        found.append(rows[np.stack([start, other])[:, start != other]])
+    return np.hstack(found)

@@ -1,0 +1,172 @@
+"""Reads and checks the sites and rows at which a prediction is asked for."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from fanova_jax.design import columns as checked
+from fanova_jax.design.reading import read_table
+from fanova_jax.design.structure import Layout, TermSpec
+from fanova_jax.effects.memory import check_memory
+from fanova_jax.errors import InputError
+from fanova_jax.kernels.levels import Independent
+from fanova_jax.posterior.draws import Draws
+from fanova_jax.posterior.predictor import sample_count
+from fanova_jax.solvers.base import Solver
+from fanova_jax.solvers.spectral import Spectral
+
+KINDS = ("mean", "observation", "link")
+LEFT_OUT, NEW = -1, -2
+
+
+def as_table(given: Any) -> pd.DataFrame:
+    """A table of any kind, or a dict of columns in which a single value stands for all rows."""
+    if isinstance(given, dict):
+        try:
+            given = pd.DataFrame(given, index=None if any(map(np.ndim, given.values())) else [0])
+        except ValueError as error:
+            raise InputError(f"The new columns make no table: {error}.") from None
+    return read_table(given)
+
+
+def new_rows(given: Any, kind: str, draws: Draws) -> pd.DataFrame:
+    if kind not in KINDS:
+        raise InputError(f"kind must be one of {', '.join(map(repr, KINDS))}, not {kind!r}.")
+    table = as_table(given)
+    remedy = "Predict fewer rows at a time: that changes no row's draws."
+    check_memory(40.0 * sample_count(draws) * len(table), f"Predicting {len(table):,} rows", remedy)
+    return table
+
+
+def log_area(table: pd.DataFrame) -> Float[np.ndarray, " row"]:
+    """Without a column "area", a point pattern is predicted for an area of one."""
+    if not has_column(table, "area"):
+        return np.zeros(len(table))
+    area = checked.numbers(table, "area")
+    checked.refuse(checked.column(table, "area"), area <= 0, "no area", "Leave the row out.")
+    return np.log(area)
+
+
+def has_column(table: pd.DataFrame, name: str) -> bool:
+    return bool(checked.matching_columns(table.columns, name))
+
+
+def read_sites(layout: Layout, table: pd.DataFrame) -> Float[np.ndarray, "row axis"]:
+    columns = [checked.coordinates(table, name) for name in layout.over]
+    for name, values in zip(layout.over, columns, strict=True):
+        kinds = [
+            {"M": "dates", "m": "durations"}.get(own.dtype.kind, "numbers")
+            for own in (values, layout.site_labels[name])
+        ]
+        if kinds[0] != kinds[1]:
+            raise InputError(f"Column {name!r} has {kinds[0]}, but was fitted as {kinds[1]}.")
+    return np.column_stack([checked.as_days(values) for values in columns])
+
+
+def check_reach(
+    layout: Layout, solver: Solver, fft: bool, table: pd.DataFrame, sites: np.ndarray
+) -> None:
+    """A spectral solver's fields exist only inside its box. `fft` is whether it may use the FFT."""
+    if not isinstance(solver, Spectral):
+        return
+    share = solver.padding / (2 if fft and solver.uses_fft(layout.sites) else 1)
+    for axis, name in enumerate(layout.over):
+        own = layout.sites[:, axis]
+        low, high = own.min() - share * np.ptp(own), own.max() + share * np.ptp(own)
+        limits = f"{low:.6g} to {high:.6g}"
+        if layout.site_labels[name].dtype.kind == "M":
+            limits = " to ".join(str(np.datetime64(int(days), "D")) for days in (low, high))
+        checked.refuse(
+            checked.column(table, name),
+            (sites[:, axis] < low) | (sites[:, axis] > high),
+            f"a site beyond the range of the spectral basis, {limits}",
+            'Fit with more padding, as in solver=fj.Spectral(padding=2), or with solver="vecchia".',
+        )
+
+
+class Levels(NamedTuple):
+    """For each factor, each row's level: its position, LEFT_OUT or NEW; and its label as text."""
+
+    codes: dict[str, Int[np.ndarray, " row"]]
+    labels: dict[str, np.ndarray]
+    random: frozenset[str]
+
+
+def label_text(values: Any) -> np.ndarray:
+    """Labels as text in which 5 and 5.0, or a date and its midnight, are alike."""
+    codes, distinct = pd.factorize(pd.Series(values), use_na_sentinel=False)
+    texts = [
+        f"{own:.15g}" if isinstance(own, float) else str(own).strip().removesuffix(" 00:00:00")
+        for own in distinct
+    ]
+    return np.array(texts)[codes]
+
+
+def read_levels(layout: Layout, kernels: Mapping[str, Any] | None, table: pd.DataFrame) -> Levels:
+    random = frozenset(k for k, own in (kernels or {}).items() if isinstance(own, Independent))
+    codes, labels = {}, {}
+    for name, levels in layout.levels.items():
+        if not has_column(table, name):
+            codes[name], labels[name] = np.full(len(table), LEFT_OUT), np.full(len(table), "")
+            continue
+        values = checked.factor(table, name).values
+        labels[name] = label_text(values)
+        known = {text: position for position, text in enumerate(label_text(levels))}
+        codes[name] = np.array([known.get(text, NEW) for text in labels[name]])
+        remedy = (
+            f"The levels are {checked.listing(levels, 30)}. Only an Independent factor can take a "
+            "new one; leave the column out to average over its levels."
+        )
+        checked.refuse(values, (codes[name] == NEW) & (name not in random), "a new level", remedy)
+    return Levels(codes, labels, random)
+
+
+class Curves(NamedTuple):
+    """The distinct functions of one term that the rows ask for.
+
+    Attributes:
+        index: each row's curve.
+        weights: each curve as an average of the term's own.
+        new: for each curve, the labels of its new levels; empty if it has none. The weights of
+            such a curve are those of a known level, whose prior it shares.
+    """
+
+    index: Int[np.ndarray, " row"]
+    weights: Float[np.ndarray, "curve level"]
+    new: list[tuple[str, ...]]
+
+
+def term_curves(term: TermSpec, exists: np.ndarray, levels: Levels, table: pd.DataFrame) -> Curves:
+    """A factor that is left out is averaged: over its levels, or if random over its population."""
+    ranks = [np.unique(levels.labels[name], return_inverse=True)[1] for name in term.factors]
+    index = checked.combine(ranks, len(table))
+    grid = np.indices(exists.shape).reshape(len(term.factors), exists.size)
+    weights, new = [], []
+    for row in checked.first_rows(index):
+        codes = {name: levels.codes[name][row] for name in term.factors}
+        chosen, unknown = exists.ravel(), []
+        # Fixed factors first: a random level that never occurs with them is a new one.
+        for name in sorted(codes, key=levels.random.__contains__):
+            own = grid[term.factors.index(name)]
+            matches = chosen & (own == codes[name])
+            if codes[name] == LEFT_OUT:
+                continue
+            if not matches.any() and name in levels.random:
+                matches = chosen & (own == own[chosen][0])
+                unknown += [name]
+            if not matches.any():
+                given = ", ".join(f"{k}={levels.labels[k][row]}" for k in codes if codes[k] >= 0)
+                raise InputError(
+                    f"The nested term {term.name!r} has no {given}, which "
+                    f"{checked.name_rows(table, index == index[row])} asks for. Give a combination "
+                    "that the data have, or leave the inner factor out."
+                )
+            chosen = matches
+        averaged = any(codes[name] == LEFT_OUT for name in levels.random & codes.keys())
+        weights.append(chosen / chosen.sum() * (not averaged))
+        naming = [k for k in codes if k in levels.random or k in term.outer] if unknown else []
+        new.append(tuple(f"{k}={levels.labels[k][row]}" for k in naming))
+    return Curves(index, np.array(weights), new)

@@ -1,0 +1,1 @@
+"""How well a fit predicts data that it has not seen."""
