@@ -137,6 +137,10 @@ class SpectralGeometry(Geometry):
     def constant_shares(self) -> Float[np.ndarray, "*wave"]:
         """How much of each wave, at the sites, is a constant."""
 
+    @abc.abstractmethod
+    def covered(self) -> Any:
+        """The share of the padded box that the sites fill."""
+
     def copies(self) -> Float[np.ndarray, "*wave"]:
         """How many waves each one stands for."""
         return np.ones(1)
@@ -225,6 +229,9 @@ class FourierGeometry(SpectralGeometry):
         inside = np.bincount(self.index, minlength=self.white_size).reshape(self.shape)
         return np.abs(np.fft.rfftn(inside) / len(self.index)) ** 2
 
+    def covered(self) -> Any:
+        return len(self.index) / self.white_size
+
     def copies(self) -> Float[np.ndarray, "*wave"]:
         """The real FFT drops conjugates."""
         last = np.arange(self.frequency.shape[-2])
@@ -265,6 +272,9 @@ class SineGeometry(SpectralGeometry):
 
     def constant_shares(self) -> Float[np.ndarray, " wave+1"]:
         return self.functions.mean(axis=0) ** 2 / ((self.functions**2).mean(axis=0) + 1e-300)
+
+    def covered(self) -> Any:
+        return len(self.functions) / self.density
 
     @property
     def white_size(self) -> int:

@@ -69,6 +69,7 @@ class Block(eqx.Module):
         private: whether each field belongs to a row of its own, so that it can take up whatever
             an earlier block does there.
         follows: whether the earlier blocks or the trend move the rows that this one loads on.
+        unknown_loadings: whether the root holds parameters that change how much the data say.
     """
 
     name: str = eqx.field(static=True)
@@ -79,6 +80,7 @@ class Block(eqx.Module):
     per_unit: bool = eqx.field(static=True, default=False, kw_only=True)
     private: bool = eqx.field(static=True, default=False, kw_only=True)
     follows: bool = eqx.field(static=True, default=True, kw_only=True)
+    unknown_loadings: bool = eqx.field(static=True, default=False, kw_only=True)
 
     @property
     def is_level(self) -> bool:

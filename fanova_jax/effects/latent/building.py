@@ -155,10 +155,10 @@ def _unit_blocks(spec: Specification, shared: Geometry) -> tuple[Block, ...]:
     units, sites = spec.grid_shape
     count = spec.replicates.shape[1] if spec.replicates else units
     own: list[tuple[str, Kernel, Geometry]] = []
-    if spec.level:
-        own.append(("unit", spec.level, Pointwise(1)))
     if spec.residual:
         own.append(("residual", spec.residual, geometry_for(spec.residual, shared, sites)))
+    if spec.level:
+        own.append(("unit", spec.level, Pointwise(1)))
     return tuple(
         Block(*parts, spec.replicates, count, per_unit=True, private=True) for parts in own
     )

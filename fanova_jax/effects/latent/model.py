@@ -48,6 +48,7 @@ class Latent(eqx.Module):
     Attributes:
         report: a pytree whose call, once bound, turns `drawn` and the coefficients into the
             arrays that a fit keeps.
+        coupled: how many of the first blocks are transported together: see `coupled`.
     """
 
     blocks: tuple[Block, ...]
@@ -59,6 +60,11 @@ class Latent(eqx.Module):
     data: Observations
     totals: Totals | None
     report: Callable[[dict[str, Drawn], Array], Any]
+    coupled: int = eqx.field(static=True, default=0)
+
+    @property
+    def log_link(self) -> bool:
+        return self.family is not None and self.family.link == "log"
 
     def build(self, draw: Callable[[int, Predictor], Drawn]) -> tuple[Predictor, dict[str, Drawn]]:
         """Add up the blocks; `draw` gets each one's number and the sum of those before it."""

@@ -13,8 +13,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from fanova_jax.effects.latent.blocks import Block, Drawn, Pointwise, Predictor, SmoothBlock
+from fanova_jax.effects.latent.coupled import Rows, build_coupling, survey_rows
 from fanova_jax.effects.latent.model import Latent
-from fanova_jax.effects.latent.transported import Surrogate, reading
+from fanova_jax.effects.latent.transported import Surrogate, level_rows, reading
 from fanova_jax.effects.latent.transports import DenseMetric, Pilot, transport_of
 from fanova_jax.solvers.dense import DenseGeometry
 from fanova_jax.solvers.spectral import SpectralGeometry
@@ -36,6 +37,7 @@ class Seen(NamedTuple):
 class Survey(NamedTuple):
     blocks: list[Seen]
     curvature: Float[Any, "unit site"]
+    rows: Rows | None = None
 
 
 def curvature(model: Latent, total: Float[Array, "unit site"]) -> Float[Array, "unit site"]:
@@ -44,40 +46,36 @@ def curvature(model: Latent, total: Float[Array, "unit site"]) -> Float[Array, "
     return jnp.maximum(-jax.jvp(slope, (total,), (jnp.ones_like(total),))[1], 0.0)
 
 
-def survey(model: Latent, drawn: dict[str, Drawn]) -> Survey:
+def survey(model: Latent, drawn: dict[str, Drawn], gradients: list[Array]) -> Survey:
     """All that `build_surrogates` needs to know of a bound model at these fields."""
+    seen = []
 
-    def log_likelihood(fields: list[Array]) -> tuple[Array, Any]:
-        befores = []
+    def draw(index: int, before: Predictor) -> Drawn:
+        block = model.blocks[index]
+        loadings = None if block.root is None else jnp.asarray(block.root.matrix())
+        prior = transport_of(block).prior_shape(block)
+        seen.append(Seen(drawn[block.name], gradients[index], prior, loadings, before))
+        return drawn[block.name]
 
-        def draw(index: int, predictor: Predictor) -> Drawn:
-            befores.append(predictor)
-            return drawn[model.blocks[index].name]._replace(fields=fields[index])
-
-        predictor, _ = model.build(draw)
-        return model.log_likelihood(predictor), (befores, predictor.total())
-
-    fields = [drawn[block.name].fields for block in model.blocks]
-    gradients, (befores, total) = jax.grad(log_likelihood, has_aux=True)(fields)
-    seen = [
-        Seen(
-            drawn[block.name],
-            transport_of(block).own_gradient(block, gradient),
-            transport_of(block).prior_shape(block),
-            None if block.root is None else jnp.asarray(block.root.matrix()),
-            before,
-        )
-        for block, gradient, before in zip(model.blocks, gradients, befores, strict=True)
-    ]
-    return Survey(seen, curvature(model, total))
+    total = model.build(draw)[0].total()
+    rows = None
+    if model.coupled:
+        slope = jax.grad(lambda eta: model.pointwise(eta).sum())(total)
+        rows = survey_rows(model.blocks[: model.coupled], drawn, slope, gradients[0])
+    return Survey(seen, curvature(model, total), rows)
 
 
 def build_surrogates(latent: Latent, found: Survey) -> tuple[Surrogate, ...]:
     later = _Later(latent.cell, found.curvature)
     surrogates = []
     for block, seen in zip(latent.blocks[::-1], found.blocks[::-1], strict=True):
-        surrogates.append(later.surrogate(block, seen))
+        surrogates.append(later.surrogate(block, seen, latent.log_link))
         later.integrate_out(block, seen)
+    if found.rows is not None:
+        first, before = latent.blocks[0], found.blocks[0].before.cells
+        levels = later.own_levels + (first.count == 1) * (later.shared_levels**2).sum(axis=1)
+        coupling = build_coupling(first, found.rows, later.weights, levels, before)
+        surrogates[-1] = surrogates[-1]._replace(coupling=coupling)
     return tuple(surrogates[::-1])
 
 
@@ -136,25 +134,28 @@ class _Later:
             variance += squares * typical
         return mean / (1 + mean * variance)
 
-    def surrogate(self, block: Block, seen: Seen) -> Surrogate:
+    def surrogate(self, block: Block, seen: Seen, log_link: bool) -> Surrogate:
         sites, smooth = self.weights.shape[1], self._smooth_weights()
         averaging = kept = None
         if block.is_level:
             by_unit = sites * smooth / (1 + sites * smooth * self.own_levels)
             metric: Any = np.ones((1, 1))
-            shares = self._by_cell(
-                self.weights
-                / (1 + self.weights * (1 / smooth - 1 / self.weights.mean(axis=1))[:, None])
+            taken = 1 / smooth - 1 / self.weights.mean(axis=1)
+            shares = self.weights / (1 + self.weights * taken[:, None])
+            rows = level_rows(block, seen.before)
+            shares = self._by_cell(shares) if rows is seen.before.cells else shares
+            averaging = (
+                shares / shares.sum(axis=1, keepdims=True) * (np.exp(-rows) if log_link else 1)
             )
-            averaging = shares / shares.sum(axis=1, keepdims=True)
         elif isinstance(block.geometry, Pointwise):
             by_unit = self.weights.mean(axis=1)
             metric = self.weights.mean(axis=0, keepdims=True) / self.weights.mean()
             if seen.loadings is None:
                 metric = self._by_row(block, self.weights) / self._by_row(block, by_unit)[:, None]
         else:
-            by_unit = smooth
-            metric, kept = self._field_metric(block, seen, smooth)
+            # A change of loadings is felt most in the short waves, which later fields leave alone.
+            by_unit = self.weights.mean(axis=1) if block.unknown_loadings else smooth
+            metric, kept = self._field_metric(block, seen, by_unit)
         weights = self._by_row(block, by_unit)
         own = [seen.drawn.fields, seen.drawn.own, seen.gradient]
         rotation, added, precision = None, own[0], weights
@@ -163,7 +164,9 @@ class _Later:
                 seen.loadings.T @ (weights[:, None] * seen.loadings)
             )
             added, own = seen.loadings @ own[0], [np.tensordot(rotation.T, part, 1) for part in own]
-        target = reading(block, averaging, seen.before) + added if block.follows else added
+        target = (
+            reading(block, averaging, seen.before, log_link) + added if block.follows else added
+        )
         return Surrogate(
             Pilot(own[2], own[1], metric, np.maximum(precision, 0)),
             rotation,

@@ -70,6 +70,13 @@ class Transport(eqx.Module):
         """L ξ."""
 
     @abc.abstractmethod
+    def slope(self, block: Any, factored: Factored, white: Array) -> Array:
+        """L⁻ᵀ ξ = K⁻¹ f, which at the fields' mode is the likelihood's gradient g.
+
+        The gradient itself would do only at the exact mode: it magnifies the errors of later blocks.
+        """
+
+    @abc.abstractmethod
     def prior_shape(self, block: Any) -> Array:
         """The covariance matrix, or else |L eₖ|² for each coordinate, for building surrogates."""
 
@@ -86,12 +93,13 @@ class Transport(eqx.Module):
         """The orthogonal map from z to the coordinates of ξ."""
         return z
 
-    def own_gradient(self, block: Any, gradient: Array) -> Array:
-        return gradient
-
     def copies(self, block: Any) -> Any:
         """How many real numbers each coordinate of ξ stands for."""
         return np.ones(1)
+
+    def covered(self, block: Any) -> Any:
+        """The share of the field's domain that its sites fill."""
+        return 1.0
 
 
 class CholeskyTransport(Transport):
@@ -120,6 +128,9 @@ class CholeskyTransport(Transport):
         fields = jnp.einsum("fw,sw->fs", white, factored.root[0])
         return Drawn(fields, fields)
 
+    def slope(self, block: Any, factored: Factored, white: Array) -> Array:
+        return solve_triangular(factored.root[0], white.T, lower=True, trans=1).T
+
     def prior_shape(self, block: Any) -> Array:
         return block.geometry.covariance(block.kernel)
 
@@ -147,6 +158,9 @@ class EigenTransport(CholeskyTransport):
     def rotate(self, block: Any, factored: Factored, z: Array) -> Array:
         return z @ factored.root[2]
 
+    def slope(self, block: Any, factored: Factored, white: Array) -> Array:
+        return white * _reciprocal(factored.spectrum) @ factored.root[1].T
+
 
 class PointwiseTransport(Transport):
     """L = σ I, and the metric is a weight for each entry."""
@@ -164,6 +178,9 @@ class PointwiseTransport(Transport):
 
     def colour(self, block: Any, factored: Factored, white: Array) -> Drawn:
         return Drawn(factored.root * white, factored.root * white)
+
+    def slope(self, block: Any, factored: Factored, white: Array) -> Array:
+        return white * _reciprocal(factored.root)
 
     def prior_shape(self, block: Any) -> Array:
         return block.geometry.deviation(block.kernel) ** 2
@@ -192,11 +209,14 @@ class SpectralTransport(Transport):
     def prior_shape(self, block: Any) -> Array:
         return jnp.exp(block.geometry.log_variances(block.kernel)) * block.geometry.density
 
-    def own_gradient(self, block: Any, gradient: Array) -> Array:
-        return block.geometry.project(gradient)
+    def slope(self, block: Any, factored: Factored, white: Array) -> Array:
+        return white * _reciprocal(factored.root)
 
     def copies(self, block: Any) -> Any:
         return block.geometry.copies()
+
+    def covered(self, block: Any) -> Any:
+        return block.geometry.covered()
 
 
 class VecchiaTransport(Transport):
@@ -215,13 +235,23 @@ class VecchiaTransport(Transport):
         fields = factored.root.colour(white)
         return Drawn(fields, fields)
 
+    def slope(self, block: Any, factored: Factored, white: Array) -> Array:
+        return jax.vjp(factored.root.whiten, white)[1](white)[0]
+
     def prior_shape(self, block: Any) -> Array:
         return block.geometry.colouring(block.kernel).footprint
 
 
+def _reciprocal(values: Array) -> Array:
+    """1 / x, or zero where x is lost in the rounding of the largest."""
+    clear = values > 1e-9 * values.max()
+    return jnp.where(clear, 1 / jnp.where(clear, values, 1.0), 0.0)
+
+
 def transport_of(block: Block) -> Transport:
+    few = block.count <= FEW_FIELDS and not block.unknown_loadings
     kinds = {
-        DenseGeometry: CholeskyTransport if block.count <= FEW_FIELDS else EigenTransport,
+        DenseGeometry: CholeskyTransport if few else EigenTransport,
         Pointwise: PointwiseTransport,
         SpectralGeometry: SpectralTransport,
         object: VecchiaTransport,

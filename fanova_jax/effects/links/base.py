@@ -19,7 +19,14 @@ from fanova_jax.effects.latent.blocks import Block, Pointwise
 from fanova_jax.errors import InputError
 from fanova_jax.kernels.arrays import AnyArray, namespace
 from fanova_jax.kernels.base import Kernel, Points
-from fanova_jax.kernels.parameters import Parameter, describe, qualify, resolve, shape_of
+from fanova_jax.kernels.parameters import (
+    Parameter,
+    describe,
+    free_parameters,
+    qualify,
+    resolve,
+    shape_of,
+)
 from fanova_jax.kernels.roots import Root
 from fanova_jax.kernels.stationary import Matern
 
@@ -57,6 +64,12 @@ class Field(Block):
     """A Gaussian field with loadings on the types."""
 
     root: TypeRoot
+    feeds: ClassVar[bool] = False
+
+    def gains(self) -> Float[Array, "type *wave"]:
+        """The loadings of each wave, under a spectral solver."""
+        waves: Any = self.geometry
+        return jnp.reshape(self.root.column(), (-1, *[1] * waves.copies().ndim))
 
     def marginal(self) -> Kernel:
         """The kernel that the field's parameters describe."""
@@ -108,6 +121,7 @@ class Setting:
 
     def field(self, name: str, kernel: Any, root: TypeRoot, **options: bool) -> Field:
         """Its geometry stands in for the solver's, which is chosen once all kernels are known."""
+        options["unknown_loadings"] = bool(free_parameters(root))
         return Field(name, kernel, Pointwise(len(self.sites)), root, root.patterns, **options)
 
     def own_field(self, index: int, follows: bool) -> Field:

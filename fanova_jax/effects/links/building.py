@@ -15,11 +15,12 @@ from fanova_jax.effects.latent.blocks import Block, Drawn, Pointwise
 from fanova_jax.effects.latent.building import INTERCEPT, geometry_for, standard_coefficients
 from fanova_jax.effects.latent.model import Latent, Observations
 from fanova_jax.effects.links.base import Field, Setting
-from fanova_jax.effects.links.functional import Feed, Feeding
+from fanova_jax.effects.links.functional import Feed, Feeding, FeedingSource, SourceField
 from fanova_jax.kernels.base import Constant, Kernel, White
 from fanova_jax.kernels.parameters import qualify
 from fanova_jax.kernels.roots import FixedRoot
 from fanova_jax.solvers.base import Solver
+from fanova_jax.solvers.spectral import SpectralGeometry
 
 # What a draw keeps besides the fields. A type cannot bear these names.
 LOG_INTENSITY, UNIT = "log_intensity", "unit"
@@ -88,13 +89,24 @@ def build_joint(
         )
         for field in wiring.fields
     ]
+    waves = all(isinstance(block.geometry, SpectralGeometry) for block in blocks)
+    coupled = len(blocks) if waves else 0
+    if waves and feed is not None and not feed.loaded:
+        # The targets' own fields must follow what the feed really adds.
+        coupled = int(feed.source != "counts")
+        kernels = {field.name: field.kernel for field in wiring.fields}
+        others = tuple(kernels.get(name) for name in setting.types[1:])
+        blocks[0] = SourceField(
+            **vars(blocks[0]), curve=feed.curve, others=others, axes=setting.sites.shape[1]
+        )
     everyone, last = np.arange(types), 0
     if feed is not None and feed.source == "latent":
         own = _levels_and_noise(setting, everyone[:1], level, wiring.noises, ".source")
         blocks[1:1], everyone, last = own, everyone[1:], len(own)
     blocks += _levels_and_noise(setting, everyone, level, wiring.noises, "")
     if feed is not None and not feed.loaded:
-        blocks[last] = Feeding(**vars(blocks[last]), feed=feed)
+        kind = FeedingSource if isinstance(blocks[last], SourceField) else Feeding
+        blocks[last] = kind(**vars(blocks[last]), feed=feed)
 
     is_type = np.repeat(np.eye(types), patterns, axis=1)
     columns = (is_type[:, None, :, None] * trends.columns[None]).reshape(-1, *data.y.shape)
@@ -108,7 +120,7 @@ def build_joint(
     }
     names = tuple(field.name for field in wiring.fields)
     report = JointReport(Latent(**parts, family=None, data=None, report=None), names)  # type: ignore[arg-type]
-    return Latent(**parts, family=Poisson(), data=data, report=report)
+    return Latent(**parts, family=Poisson(), data=data, report=report, coupled=coupled)
 
 
 def _levels_and_noise(

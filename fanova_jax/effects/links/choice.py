@@ -18,7 +18,7 @@ from fanova_jax.kernels.distances import Distance
 from fanova_jax.kernels.parameters import qualify
 from fanova_jax.kernels.stationary import Matern
 from fanova_jax.solvers.base import Solver
-from fanova_jax.solvers.spectral import Spectral
+from fanova_jax.solvers.spectral import Spectral, has_spectrum
 
 LINKS: dict[str, type[Link]] = {
     own.name: own
@@ -79,14 +79,13 @@ def wire(link: Link, setting: Setting, unstructured: Any) -> tuple[Wiring, Kerne
 def choose_joint_solver(
     link: Link, setting: Setting, wiring: Wiring, given: Solver | None
 ) -> tuple[Solver, str]:
+    """Spectral wherever the kernels allow, since only waves let the sampler move fields together."""
     kernels = [field.marginal() for field in wiring.fields]
     if link.needs_waves and not isinstance(given, Spectral | None):
         raise InputError(
             f"{type(link).__name__} is built wave by wave, so it needs the spectral solver. Leave "
             '`solver` out, or use link="lmc".'
         )
-    solver, words = choose_solver(setting.sites, kernels, given)
-    if link.needs_waves and not isinstance(solver, Spectral):
-        solver, words = choose_solver(setting.sites, kernels, Spectral(padding=1.0))
-        words += ", because the link is built wave by wave"
-    return solver, words
+    if given is None and all(map(has_spectrum, kernels)):
+        given = Spectral(padding=1.0 if setting.sites.shape[1] == 1 else 0.5)
+    return choose_solver(setting.sites, kernels, given)

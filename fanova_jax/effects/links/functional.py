@@ -5,16 +5,19 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float, Int
+from numpy.polynomial.hermite_e import hermegauss
 
 from fanova_jax.effects.latent.blocks import Block, Drawn, Predictor
 from fanova_jax.effects.links.base import Field, Link, Setting, finite, link_parameter
 from fanova_jax.effects.links.curves import Curve, Line, PSpline, random_walk_root
 from fanova_jax.errors import InputError
 from fanova_jax.kernels.arrays import AnyArray
+from fanova_jax.kernels.base import Kernel
 from fanova_jax.kernels.parameters import Parameter, check_positive
 
 SOURCES = ("field", "latent", "counts")
@@ -68,6 +71,52 @@ class Feeding(Block):
         x = self.feed.read(drawn[self.feed.field].fields, cells)
         added = jnp.concatenate([jnp.zeros(x.shape), self.feed.effect(x)])
         return predictor._replace(cells=cells + added)
+
+
+class SourceField(Field):
+    """A spectral field that reaches the targets through a feed, and so learns from their counts.
+
+    Attributes:
+        others: the kernel of each target's own field, or None.
+    """
+
+    feeds = True
+    curve: Curve
+    others: tuple[Kernel | None, ...]
+    axes: int = eqx.field(static=True)
+
+    def borrowed(
+        self, weights: Float[Array, "type pattern *wave"]
+    ) -> Float[Array, "pattern *wave"]:
+        """About the precision that the targets lend each wave. It bears on speed alone.
+
+        A target's own field takes up what the mean slope passes on, but only part of the rest,
+        which lands on other waves.
+        """
+        waves: Any = self.geometry
+        nodes, chances = hermegauss(9)
+        x = (
+            jnp.sqrt(self.kernel.at(self.kernel.separation(*[np.zeros((1, self.axes))] * 2)))
+            * nodes
+        )
+        values, slopes = jax.jvp(self.curve, (x,), (jnp.ones_like(x),))
+        shares = jax.nn.softmax(values + np.log(chances)[None], axis=1)
+        mean, square = (shares * slopes).sum(axis=1), (shares * slopes**2).sum(axis=1)
+        total = jnp.zeros(weights.shape[1:])
+        for index, (weight, other) in enumerate(zip(weights[1:], self.others, strict=True)):
+            left = (
+                1.0
+                if other is None
+                else 1 / (1 + weight * jnp.exp(waves.log_variances(other))[None])
+            )
+            total += weight * (
+                mean[index] ** 2 * left + (square[index] - mean[index] ** 2) * left**0.5
+            )
+        return total
+
+
+class FeedingSource(Feeding, SourceField):
+    """A source that is passed on as soon as its field is drawn."""
 
 
 class FunctionalLink(Link):

@@ -78,7 +78,7 @@ def _rate(kernel: Matern) -> Any:
 
 
 class PairRoot(TypeRoot):
-    """The regression at one place, which stands in for that of each wave in the surrogate."""
+    """The regression at one place. That of each wave is in `FirstField.gains`."""
 
     pair: MaternPair
 
@@ -91,11 +91,15 @@ class FirstField(Field):
 
     root: PairRoot
 
-    def add(self, predictor: Predictor, drawn: Mapping[str, Drawn]) -> Predictor:
-        pair, own = self.root.pair, drawn[self.name]
+    def gains(self) -> Float[Array, "2 *wave"]:
+        pair = self.root.pair
         waves: Any = self.geometry
         gain = jnp.exp(waves.log_variances(pair.cross()) - waves.log_variances(pair.first))
-        explained = waves.synthesise(pair.covariance() * gain[None] * own.own)
+        return jnp.stack([jnp.ones_like(gain), pair.covariance() * gain])
+
+    def add(self, predictor: Predictor, drawn: Mapping[str, Drawn]) -> Predictor:
+        own = drawn[self.name]
+        explained = self.geometry.synthesise(self.gains()[1:] * own.own)  # type: ignore[attr-defined]
         return predictor._replace(cells=predictor.cells + jnp.concatenate([own.fields, explained]))
 
     def covariances(self, origin: Points, places: Points) -> Float[Array, "type type place"]:

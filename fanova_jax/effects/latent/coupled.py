@@ -1,0 +1,113 @@
+"""Transports a model's first spectral blocks together, wave by wave.
+
+Where several fields load on the same rows, with loadings that are unknown, the data pin down the
+rows and not the fields. So the surrogate is on the rows: the precision W about a pilot η̄ where the
+gradient is g. With η = B ξ for one wave, B being the loadings times the amplitudes,
+
+    ξ = M⁻¹ Bᵀ (g + W η̄) + M^−½ z,   M = I + Bᵀ W B,
+
+for any loadings, however far from the pilot's. The rows are (type, pattern), and each block has one
+field for each pattern.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from fanova_jax.effects.latent.blocks import Drawn
+
+
+class Rows(NamedTuple):
+    """g and η̄, by (type, pattern, *wave)."""
+
+    gradient: Any
+    anchor: Any
+
+
+class Coupling(NamedTuple):
+    """The surrogate of the coupled blocks.
+
+    Attributes:
+        weights: W by (type, pattern, *wave), less what later levels take up.
+        before: the trend at the pilot.
+        kept: the share of a change of each row's level that later levels do not take up.
+    """
+
+    rows: Rows
+    weights: Any
+    before: Float[Any, "row site"]
+    kept: Float[Any, "row 1"]
+
+
+def survey_rows(
+    blocks: Sequence[Any],
+    drawn: Mapping[str, Drawn],
+    slope: Float[Array, "row site"],
+    first_gradient: Array,
+) -> Rows:
+    """`slope` is the gradient in the predictor, and `first_gradient` that in the first's waves."""
+    anchor = sum(block.gains()[:, None] * drawn[block.name].own[None] for block in blocks)
+    gradient = blocks[0].geometry.project(slope).reshape(jnp.shape(anchor))
+    if blocks[0].feeds:
+        gradient = gradient.at[0].set(first_gradient)
+    return Rows(gradient, anchor)
+
+
+def build_coupling(
+    block: Any,
+    rows: Rows,
+    weights: Float[np.ndarray, "row site"],
+    levels: Float[np.ndarray, " row"],
+    before: Float[np.ndarray, "row site"],
+) -> Coupling:
+    """`levels` is the variance of the later levels that each row has to itself."""
+    kept, shares = 1 / (1 + weights.sum(axis=1) * levels)[:, None], block.geometry.constant_shares()
+    by_wave = weights.mean(axis=1, keepdims=True) * (1 - (1 - kept) * shares.ravel())
+    return Coupling(rows, by_wave.reshape(rows.anchor.shape), before, kept)
+
+
+def condition_together(
+    blocks: Sequence[Any],
+    amplitudes: Sequence[Array],
+    coupling: Coupling,
+    trend: Float[Array, "row site"] | None,
+    z: Sequence[Array],
+) -> list[tuple[Array, Array]]:
+    """Each block's ξ and its part of log |M|. `trend` is None where it never moves."""
+    geometry, count, (gradient, anchor) = blocks[0].geometry, len(blocks), coupling.rows
+    weights = jnp.asarray(coupling.weights) * geometry.density
+    if blocks[0].feeds:
+        weights = weights.at[0].add(blocks[0].borrowed(weights))
+    goal = gradient + weights * anchor
+    if trend is not None:
+        moved = trend - coupling.before
+        moved -= (1 - coupling.kept) * moved.mean(axis=1, keepdims=True)
+        goal -= weights / geometry.density * geometry.project(moved).reshape(goal.shape)
+    columns = [b.gains()[:, None] * a[None] for b, a in zip(blocks, amplitudes, strict=True)]
+    pull = [_over_types(column * goal) for column in columns]
+    matrix = [
+        [(i == j) + _over_types(columns[i] * weights * columns[j]) for j in range(i + 1)]
+        for i in range(count)
+    ]
+    # Integrate the blocks out from the last one back, then draw each given those before it.
+    for last in range(count)[::-1]:
+        for i in range(last):
+            ratio = matrix[last][i] / matrix[last][last]
+            pull[i] -= ratio * pull[last]
+            matrix[i] = [own - ratio * matrix[last][j] for j, own in enumerate(matrix[i])]
+    results: list[tuple[Array, Array]] = []
+    for i, row in enumerate(matrix):
+        spread = jax.lax.rsqrt(row[i])
+        rest = pull[i] - sum(row[j] * results[j][0] for j in range(i))
+        white = (rest * spread + geometry.analyse(z[i])) * spread
+        results.append((white, (geometry.copies()[None] * jnp.log(row[i])).sum()))
+    return results
+
+
+def _over_types(terms: Array) -> Array:
+    """Written out, since XLA fuses a short sum of slices but not a reduction."""
+    return sum(terms[1:], terms[0])
