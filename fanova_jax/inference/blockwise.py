@@ -70,7 +70,7 @@ class BlockwiseChains:
         ]
 
     def warm_up(self, sweeps: int, extend: bool) -> int:
-        """Learn in stages. With `extend`, go on while a block's jumps are poor. Gives the sweeps."""
+        """Learn in stages, with `extend` for as long as jumps are poor; count the sweeps."""
         history = []
 
         def stage(count: int, last: bool) -> None:

@@ -27,6 +27,8 @@ from fanova_jax.inference.walker import Walker
 from fanova_jax.kernels.parameters import bind
 
 WARMUP = 250
+# With this few latent variables a sweep is cheap enough to make two for each draw by default.
+FEW_LATENTS = 5000
 STATS = ("lp", "acceptance_rate", "diverging", "energy", "n_steps", "step_size")
 
 
@@ -49,7 +51,10 @@ def fit_latent(
         warmup = WARMUP if options.warmup is None else options.warmup
         chains = tuned_chains(pilot, warmup)
         kept, thinning = lengthen(
-            chains.run, draws, 1, converged and (lambda kept: converged(kept.outputs))
+            chains.run,
+            draws,
+            2 if converged and model.white_size <= FEW_LATENTS else 1,
+            converged and (lambda kept: converged(kept.outputs)),
         )
     doubts = failure_doubts(chains.failures, chains.proposals) + hidden_divergences(
         chains.divergences, kept.diverging

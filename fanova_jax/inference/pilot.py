@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from fanova_jax.effects.latent.model import Latent
 from fanova_jax.effects.latent.surrogates import Survey, build_surrogates, curvature, survey
 from fanova_jax.effects.latent.transported import Transported, white_sizes
+from fanova_jax.effects.latent.transports import transport_of
 from fanova_jax.effects.space import ParameterSpace
 from fanova_jax.inference.chains import Runner
 from fanova_jax.inference.mode import Mode, newton_round
@@ -55,12 +56,11 @@ def _answer(model: Transported, position: Array, request: Request, most_steps: A
 
     def residuals(z: Array) -> Any:
         built = model.build(bound, pieces, z)
-        whites = [
-            part
-            for white in built.whites
-            for part in (white.real, white.imag)[: 1 + jnp.iscomplexobj(white)]
-        ]
-        flat = jnp.concatenate([white.ravel() for white in whites])
+        pairs = zip(bound.blocks, built.whites, strict=True)
+        whites = [(white * np.sqrt(transport_of(b).copies(b))[None]).ravel() for b, white in pairs]
+        flat = jnp.concatenate(
+            [own.real for own in whites] + [own.imag for own in whites if jnp.iscomplexobj(own)]
+        )
         return (flat, built.predictor.total()), built
 
     (white, total), forward, built = jax.linearize(residuals, request.z, has_aux=True)
@@ -96,7 +96,13 @@ def _answer(model: Transported, position: Array, request: Request, most_steps: A
     )
     log_density = log_prior + built.log_prior + bound.log_likelihood(built.predictor)
     outputs = values, bound.report(built.drawn, bound.coefficients)
-    return Answer(log_density, survey(bound, built.drawn), outputs, step, step @ right)
+    return Answer(
+        log_density,
+        survey(bound, built.drawn, model.slopes(bound, pieces, built)),
+        outputs,
+        step,
+        step @ right,
+    )
 
 
 def newton(model: Transported, most_steps: Array, own: tuple[Array, Request]) -> list[Array]:
@@ -109,7 +115,8 @@ def _blank_survey(
 ) -> tuple[Array, Survey]:
     position = space.start(guesses)
     bound = bind(latent, space.values(position))
-    return position, survey(bound, bound.from_white(lambda _, shape: jnp.zeros(shape))[1])
+    drawn = bound.from_white(lambda _, shape: jnp.zeros(shape))[1]
+    return position, survey(bound, drawn, [own.own for own in drawn.values()])
 
 
 def unpiloted(latent: Latent, space: ParameterSpace) -> tuple[Transported, np.ndarray]:
