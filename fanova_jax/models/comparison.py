@@ -112,8 +112,10 @@ def _log_likelihood(fit: Fit, insist: bool) -> dict[str, xr.Dataset]:
         logs = scorer.scores(np.arange(count))
     for note in scorer.notes:
         warnings.warn(note, FanovaWarning, stacklevel=4)
-    logs = logs.reshape(*fit.draws.effects["mean"].shape[:2], -1)
-    labels, response = groups.labels(fit.layout), fit.layout.response
+    # ArviZ pairs two fits' groups by position, so their order must depend on the data alone.
+    order = np.argsort(groups.fingerprints(fit.layout, [])[0], kind="stable")
+    logs = logs[:, order].reshape(*fit.draws.effects["mean"].shape[:2], -1)
+    labels, response = groups.labels(fit.layout).iloc[order], fit.layout.response
     dimension = free_name(groups.by, {response, *labels})
     coords = sample_coordinates(logs) | {dimension: np.arange(groups.size)}
     coords |= {free_name(str(k), SAMPLE): (dimension, v.to_numpy()) for k, v in labels.items()}

@@ -55,6 +55,12 @@ def spread(draws: Draws, ours: AtRows, theirs: AtRows, predictor: AtRows) -> Env
     position = layout.sites[layout.row_site, 0] if along else predictor.mean(axis=0)
     label = _bins(position, np.quantile(position, np.linspace(0, 1, BINS + 1)[1:-1]))
     observed, simulated = (np.sqrt(_means(label, np.square(own))) for own in (ours, theirs))
+
+    def shape_and_size(sd: np.ndarray) -> np.ndarray:
+        """Apart, because the size varies most between replicates and would hide the shape."""
+        size = np.maximum(sd.mean(axis=1, keepdims=True), 1e-300)
+        return np.hstack([sd / size, size / simulated.mean()])
+
     dated = along and layout.site_labels[layout.over[0]].dtype.kind == "M"
     return Envelope(
         "residual spread",
@@ -63,10 +69,10 @@ def spread(draws: Draws, ours: AtRows, theirs: AtRows, predictor: AtRows) -> Env
         _means(label, position[None])[0],
         observed,
         simulated,
-        p_value(observed, simulated),
-        "Units vary more in some places than the model allows, and less in others, so bands are "
-        "too narrow there and too wide here. Try a transformed response or another family, or fit "
-        "parts of the domain apart.",
+        p_value(shape_and_size(observed), shape_and_size(simulated)),
+        "The residuals' size is not the model's everywhere. Bands are too narrow where it is "
+        "larger, and too wide where it is smaller. Try a transformed response or another family, "
+        "or fit parts of the domain apart.",
         "dates" if dated else "linear",
     )
 
@@ -90,6 +96,10 @@ def correlation(
         sums = [np.bincount(label, r[first] * r[second]) / (r @ r / len(r) or 1.0) for r in own]
         return np.stack(sums) / sizes
 
+    def with_pooled(own: np.ndarray) -> np.ndarray:
+        """And over all pairs up to each distance, since one bin may hold only a few."""
+        return np.hstack([own, (own * sizes).cumsum(axis=1) / sizes.cumsum()])
+
     observed, simulated = of(ours), of(theirs)
     return Envelope(
         "residual correlation",
@@ -98,7 +108,7 @@ def correlation(
         np.bincount(label, distance) / sizes,
         observed,
         simulated,
-        p_value(observed, simulated),
+        p_value(with_pooled(observed), with_pooled(simulated)),
         "A unit's residuals are not correlated as the model's are, so the effects' bands have the "
         'wrong width. Give kernel["residual"] a free order, as in Matern(nu=None) + White(), or a '
         "sum of kernels with a short and a long length.",

@@ -1,0 +1,125 @@
+"""The same tools on counts and point patterns. Those that compile a sampler are slow."""
+
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+import scipy.stats
+import shapely
+from scipy.special import logsumexp, softmax
+
+import fanova_jax as fj
+from fanova_jax.inference.runtime import computing
+from fanova_jax.kernels import Constant, Matern
+from fanova_jax.posterior.checks.pairs import pair_correlation
+from tests import textbook
+from tests.models.made_cox import HOLED, made_cox_fit
+
+pytestmark = pytest.mark.filterwarnings("ignore::fanova_jax.FanovaWarning")
+OPTIONS = {"chains": 2, "draws": 1000, "progress": False}
+
+
+def pattern(kind, random):
+    places = random.uniform(size=(400, 2)) * (4, 2)
+    if kind == "inhibited":
+        places = np.indices((28, 14)).reshape(2, -1).T / 7 + random.uniform(0.02, 0.1, (392, 2))
+    elif kind == "clustered":
+        places = places[:80].repeat(5, axis=0) + random.normal(0, 0.02, (400, 2))
+    return pd.DataFrame(places[shapely.contains_xy(HOLED, *places.T)], columns=["x", "y"])
+
+
+@pytest.mark.parametrize(
+    "kind, words", [("uniform", None), ("inhibited", "inhibition"), ("clustered", "cluster")]
+)
+def test_the_pair_correlation_tells_inhibition_from_clustering(kind, words):
+    random = np.random.default_rng(0)
+    points = pattern(kind, random)
+    draws = made_cox_fit(fj.CoxAnova("~ 1", points, over=["x", "y"], window=HOLED, grid=4)).draws
+    means = draws.extras["area"].to_numpy() * len(points) / HOLED.area
+    with computing():
+        envelope = pair_correlation(draws, random.poisson(means, (99, len(means))))
+    assert envelope.replicates.mean(axis=0) == pytest.approx(1, abs=0.15)
+    assert envelope.flagged == bool(words)
+    assert words is None or words in envelope.problem
+
+
+def from_prior(data, effect, count=400_000):
+    """Each row's Poisson log likelihood, at draws from the prior of `tiny`, in plain NumPy."""
+    random = np.random.default_rng(0)
+    sites = np.unique(data["x"])[:, None]
+    root = np.linalg.cholesky(textbook.matern(textbook.distances(sites, sites), 1.5, 1.0, 1.5))
+
+    def fields(*shape):
+        return random.normal(size=(count, *shape, len(sites))) @ root.T
+
+    contrast = effect * np.abs(random.normal(size=(count, 1))) * fields() / np.sqrt(2)
+    eta = (random.normal(0.7, 0.3, (count, 1)) + 0.3 * fields())[:, None, None]
+    eta = eta + np.stack([contrast, -contrast], axis=1)[:, :, None] + 0.3 * fields(2, 2)
+    eta += random.normal(0, 0.2, (count, 2, 2, 1))
+    return scipy.stats.poisson.logpmf(data["y"].to_numpy(), np.exp(eta.reshape(count, -1)))
+
+
+@pytest.fixture(scope="module")
+def tiny():
+    index = pd.MultiIndex.from_product([[0, 1], [0, 1], [0.0, 1, 2]], names=["g", "rep", "x"])
+    data = index.to_frame(index=False).assign(y=[4, 3, 5, 2, 4, 3, 1, 2, 0, 3, 1, 1])
+    kernel = dict.fromkeys(["mean", "residual"], Matern(1.5, 0.3, 1.5))
+    kernel |= {"g": Matern(1.5, dist.HalfNormal(0.8), 1.5), "unit": Constant(0.2)}
+    options = {"family": "poisson", "kernel": kernel, "trend_prior": dist.Normal(0.7, 0.3)}
+    return data, fj.Anova("y ~ g", data, over="x", unit="rep", **options).fit(**OPTIONS)
+
+
+@pytest.mark.slow
+def test_count_loo_and_k_fold_agree_with_the_exact_posteriors(tiny):
+    data, fit = tiny
+    rows = from_prior(data, 0.8)
+    for by, logs in [("unit", rows.reshape(-1, 4, 3).sum(axis=2)), ("observation", rows)]:
+        total = logs.sum(axis=1, keepdims=True)
+        expected = logsumexp(total) - logsumexp(total - logs, axis=0)
+        ours = fj.compare({0: fit}, by=by, pointwise=True)["elpd"].to_numpy()
+        assert ours == pytest.approx(expected, abs=0.06)
+        if by == "unit":
+            ours = fj.compare({0: fit}, folds=4, pointwise=True)["elpd"].to_numpy()
+            assert ours == pytest.approx(expected, abs=0.06)
+
+
+@pytest.mark.slow
+def test_count_inclusion_agrees_with_the_exact_evidence(tiny):
+    data, fit = tiny
+    table, absent = fit.inclusion(details=True, draws=8000).loc["g"], from_prior(data, 0.0)
+    print(table)
+    assert table["mc_error"] < 0.02
+    for column, effect in [("probability", 0.8), ("narrower_prior", 0.4), ("wider_prior", 1.6)]:
+        logs = [logsumexp(own.sum(axis=1)) for own in (from_prior(data, effect), absent)]
+        print(softmax(logs))
+        assert table[column] == pytest.approx(softmax(logs)[0], abs=0.03)
+
+
+@pytest.mark.slow
+def test_compare_tells_a_strong_link_from_independence():
+    options = {"over": "x", "by": "type", "window": (0, 1), "grid": 64}
+    start = pd.DataFrame({"x": [0.2, 0.7], "type": ["a", "b"]})
+    params = {"trend.Intercept": 7.0, "a.scale": 1.0, "b.scale": 0.1}
+    prior = fj.JointCox(start, **options)
+    params["link.slope"] = np.reshape(-1.0, _shape(prior))
+    points = prior.simulate(0, params | {"a.length": 0.04, "b.length": 0.2})
+    links = ["linear", "independent"]
+    fits = {
+        k: fj.JointCox(points, link=k, **options).fit(**OPTIONS | {"draws": 400}) for k in links
+    }
+    table = fj.compare(fits)
+    print(table.to_string())
+    assert table.index[0] == "linear" and table["elpd_diff"].iloc[1] < -3 * table["se_diff"].iloc[1]
+    folded = fj.compare({0: fits["linear"]}, folds=4)["elpd"].item()
+    print(folded)
+    assert folded == pytest.approx(table["elpd"].iloc[0], abs=3)
+    rows = fits["linear"].model.counts
+    expected = fits["linear"].intensity().transpose("chain", "draw", "type", "x").to_numpy()
+    assert fits["linear"].predict(rows.drop(columns="area")).values == pytest.approx(
+        expected.reshape(2, 400, -1)
+    )
+    assert not fits["linear"].checks()["flagged"].any()
+
+
+def _shape(model):
+    return model.space.parameters[model.space.names.index("link.slope")].prior.shape()
