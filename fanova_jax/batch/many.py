@@ -55,7 +55,7 @@ def fit_many(
         raise InputError(f"summarise must be a function of a fit, not {summarise!r}.")
     jobs = {}
     for name, model in named.items():
-        own = options | {"seed": seeds[name], "progress": False}
+        own: dict[str, Any] = options | {"seed": seeds[name], "progress": False}
         if options.get("checkpoint") is not None:
             own["checkpoint"] = Path(options["checkpoint"]).expanduser() / stems[name]
         jobs[name] = Job(model, Options(**own), summarise)
@@ -74,10 +74,9 @@ def fit_many(
             outcomes[name] = outcome
             if paths and isinstance(outcome, Done):
                 _keep(paths[name], jobs[name], outcome)
-    _announce({name: outcomes[name] for name in named})
-    results = {
-        name: own.result if isinstance(own := outcomes[name], Done) else own for name in named
-    }
+    ended = {name: outcomes[name] for name in named}
+    _announce(ended)
+    results = {name: end.result if isinstance(end, Done) else end for name, end in ended.items()}
     return results if isinstance(models, Mapping) else list(results.values())
 
 

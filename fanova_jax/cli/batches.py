@@ -31,7 +31,7 @@ def run_batch(fits: dict[str, Namespace], out: Path, options: Namespace) -> int:
     jobs: dict[Hashable, Job] = {}
     for name, own in fits.items():
         with tally.attending(name):
-            keywords = fit_keywords(own) | {"progress": False}
+            keywords: dict[str, Any] = fit_keywords(own) | {"progress": False}
             if own.checkpoint is not None:
                 keywords["checkpoint"] = Path(own.checkpoint) / stems[name]
             jobs[name] = Job(MODELS[own.command](own), Options(**keywords))

@@ -169,7 +169,7 @@ def _label_columns(fit: Posterior) -> list[str]:
 
 
 def _draw_points(ax: Axes, places: np.ndarray) -> None:
-    inches = np.prod(ax.bbox.size / ax.figure.dpi)
+    inches = np.prod(ax.bbox.size) / ax.figure.dpi**2
     size = float(np.clip(22 * np.sqrt(inches / max(len(places), 1)), 0.8, 3.6))
     look: dict[str, Any] = {"mfc": style.INK, "mec": "white", "ms": size, "mew": size / 8}
     ax.plot(*places.T, "o", gid="points", rasterized=len(places) > 5000, **look)

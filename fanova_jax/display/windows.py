@@ -71,14 +71,14 @@ class Frame:
             )
         if shape.prod() > MOST_PIXELS:
             return atlas
-        x, y = (np.linspace(*ends, int(n) + 1) for *ends, n in zip(low, high, shape, strict=True))
+        x, y = (np.linspace(low[axis], high[axis], int(shape[axis]) + 1) for axis in (0, 1))
         site = np.full((len(y) - 1, len(x) - 1), -1)
         if "cells" in self.draws.extras:
             middles = np.meshgrid((x[1:] + x[:-1]) / 2, (y[1:] + y[:-1]) / 2)
             for index, cell in enumerate(self._shapes("cells", names)):
                 left, foot, right, top = cell.bounds
-                box = slice(*np.searchsorted(y[1:], [foot, top]) + [0, 1])
-                box = box, slice(*np.searchsorted(x[1:], [left, right]) + [0, 1])
+                rows = slice(*np.searchsorted(y[1:], [foot, top]) + [0, 1])
+                box = rows, slice(*np.searchsorted(x[1:], [left, right]) + [0, 1])
                 site[box][shapely.intersects_xy(cell, middles[0][box], middles[1][box])] = index
         else:
             column, row = ((atlas.plane.points - low) / sides * shape).astype(int).T

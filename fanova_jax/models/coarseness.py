@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from fanova_jax.kernels.arrays import AnyArray
 from fanova_jax.kernels.base import Kernel, White, summands
 from fanova_jax.kernels.parameters import bind
 from fanova_jax.posterior.chunks import spread
@@ -62,7 +63,7 @@ def _matters(effect: Float[np.ndarray, "chain draw *level site"]) -> bool:
 
 @eqx.filter_jit
 def _correlation(
-    kernel: Kernel, centre: Float[Array, " axis"], steps: Float[Array, "step axis"]
+    kernel: Kernel, centre: Float[AnyArray, " axis"], steps: Float[AnyArray, "step axis"]
 ) -> Float[Array, ""]:
     """The least correlation over one of `steps`, leaving out white noise; NaN if that is all."""
     places = centre + jnp.concatenate([jnp.zeros_like(steps[:1]), steps])

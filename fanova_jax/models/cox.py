@@ -136,7 +136,7 @@ class CoxAnova(Anova):
             offset=np.log(counts["area"].to_numpy()) + _own_offset(counts, offset),
             solver=solver,
         )
-        self._given = given | {
+        self._given: dict[str, Any] = given | {
             "points": binned.points,
             "window": as_data(window),
             "grid": as_data(grid),

@@ -22,7 +22,8 @@ class CoxFit(Fit):
 
         The dimensions are (chain, draw, *factors, site): the mean intensity of a pattern in each
         cell of the design. Times the cells' areas, it sums to about the mean count of that cell's
-        patterns; exp(cell_mean()) is the median pattern's, which is lower.
+        patterns; exp(cell_mean()) is the median pattern's, which is lower. Judge whether levels
+        differ by `contrast`, which pools them as the model does.
 
         With `patterns`, they are (chain, draw, unit, site): each pattern's own intensity, with its
         level and its residual field, and NaN outside its window.
@@ -43,7 +44,7 @@ class CoxFit(Fit):
 
     def contrast(self, factor: str, a: Any, b: Any, *, marks: bool = False) -> xr.DataArray:
         """Level `a` minus level `b`, a log ratio of intensities. `marks` is as for `effect`."""
-        return (self._summed() if marks else super()).contrast(factor, a, b)
+        return Posterior.contrast(self._summed() if marks else self, factor, a, b)
 
     def mark_function(self) -> xr.DataArray:
         """The sum of the terms over the marks in each cell: (chain, draw, *factors, mark)."""

@@ -35,12 +35,12 @@ def cell_intensity(draws: Draws, cell_mean: xr.DataArray) -> xr.DataArray:
     """k · exp(trend + terms), averaged over each design cell's patterns.
 
     The patterns' own levels and fields have mean zero, but their exponentials average more than
-    one. The number k makes up for that: it is the expected count of all patterns with their own
-    parts over that without them (the smearing estimate of Duan, 1983). One k serves all cells and
-    draws, so that ratios of intensities, and their uncertainty, are those of the effects.
+    one, and more so in a cell whose patterns cluster more. Each cell's k makes up for that: it is
+    the expected count of its patterns with their own parts over that without them (the smearing
+    estimate of Duan, 1983). It is the same in all draws, so the uncertainty is the effects'.
 
     Where none of a cell's patterns was observed, the cell has its `cell_mean` with the average of
-    all patterns' covariates there.
+    all patterns' covariates there. A cell without patterns has the k of all together.
     """
     layout, area = draws.layout, draws.extras["area"].to_numpy()
     factors = tuple(
@@ -53,15 +53,18 @@ def cell_intensity(draws: Draws, cell_mean: xr.DataArray) -> xr.DataArray:
     unseen = np.setdiff1d(np.arange(values.shape[1]), entry)
     covariates = (by_site @ trend_columns(draws))[unseen % sites]
     exposure = (by_site @ (layout.offset - np.log(area)))[unseen % sites]
-    with_own = without = 0.0
+    with_own, without = np.zeros((2, len(area)))
     for part in chunks(len(values), len(area)):
         shared = np.exp(linear_predictor(draws, part, units=False))
-        with_own += (shared * np.exp(units_at_rows(draws, part, slice(None)))).sum()
-        without += shared.sum()
+        with_own += (shared * np.exp(units_at_rows(draws, part, slice(None)))).sum(axis=0)
+        without += shared.sum(axis=0)
         elsewhere = values[part, unseen] + trend_coefficients(draws)[part] @ covariates.T + exposure
         values[part] = (by_entry @ (shared / area).T).T
         values[part, unseen] = np.exp(elsewhere)
-    values *= with_own / without * _presence(draws)
+    cells = values.shape[1] // sites
+    above, below = (np.bincount(entry // sites, own, cells) for own in (with_own, without))
+    smearing = np.divide(above, below, np.full(cells, above.sum() / below.sum()), where=below > 0)
+    values *= smearing.repeat(sites) * _presence(draws)
     return label_effect(layout, spec, values.reshape(cell_mean.shape))
 
 

@@ -136,10 +136,10 @@ def test_intensities_hold_covariates_and_marks(marked):
     cells = marked.intensity()
     assert cells.dims == (*SAMPLE, "g", "site")
     ratio = cells[0, 0].to_numpy().ravel() / typical.groupby(["g", "x", "y"])["intensity"].mean()
-    np.testing.assert_allclose(ratio, ratio.iloc[0])
+    np.testing.assert_allclose(ratio, ratio.groupby("g").transform("first"))
     area = own["area"][: cells.shape[-1]].to_numpy()
-    each = (marked.intensity(True) * area).sum("site").mean()
-    assert float((cells * area).sum("site").mean()) == pytest.approx(float(each))
+    each = (marked.intensity(True) * area).sum("site").mean(SAMPLE).groupby("g").mean()
+    np.testing.assert_allclose((cells * area).sum("site").mean(SAMPLE), each)
 
 
 def test_marks_stand_apart_and_summed(marked):
@@ -216,4 +216,4 @@ def test_pyramidal_intensities_integrate_to_the_mean_counts(shared):
     ).fit()
     counts = fit.intensity().mean([*SAMPLE, "site"]).to_series()
     assert fit.verdict.trusted and counts.idxmax() == "control"
-    np.testing.assert_allclose(counts, [54.6, 45.1, 33.9], rtol=0.15)
+    np.testing.assert_allclose(counts, [54.6, 45.1, 33.9], rtol=0.1)
