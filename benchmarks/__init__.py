@@ -1,0 +1,1 @@
+"""Measurements beside other tools. `python -m benchmarks --help` lists them."""

@@ -1,0 +1,80 @@
+"""Runs workloads beside their peers, and writes JSON, Markdown tables and a figure for each.
+
+The measure is the least bulk effective size, over all hyperparameters and a fixed spread of the
+effects, for each second from data to draws, with imports and compilation included.
+"""
+
+import argparse
+import os
+import shutil
+import sys
+from pathlib import Path
+
+from benchmarks import contest, report
+from benchmarks.peers import PEERS
+from benchmarks.processes import ROOT
+from benchmarks.workloads import MODULES
+from benchmarks.workloads.parts import MissingData
+from fanova_jax import InputError
+
+
+def parse(arguments: list[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    add = parser.add_argument
+    add("workloads", nargs="+", help="W1 to W6, some of their cases as W4:sparse,dense, or scaling")
+    add("--peers", nargs="*", choices=[*PEERS, "gpboost"], help="only these; with no name, none")
+    add("--peers-python", default=sys.executable, help="a Python that has the `peers` extra")
+    add("--limit", type=float, default=1200, help="a peer's seconds of warm-up and sampling")
+    add("--data", type=Path, default=ROOT.parent / "shared" / "data", help="folder of real data")
+    add("--device", default="cpu", help="for us and NumPyro, such as gpu; the rest use the CPU")
+    add("--out", type=Path, default=ROOT / "benchmarks" / "results", help="folder for the results")
+    add("--draws", type=int, help="our draws for each chain, in place of the default fit")
+    add("--cold-only", action="store_true", help="leave out our second fit, with a warm cache")
+    add("--toy", action="store_true", help="tiny data, to see that everything runs")
+    add("--seed", type=int, default=0, help="the samplers'; the data are always the same")
+    options = parser.parse_args(arguments)
+    for name in options.workloads:
+        if name.partition(":")[0] not in [*MODULES, "scaling"]:
+            parser.error(
+                f"there is no workload {name!r}; they are {', '.join(MODULES)} and scaling"
+            )
+    if not 0 < options.limit < float("inf"):
+        parser.error("--limit must be a positive number of seconds")
+    if not (python := shutil.which(options.peers_python)):
+        parser.error(f"--peers-python: {options.peers_python} is not a program")
+    options.peers_python = os.path.abspath(python)
+    return options
+
+
+def run(request: str, options: argparse.Namespace, arguments: list[str]) -> str:
+    """Writes the files after each contestant, and returns the last tables."""
+    name, _, cases = request.partition(":")
+    stem = options.out / request.replace(":", "-").replace(",", "-")
+    machine = {"machine": report.machine(options.device, arguments), "toy": options.toy}
+    if name == "scaling":
+        from benchmarks import scaling
+
+        results = {"curves": scaling.measure(options.device, options.toy)} | machine
+        report.write(stem, results, text := scaling.markdown(results), scaling.figure(results))
+        return text
+    for partial in contest.run_workload(name, cases.split(",") if cases else [], options):
+        results = partial | machine
+        report.write(stem, results, text := report.markdown(results), report.figure(results))
+    return text
+
+
+def main(arguments: list[str]) -> int:
+    options, status = parse(arguments), 0
+    # This process only looks at the device, and must leave its memory to the contestants.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    for request in options.workloads:
+        try:
+            print(run(request, options, arguments), flush=True)
+        except (MissingData, InputError) as error:
+            print(f"{request}: {error}", file=sys.stderr)
+            status = 2
+    return status
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

@@ -1,0 +1,88 @@
+"""Runs a contestant in a process of its own, with a cache, a time limit and a memory gauge."""
+
+import contextlib
+import os
+import pickle
+import signal
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from benchmarks.problem import Arrays
+from benchmarks.worker import ABSENT, JOB, RESULT, Contestant, Settings
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def environment(cache: Path) -> dict[str, str]:
+    """Every tool's compiled code goes to `cache`, so that an empty folder means a cold start."""
+    own = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    return own | {
+        "FANOVA_CACHE": str(cache / "fanova"),
+        "XDG_CACHE_HOME": str(cache),
+        "NUMBA_CACHE_DIR": str(cache / "numba"),
+        "PYTENSOR_FLAGS": f"base_compiledir={cache / 'pytensor'}",
+    }
+
+
+def run_contestant(
+    python: str, contestant: Contestant, problem: Any, settings: Settings, cache: Path, most: float
+) -> tuple[dict[str, Any], Arrays | None]:
+    """Its summary and its draws. After `most` seconds it is killed, and its last result counts."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        (folder / JOB).write_bytes(pickle.dumps((contestant, problem, settings)))
+        watched: dict[str, Any] = {"load_before": psutil.getloadavg()[0]}
+        with (folder / "log").open("w") as log:
+            command = [python, "-m", "benchmarks.worker", name]
+            process = subprocess.Popen(
+                command,
+                cwd=ROOT,
+                env=environment(cache),
+                stdout=log,
+                stderr=log,
+                start_new_session=True,
+            )
+            watched |= _watch(process, most)
+        if process.returncode == ABSENT:
+            return {"status": "absent"}, None
+        if process.returncode and not watched["killed"]:
+            error = (folder / "log").read_text(errors="replace")[-3000:]
+            return watched | {"status": "failed", "error": error}, None
+        if not (folder / RESULT).exists():
+            return watched | {"status": "no draws"}, None
+        summary, draws = pickle.loads((folder / RESULT).read_bytes())
+    watched["peak_bytes"] = max(watched["peak_bytes"], summary["peak_bytes"])
+    return summary | watched, draws
+
+
+def _watch(process: subprocess.Popen, most: float) -> dict[str, Any]:
+    """The peak of resident memory and the CPU time, both summed over the process's children."""
+    started, peak, busy, root = time.perf_counter(), 0, {}, psutil.Process(process.pid)
+    try:
+        while process.poll() is None and time.perf_counter() - started < most:
+            with contextlib.suppress(psutil.Error):
+                family = [root, *root.children(recursive=True)]
+                peak = max(peak, sum(own.memory_info().rss for own in family))
+                busy |= {own.pid: sum(own.cpu_times()[:2]) for own in family}
+            time.sleep(0.25)
+        killed = process.poll() is None
+    finally:
+        # Its own session holds only itself and the chains that it started.
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+    return {
+        "peak_bytes": peak,
+        "process_seconds": time.perf_counter() - started,
+        "cpu_seconds": sum(busy.values()),
+        "killed": killed,
+    }
