@@ -73,7 +73,7 @@ class Transport(eqx.Module):
     def slope(self, block: Any, factored: Factored, white: Array) -> Array:
         """L⁻ᵀ ξ = K⁻¹ f, which at the fields' mode is the likelihood's gradient g.
 
-        The gradient itself would do only at the exact mode: it magnifies the errors of later blocks.
+        The gradient itself would do only at the exact mode: it magnifies later blocks' errors.
         """
 
     @abc.abstractmethod

@@ -1,0 +1,39 @@
+"""The manual's code runs, its links lead somewhere, and it names the whole public surface."""
+
+import re
+import warnings
+from pathlib import Path
+
+import pytest
+
+import fanova_jax as fj
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def code_of(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda p: p.stem)
+def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "manual"}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fj.FanovaWarning)  # the examples' runs are short
+        for block in code_of(page):
+            exec(compile(block, str(page), "exec"), names)
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        prose = re.sub(r"```.*?```|`[^`]*`", "", page.read_text(encoding="utf-8"), flags=re.S)
+        for target in re.findall(r"\]\((?!http|#)([^)#]+)", prose):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_every_public_name_is_in_the_manual():
+    api, kernels = ((ROOT / "docs" / name).read_text("utf-8") for name in ("api.md", "kernels.md"))
+    assert [name for name in fj.__all__ if f"fj.{name}" not in api] == []
+    assert [name for name in fj.kernels.__all__ if name not in kernels] == []
