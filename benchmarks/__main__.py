@@ -7,6 +7,7 @@ effects, for each second from data to draws, with imports and compilation includ
 import argparse
 import os
 import shutil
+import signal
 import sys
 from pathlib import Path
 
@@ -24,6 +25,7 @@ def parse(arguments: list[str]) -> argparse.Namespace:
     add("workloads", nargs="+", help="W1 to W6, some of their cases as W4:sparse,dense, or scaling")
     add("--peers", nargs="*", choices=[*PEERS, "gpboost"], help="only these; with no name, none")
     add("--peers-python", default=sys.executable, help="a Python that has the `peers` extra")
+    add("--peers-cache", type=Path, help="keep the peers' compiled code here, to their advantage")
     add("--limit", type=float, default=1200, help="a peer's seconds of warm-up and sampling")
     add("--data", type=Path, default=ROOT.parent / "shared" / "data", help="folder of real data")
     add("--device", default="cpu", help="for us and NumPyro, such as gpu; the rest use the CPU")
@@ -67,6 +69,8 @@ def main(arguments: list[str]) -> int:
     options, status = parse(arguments), 0
     # This process only looks at the device, and must leave its memory to the contestants.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    # Leaving by an exception also stops the contestant, which has a session of its own.
+    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     for request in options.workloads:
         try:
             print(run(request, options, arguments), flush=True)

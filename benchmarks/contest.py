@@ -21,7 +21,7 @@ from benchmarks.workloads.parts import Case
 OURS = Contestant("fanova_jax", "benchmarks.ours", ("fanova-jax", "jax", "numpyro"), "fanova_jax")
 OUR_LIMIT, MOST_ATTEMPTS, TOY_WANTED = 1200.0, 3, 100
 # A peer sizes its own run. It is killed only after twice the limit and this long for compiling.
-GRACE = 240.0
+GRACE = 360.0
 
 
 def load(name: str) -> Any:
@@ -71,11 +71,13 @@ def run_ours(
     return summaries, draws
 
 
-def run_peer(name: str, case: Case, settings: Settings, python: str, mine: Arrays | None) -> Any:
-    with tempfile.TemporaryDirectory() as cache:
-        summary, draws = run_contestant(
-            python, PEERS[name], case.problem, settings, Path(cache), 2 * settings.limit + GRACE
-        )
+def run_peer(
+    name: str, case: Case, settings: Settings, options: argparse.Namespace, mine: Arrays | None
+) -> dict[str, Any]:
+    with tempfile.TemporaryDirectory() as empty:
+        cache, most = (options.peers_cache or Path(empty)).resolve(), 2 * settings.limit + GRACE
+        job = (options.peers_python, PEERS[name], case.problem, settings, cache, most)
+        summary, draws = run_contestant(*job)
     if draws and mine:
         summary["agreement"] = agreement(mine, draws)
     if draws and case.truth:
@@ -116,7 +118,7 @@ def run_workload(name: str, only: Sequence[str], options: argparse.Namespace) ->
         results["cases"][label] = entry = {"ours": summaries, "peers": {}}
         yield judged()
         for peer in filter(chosen, case.peers):
-            entry["peers"][peer] = run_peer(peer, case, settings, options.peers_python, mine)
+            entry["peers"][peer] = run_peer(peer, case, settings, options, mine)
             say(f"{name} {label}, {peer}", entry["peers"][peer])
             yield judged()
     if hasattr(workload, "likelihoods") and chosen("gpboost"):

@@ -24,7 +24,9 @@ def cores() -> int:
 
 def environment(cache: Path) -> dict[str, str]:
     """Every tool's compiled code goes to `cache`, so that an empty folder means a cold start."""
-    own = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    # Without bytecode, a newly installed peer would pay for compiling Python at every import.
+    dropped = ("JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE")
+    own = {name: value for name, value in os.environ.items() if name not in dropped}
     return own | {
         "FANOVA_CACHE": str(cache / "fanova"),
         "XDG_CACHE_HOME": str(cache),

@@ -111,7 +111,7 @@ def test_numpyro_has_the_textbook_likelihood(family, gaussian):
 def test_the_bases_of_waves_have_the_matern_covariance(peer):
     if peer is hsgp:
         problem = bubbles.simulate(3, 500).problem
-        problem, shape = dataclasses.replace(problem, sines=Sines((24, 20), (3, 2.5))), (1, 24, 20)
+        problem, shape = dataclasses.replace(problem, sines=Sines((48, 40), (4, 3.5))), (1, 48, 40)
     else:
         problem, shape = pairs.simulate("linear", 40).problem, (2, 1, 41)
 
@@ -122,7 +122,7 @@ def test_the_bases_of_waves_have_the_matern_covariance(peer):
         basis = peer.basis(problem)
         root = np.array(jax.jit(jax.jacobian(field))(np.zeros(shape)))
     root = root.reshape(len(root), -1)
-    np.testing.assert_allclose(root @ root.T, correlation(problem, 1.5, 0.3), atol=0.025)
+    np.testing.assert_allclose(root @ root.T, correlation(problem, 1.5, 0.3), atol=0.005)
 
 
 def summary(status, rate, **more):
