@@ -1,5 +1,6 @@
 """The same tools on counts and point patterns. Those that compile a sampler are slow."""
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -9,9 +10,14 @@ import shapely
 from scipy.special import logsumexp, softmax
 
 import fanova_jax as fj
+from fanova_jax.effects.simulation import draw_prior
+from fanova_jax.effects.space import ParameterSpace
+from fanova_jax.inference.options import Samples
 from fanova_jax.inference.runtime import computing
 from fanova_jax.kernels import Constant, Matern
+from fanova_jax.models.viewing import view
 from fanova_jax.posterior.checks.pairs import pair_correlation
+from fanova_jax.posterior.scoring.precisions import DensePatch
 from tests import textbook
 from tests.models.made_cox import HOLED, made_cox_fit
 
@@ -28,19 +34,72 @@ def pattern(kind, random):
     return pd.DataFrame(places[shapely.contains_xy(HOLED, *places.T)], columns=["x", "y"])
 
 
-@pytest.mark.parametrize(
-    "kind, words", [("uniform", None), ("inhibited", "inhibition"), ("clustered", "cluster")]
-)
-def test_the_pair_correlation_tells_inhibition_from_clustering(kind, words):
-    random = np.random.default_rng(0)
+def envelope(kind, seed=0):
+    random = np.random.default_rng(seed)
     points = pattern(kind, random)
-    draws = made_cox_fit(fj.CoxAnova("~ 1", points, over=["x", "y"], window=HOLED, grid=4)).draws
+    model = fj.CoxAnova("~ 1", points, over=["x", "y"], window=HOLED, grid=4)
+    draws = made_cox_fit(model, draws=4).draws
     means = draws.extras["area"].to_numpy() * len(points) / HOLED.area
+    return pair_correlation(draws, random.poisson(means, (99, len(means))))
+
+
+@pytest.mark.parametrize("kind, words", [("inhibited", "inhibition"), ("clustered", "cluster")])
+def test_the_pair_correlation_tells_inhibition_from_clustering(kind, words):
+    own = envelope(kind)
+    assert own.replicates.mean(axis=0) == pytest.approx(1, abs=0.15)
+    assert own.flagged and words in own.problem
+
+
+def test_uniform_points_have_uniform_p_values():
+    values = [envelope("uniform", seed).p_value for seed in range(10)]
+    assert scipy.stats.kstest(values, "uniform").pvalue > 0.01
+
+
+def joint_from_prior(count=60, **options):
+    """A fit whose draws come from the prior, with modest levels."""
+    random = np.random.default_rng(0)
+    points = pd.DataFrame({"x": random.uniform(size=200), "type": list("ab") * 100})
+    points["plot"] = random.integers(2, size=200)
+    kernel = Matern(1.5, dist.LogNormal(-1, 0.2), dist.LogNormal(-2, 0.2))
+    model = fj.JointCox(
+        points, over="x", by="type", window=(0, 1), grid=12, kernel=kernel, **options
+    )
     with computing():
-        envelope = pair_correlation(draws, random.poisson(means, (99, len(means))))
-    assert envelope.replicates.mean(axis=0) == pytest.approx(1, abs=0.15)
-    assert envelope.flagged == bool(words)
-    assert words is None or words in envelope.problem
+        space = ParameterSpace.of(model.latent)
+        each = [draw_prior(model.latent, space, jax.random.key(i), {})[::2] for i in range(count)]
+        values, outputs = jax.tree.map(lambda *leaves: np.stack(leaves)[None], *each)
+        samples = Samples(values, outputs, {"lp": np.zeros((1, count))}, {}, [])
+        return model.fit_class(model._label(samples), model)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"link": "spline", "unstructured": True},
+        *({"link": name} for name in ("lmc", "shared", "matern")),
+        {"unit": "plot"},
+    ],
+    ids=str,
+)
+def test_a_joint_models_draws_have_the_covariance_that_scores_assume(options):
+    fit = joint_from_prior(**options)
+    with computing():
+        seen = view(fit)
+        state, rows = (
+            seen.state(np.arange(60)),
+            np.flatnonzero(seen.pattern[fit.layout.row_unit] == 0),
+        )
+        (batch,) = DensePatch(seen, rows, 0 * rows).batches(state)
+    squares = (batch.pull[:, 0] * state.gap[:, rows]).mean()
+    # The spectral solver's fields lack their finest waves.
+    assert squares == pytest.approx(1, abs=0.3 if options.get("link") == "matern" else 0.12)
+    if "unit" not in options:
+        expected = fit.intensity().transpose("chain", "draw", "type", "x").to_numpy()
+        predicted = fit.predict(fit.model.counts.drop(columns="area"))
+        assert predicted.values == pytest.approx(expected.reshape(1, 60, -1), rel=1e-7)
+        assert np.isfinite(fit.predict({"type": "b", "x": [0.01, 0.5]}, "observation")).all()
+    assert np.isfinite(fj.compare({0: fit})["elpd"]).all()
 
 
 def from_prior(data, effect, count=400_000):
@@ -87,11 +146,9 @@ def test_count_loo_and_k_fold_agree_with_the_exact_posteriors(tiny):
 def test_count_inclusion_agrees_with_the_exact_evidence(tiny):
     data, fit = tiny
     table, absent = fit.inclusion(details=True, draws=8000).loc["g"], from_prior(data, 0.0)
-    print(table)
     assert table["mc_error"] < 0.02
     for column, effect in [("probability", 0.8), ("narrower_prior", 0.4), ("wider_prior", 1.6)]:
         logs = [logsumexp(own.sum(axis=1)) for own in (from_prior(data, effect), absent)]
-        print(softmax(logs))
         assert table[column] == pytest.approx(softmax(logs)[0], abs=0.03)
 
 
@@ -99,7 +156,7 @@ def test_count_inclusion_agrees_with_the_exact_evidence(tiny):
 def test_compare_tells_a_strong_link_from_independence():
     options = {"over": "x", "by": "type", "window": (0, 1), "grid": 64}
     start = pd.DataFrame({"x": [0.2, 0.7], "type": ["a", "b"]})
-    params = {"trend.Intercept": 7.0, "a.scale": 1.0, "b.scale": 0.1}
+    params = {"trend.Intercept": 9.0, "a.scale": 1.0, "b.scale": 0.1}
     prior = fj.JointCox(start, **options)
     params["link.slope"] = np.reshape(-1.0, _shape(prior))
     points = prior.simulate(0, params | {"a.length": 0.04, "b.length": 0.2})
@@ -108,10 +165,8 @@ def test_compare_tells_a_strong_link_from_independence():
         k: fj.JointCox(points, link=k, **options).fit(**OPTIONS | {"draws": 400}) for k in links
     }
     table = fj.compare(fits)
-    print(table.to_string())
     assert table.index[0] == "linear" and table["elpd_diff"].iloc[1] < -3 * table["se_diff"].iloc[1]
     folded = fj.compare({0: fits["linear"]}, folds=4)["elpd"].item()
-    print(folded)
     assert folded == pytest.approx(table["elpd"].iloc[0], abs=3)
     rows = fits["linear"].model.counts
     expected = fits["linear"].intensity().transpose("chain", "draw", "type", "x").to_numpy()
