@@ -1,6 +1,7 @@
 """Devices. No GPU is at hand, so virtual CPUs stand in, and programs are only lowered for CUDA."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -157,7 +158,8 @@ def calls():
 def test_each_step_lowers_for_cuda_without_a_callback(name, calls):
     with computing():
         text = for_cuda(*calls[name])
-    assert "stablehlo.while" in text and "callback" not in text and "lapack" not in text
+    targets = " ".join(re.findall(r"custom_call @(\S+?)\(", text))
+    assert "stablehlo.while" in text and not re.search("callback|lapack", targets)
 
 
 def test_a_callback_would_not_pass():
