@@ -84,7 +84,7 @@ def _flag(key: str, value: Any) -> Iterator[str]:
     if isinstance(value, dict):
         value = [f"{name}={_word(own)}" for name, own in value.items()]
     if isinstance(value, bool):
-        yield from [flag] if value else [f"--no-{key}"] * (key in ("dayfirst", "own"))
+        yield from [flag] if value else [f"--no-{key}"] * (key in ("dayfirst", "own", "triangular"))
     elif isinstance(value, list) and key != "period":
         yield from [flag, *map(_word, value)]
     else:

@@ -44,7 +44,7 @@ def add_link(parser: ArgumentParser) -> None:
     add("--order", type=int, choices=[1, 2], help="of a spline's random walk (default: 2)")
     add("--intervals", type=int, metavar="N", help="between a spline's knots (default: 12)")
     add("--rank", type=int, metavar="N", help="an lmc's common fields (default: as many as types)")
-    add("--triangular", action="store_true", default=None, help="make an lmc's loadings triangular")
+    add("--triangular", action=BooleanOptionalAction, help="an lmc's loadings (default: they are)")
     add("--unstructured", action="store_true", help="add noise that is independent by cell")
     add("--trend", metavar="FORMULA", help='coefficients for each type, such as "1 + elev"')
 

@@ -33,6 +33,21 @@ class Free(eqx.Module):
     start: Any
 
 
+class Shrunk(Free):
+    """Standard normal weights that an earlier unknown, `scale`, multiplies.
+
+    A sampler sees weight · sqrt(1 + scale² · information), whose posterior hardly depends on the
+    scale, whether the data say much of that weight or little.
+    """
+
+    scale: str = eqx.field(static=True)
+    information: Any
+
+    def factor(self, values: Mapping[str, Any]) -> Any:
+        """What turns the sampler's coordinates into the weights."""
+        return jax.lax.rsqrt(1 + values[self.scale][..., None] ** 2 * self.information)
+
+
 class Bounded(dist.TransformedDistribution):
     """A monotone transform of a bounded distribution, which knows its bounds.
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 
 from fanova_jax.design import columns as checked
@@ -195,7 +196,7 @@ class JointCox(Model):
         labeller, layout = self.labeller, self.layout
         wiring, types = labeller.wiring, labeller.setting.types
         priors = [
-            f"{name} ~ {describe(getattr(free.prior, 'base_dist', free.prior))}"
+            f"{name} ~ {_one_entry(free.prior)}"
             for name, free in free_parameters(wiring).items()
             if name.startswith("link.")
         ]
@@ -248,3 +249,10 @@ class JointCox(Model):
 
     def _label(self, samples: Samples) -> Draws:
         return self.labeller.draws(samples, self.space.names, str(self), self._notices)
+
+
+def _one_entry(prior: Any) -> str:
+    """A prior that was spread over a parameter's entries, as it was given."""
+    while isinstance(prior, dist.ExpandedDistribution):
+        prior = prior.base_dist
+    return describe(prior)

@@ -10,6 +10,7 @@ for any loadings, however far from the pilot's. The rows are (type, pattern), an
 field for each pattern.
 """
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -22,10 +23,11 @@ from fanova_jax.effects.latent.blocks import Drawn
 
 
 class Rows(NamedTuple):
-    """g and η̄, by (type, pattern, *wave)."""
+    """g and η̄, by (type, pattern, *wave); and the first block's `sample`, if it feeds the others."""
 
     gradient: Any
     anchor: Any
+    sample: Any = None
 
 
 class Coupling(NamedTuple):
@@ -47,14 +49,16 @@ def survey_rows(
     blocks: Sequence[Any],
     drawn: Mapping[str, Drawn],
     slope: Float[Array, "row site"],
+    curvature: Float[Array, "row site"],
     first_gradient: Array,
 ) -> Rows:
     """`slope` is the gradient in the predictor, and `first_gradient` that in the first's waves."""
     anchor = sum(block.gains()[:, None] * drawn[block.name].own[None] for block in blocks)
     gradient = blocks[0].geometry.project(slope).reshape(jnp.shape(anchor))
-    if blocks[0].feeds:
-        gradient = gradient.at[0].set(first_gradient)
-    return Rows(gradient, anchor)
+    if not blocks[0].feeds:
+        return Rows(gradient, anchor)
+    sample = blocks[0].sample(drawn[blocks[0].name].fields, curvature)
+    return Rows(gradient.at[0].set(first_gradient), anchor, sample)
 
 
 def build_coupling(
@@ -78,16 +82,17 @@ def condition_together(
     z: Sequence[Array],
 ) -> list[tuple[Array, Array]]:
     """Each block's ξ and its part of log |M|. `trend` is None where it never moves."""
-    geometry, count, (gradient, anchor) = blocks[0].geometry, len(blocks), coupling.rows
+    geometry, count, (gradient, anchor, sample) = blocks[0].geometry, len(blocks), coupling.rows
     weights = jnp.asarray(coupling.weights) * geometry.density
     if blocks[0].feeds:
-        weights = weights.at[0].add(blocks[0].borrowed(weights))
+        weights = weights.at[0].add(blocks[0].borrowed(weights, *sample))
     goal = gradient + weights * anchor
     if trend is not None:
         moved = trend - coupling.before
         moved -= (1 - coupling.kept) * moved.mean(axis=1, keepdims=True)
         goal -= weights / geometry.density * geometry.project(moved).reshape(goal.shape)
     columns = [b.gains()[:, None] * a[None] for b, a in zip(blocks, amplitudes, strict=True)]
+    turns = _make_triangular(columns, blocks[0].turned)
     pull = [_over_types(column * goal) for column in columns]
     matrix = [
         [(i == j) + _over_types(columns[i] * weights * columns[j]) for j in range(i + 1)]
@@ -99,13 +104,33 @@ def condition_together(
             ratio = matrix[last][i] / matrix[last][last]
             pull[i] -= ratio * pull[last]
             matrix[i] = [own - ratio * matrix[last][j] for j, own in enumerate(matrix[i])]
-    results: list[tuple[Array, Array]] = []
+    whites: list[Array] = []
     for i, row in enumerate(matrix):
         spread = jax.lax.rsqrt(row[i])
-        rest = pull[i] - sum(row[j] * results[j][0] for j in range(i))
-        white = (rest * spread + geometry.analyse(z[i])) * spread
-        results.append((white, (geometry.copies()[None] * jnp.log(row[i])).sum()))
-    return results
+        rest = pull[i] - sum(row[j] * whites[j] for j in range(i))
+        whites.append((rest * spread + geometry.analyse(z[i])) * spread)
+    for i, j, cos, sin in turns[::-1]:
+        whites[i], whites[j] = cos * whites[i] - sin * whites[j], cos * whites[j] + sin * whites[i]
+    volumes = [(geometry.copies()[None] * jnp.log(row[-1])).sum() for row in matrix]
+    return list(zip(whites, volumes, strict=True))
+
+
+def _make_triangular(columns: list[Array], count: int) -> list[tuple[int, int, Array, Array]]:
+    """Rotate the first columns of B in place, and give the rotations.
+
+    Then z belongs to the types, and stays where it is when the fields trade their shares.
+    """
+    turns = []
+    for i, j in itertools.combinations(range(count), 2):
+        if i < len(columns[0]):
+            # The shift keeps the angle defined where both spectra underflow.
+            x, y = columns[i][i] + 1e-60, columns[j][i]
+            inverse = jax.lax.rsqrt(x * x + y * y)
+            cos, sin, first, second = x * inverse, y * inverse, columns[i], columns[j]
+            columns[i] = cos[None] * first + sin[None] * second
+            columns[j] = cos[None] * second - sin[None] * first
+            turns.append((i, j, cos, sin))
+    return turns
 
 
 def _over_types(terms: Array) -> Array:

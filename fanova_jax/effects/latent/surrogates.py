@@ -58,11 +58,11 @@ def survey(model: Latent, drawn: dict[str, Drawn], gradients: list[Array]) -> Su
         return drawn[block.name]
 
     total = model.build(draw)[0].total()
-    rows = None
+    rows, weights = None, curvature(model, total)
     if model.coupled:
         slope = jax.grad(lambda eta: model.pointwise(eta).sum())(total)
-        rows = survey_rows(model.blocks[: model.coupled], drawn, slope, gradients[0])
-    return Survey(seen, curvature(model, total), rows)
+        rows = survey_rows(model.blocks[: model.coupled], drawn, slope, weights, gradients[0])
+    return Survey(seen, weights, rows)
 
 
 def build_surrogates(latent: Latent, found: Survey) -> tuple[Surrogate, ...]:

@@ -36,7 +36,8 @@ def arrange(
     )
     source = slice(len(layout.units) // len(labels))
     area = np.exp(offset[source]) * observed[source]
-    setting = Setting(tuple(map(label_key, labels)), sites, behind, lag, y[source], area)
+    totals = y.reshape(len(labels), -1).sum(axis=1)
+    setting = Setting(tuple(map(label_key, labels)), sites, behind, lag, y[source], area, totals)
     return setting, Observations(y, offset, observed, observed > 0), notices
 
 

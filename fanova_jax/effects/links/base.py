@@ -61,9 +61,14 @@ class Loadings(TypeRoot):
 
 
 class Field(Block):
-    """A Gaussian field with loadings on the types."""
+    """A Gaussian field with loadings on the types.
+
+    Attributes:
+        turned: how many fields, from this first one on, can trade their shares of the types.
+    """
 
     root: TypeRoot
+    turned: int = eqx.field(static=True, default=0, kw_only=True)
     feeds: ClassVar[bool] = False
 
     def gains(self) -> Float[Array, "type *wave"]:
@@ -92,6 +97,7 @@ class Setting:
         behind: the site that each one reads the source at, if there is a lag.
         lag: the distance between the two.
         counts, area: the source's, with an area of zero where it was not observed.
+        totals: each type's number of points.
         template, named: the kernel of every field, and those of single ones.
     """
 
@@ -101,6 +107,7 @@ class Setting:
     lag: float
     counts: Float[np.ndarray, "pattern site"]
     area: Float[np.ndarray, "pattern site"]
+    totals: Float[np.ndarray, " type"]
     template: Kernel = Matern()
     named: Mapping[str, Kernel | None] = dataclasses.field(default_factory=dict)
 
@@ -119,7 +126,7 @@ class Setting:
             pick, parameter = np.zeros((len(self.types), 0)), np.zeros(0)
         return Loadings(len(self.types), len(self.counts), fixed, pick, parameter)
 
-    def field(self, name: str, kernel: Any, root: TypeRoot, **options: bool) -> Field:
+    def field(self, name: str, kernel: Any, root: TypeRoot, **options: Any) -> Field:
         """Its geometry stands in for the solver's, which is chosen once all kernels are known."""
         options["unknown_loadings"] = bool(free_parameters(root))
         return Field(name, kernel, Pointwise(len(self.sites)), root, root.patterns, **options)
@@ -166,7 +173,11 @@ class Link(eqx.Module):
         """Turn each (chain, draw) to the same one of the posterior's mirror images, in place."""
 
     def __str__(self) -> str:
-        given = [f"{k}={describe(v)}" for k, v in vars(self).items() if v is not None]
+        given = [
+            f"{name}={value if isinstance(value, bool) else describe(value)}"
+            for name, value in vars(self).items()
+            if value is not None
+        ]
         return f"{type(self).__name__}({', '.join(given)})"
 
 

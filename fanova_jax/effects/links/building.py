@@ -97,7 +97,7 @@ def build_joint(
         kernels = {field.name: field.kernel for field in wiring.fields}
         others = tuple(kernels.get(name) for name in setting.types[1:])
         blocks[0] = SourceField(
-            **vars(blocks[0]), curve=feed.curve, others=others, axes=setting.sites.shape[1]
+            **vars(blocks[0]), curve=feed.curve, others=others, whole=feed.source == "latent"
         )
     everyone, last = np.arange(types), 0
     if feed is not None and feed.source == "latent":
@@ -106,7 +106,8 @@ def build_joint(
     blocks += _levels_and_noise(setting, everyone, level, wiring.noises, "")
     if feed is not None and not feed.loaded:
         kind = FeedingSource if isinstance(blocks[last], SourceField) else Feeding
-        blocks[last] = kind(**vars(blocks[last]), feed=feed)
+        kept = {name: own for name, own in vars(blocks[last]).items() if name != "turned"}
+        blocks[last] = kind(**kept, feed=feed)
 
     is_type = np.repeat(np.eye(types), patterns, axis=1)
     columns = (is_type[:, None, :, None] * trends.columns[None]).reshape(-1, *data.y.shape)

@@ -79,7 +79,7 @@ def wire(link: Link, setting: Setting, unstructured: Any) -> tuple[Wiring, Kerne
 def choose_joint_solver(
     link: Link, setting: Setting, wiring: Wiring, given: Solver | None
 ) -> tuple[Solver, str]:
-    """Spectral wherever the kernels allow, since only waves let the sampler move fields together."""
+    """Spectral wherever the kernels allow, since only waves let fields move together."""
     kernels = [field.marginal() for field in wiring.fields]
     if link.needs_waves and not isinstance(given, Spectral | None):
         raise InputError(

@@ -30,12 +30,16 @@ class CommonLink(Link):
         normal = dist.Normal(validate_args=False)
         matrix = link_parameter("loadings", self.loadings, normal, start, used.shape)
         picks = np.diag(used.ravel()).astype(float).reshape(len(used), len(names), -1)
+        turned = len(names) if used.all() else 0
+        if used.shape == (2,) and len(setting.own_fields(0)) == 2:
+            turned = 3
         return [
             setting.field(
                 name,
                 setting.kernel(name, unit_scale=True),
                 setting.loadings(np.zeros(len(used)), picks[:, index], matrix),
                 private=bool(picks[:, index].sum() == 1),
+                turned=turned,
             )
             for index, name in enumerate(names)
         ]
@@ -56,14 +60,15 @@ class LMC(CommonLink):
     Attributes:
         rank: the number of common fields; by default that of the types.
         triangular: whether field k leaves out the types before the k-th, which fixes the rotation.
-            Otherwise only their kernels tell the fields apart, and they come longest first.
+            Otherwise only their kernels tell the fields apart, which is slower to sample, and they
+            come longest first.
         own: whether each type also has a field of its own.
         loadings: the (type, field) matrix, as numbers or a prior; by default Normal(0, 1).
     """
 
     name = "lmc"
     rank: int | None = None
-    triangular: bool = False
+    triangular: bool = True
     own: bool = False
     loadings: Parameter = None
 

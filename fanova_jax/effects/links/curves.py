@@ -44,23 +44,39 @@ class PSpline(Curve):
     def __call__(self, x: Float[AnyArray, " value"]) -> Float[AnyArray, "target value"]:
         wiggles = self.weights.reshape(-1, self.walk.shape[1]) @ self.walk.T
         b = self.slope.reshape(-1, 1) * self.peaks[None] + self.scale.reshape(-1, 1) * wiggles
-        return self._sum(b, x) - self._sum(b, np.zeros(1))
-
-    def _sum(self, b: Float[AnyArray, "target spline"], x: Float[AnyArray, " value"]) -> Any:
-        xp, peaks = namespace(b, x, self.peaks), self.peaks
-        step, inside = peaks[1] - peaks[0], xp.clip(x, peaks[1], peaks[-2])
-        away = xp.abs(inside[None] - peaks[:, None]) / step
-        basis = (xp.maximum(2 - away, 0) ** 3 - 4 * xp.maximum(1 - away, 0) ** 3) / 6
-        rise = xp.where((x < inside)[None], b[:, 2:3] - b[:, :1], b[:, -1:] - b[:, -3:-2])
-        return b @ basis + rise / (2 * step) * (x - inside)[None]
+        return _splines(b, self.peaks, x) - _splines(b, self.peaks, np.zeros(1))
 
 
-def random_walk_root(size: int, order: int) -> Float[np.ndarray, "spline weight"]:
-    """Z, where Z Zᵀ is the pseudo-inverse of the penalty DᵀD, scaled to a mean variance of one.
+def _splines(
+    b: Float[AnyArray, "curve spline"],
+    peaks: Float[AnyArray, " spline"],
+    x: Float[AnyArray, " value"],
+) -> Float[AnyArray, "curve value"]:
+    xp = namespace(b, x, peaks)
+    step, inside = peaks[1] - peaks[0], xp.clip(x, peaks[1], peaks[-2])
+    away = xp.abs(inside[None] - peaks[:, None]) / step
+    basis = (xp.maximum(2 - away, 0) ** 3 - 4 * xp.maximum(1 - away, 0) ** 3) / 6
+    rise = xp.where((x < inside)[None], b[:, 2:3] - b[:, :1], b[:, -1:] - b[:, -3:-2])
+    return b @ basis + rise / (2 * step) * (x - inside)[None]
 
-    So the scale is the typical size of the wiggles, whatever the number of knots.
+
+def random_walk_root(
+    peaks: Float[np.ndarray, " spline"], order: int, typical: Float[np.ndarray, " value"]
+) -> tuple[Float[np.ndarray, "spline weight"], Float[np.ndarray, " weight"]]:
+    """Z, whose differences of this order are white, and each column's variance over `typical`.
+
+    Z starts as a root of the penalty's pseudo-inverse with a mean variance of one, so that the
+    scale is the size of the wiggles whatever the number of knots. Over the typical values of the
+    source its columns are then made uncorrelated, with each other and with any free line.
     """
-    differences = np.diff(np.eye(size), order, axis=0)
+    differences = np.diff(np.eye(len(peaks)), order, axis=0)
     values, vectors = np.linalg.eigh(differences.T @ differences)
-    root = vectors[:, order:] * np.sign(vectors[0, order:]) / np.sqrt(values[order:])
-    return root / np.sqrt((root**2).sum() / size)
+    root = vectors[:, order:] / np.sqrt(values[order:])
+    root /= np.sqrt((root**2).sum() / len(peaks))
+    curves, x = _splines(root.T, peaks, typical), typical - typical.mean()
+    if order == 2:
+        slopes = curves @ x / (x @ x or 1.0)
+        root, curves = root - np.outer(peaks, slopes), curves - np.outer(slopes, x)
+    variances, turn = np.linalg.eigh(np.atleast_2d(np.cov(curves, bias=True)))
+    root = root @ turn[:, ::-1]
+    return root * np.where(root[0] < 0, -1, 1), np.maximum(variances[::-1], 0.0)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float, Int
-from numpy.polynomial.hermite_e import hermegauss
+from scipy.special import ndtri
 
 from fanova_jax.effects.latent.blocks import Block, Drawn, Predictor
 from fanova_jax.effects.links.base import Field, Link, Setting, finite, link_parameter
@@ -18,11 +18,14 @@ from fanova_jax.effects.links.curves import Curve, Line, PSpline, random_walk_ro
 from fanova_jax.errors import InputError
 from fanova_jax.kernels.arrays import AnyArray
 from fanova_jax.kernels.base import Kernel
-from fanova_jax.kernels.parameters import Parameter, check_positive
+from fanova_jax.kernels.parameters import Free, Parameter, Shrunk, check_positive
 
 SOURCES = ("field", "latent", "counts")
 # How far the knots reach on either side of the centre, on the log scale.
 REACH = 3.0
+# About how much of a target's information on a spline is left by the unknown fields.
+USEFUL_SHARE = 0.3
+SAMPLED = 200
 
 
 class Feed(eqx.Module):
@@ -78,15 +81,28 @@ class SourceField(Field):
 
     Attributes:
         others: the kernel of each target's own field, or None.
+        whole: whether the curve reads the whole log intensity.
     """
 
     feeds = True
     curve: Curve
     others: tuple[Kernel | None, ...]
-    axes: int = eqx.field(static=True)
+    whole: bool = eqx.field(static=True)
+
+    def sample(
+        self, field: Float[Array, "pattern site"], curvature: Float[Array, "row site"]
+    ) -> tuple[Float[Array, " value"], Float[Array, "target value"]]:
+        """Some of the values that the curve reads at the pilot, and their shares of each target."""
+        seen = curvature[: len(field)] > 0
+        x = jnp.exp(field) if self.whole else field
+        mean = (x * seen).sum(axis=1, keepdims=True) / seen.sum(axis=1, keepdims=True)
+        x = field - (jnp.log(mean) if self.whole else mean)
+        chosen = np.unique(np.linspace(0, field.size - 1, SAMPLED).astype(int))
+        shares = curvature.reshape(-1, field.size)[1:, chosen] + 1e-12
+        return x.ravel()[chosen], shares / shares.sum(axis=1, keepdims=True)
 
     def borrowed(
-        self, weights: Float[Array, "type pattern *wave"]
+        self, weights: Float[Array, "type pattern *wave"], x: Array, shares: Array
     ) -> Float[Array, "pattern *wave"]:
         """About the precision that the targets lend each wave. It bears on speed alone.
 
@@ -94,13 +110,7 @@ class SourceField(Field):
         which lands on other waves.
         """
         waves: Any = self.geometry
-        nodes, chances = hermegauss(9)
-        x = (
-            jnp.sqrt(self.kernel.at(self.kernel.separation(*[np.zeros((1, self.axes))] * 2)))
-            * nodes
-        )
-        values, slopes = jax.jvp(self.curve, (x,), (jnp.ones_like(x),))
-        shares = jax.nn.softmax(values + np.log(chances)[None], axis=1)
+        slopes = jax.jvp(self.curve, (jnp.asarray(x),), (jnp.ones(x.shape),))[1]
         mean, square = (shares * slopes).sum(axis=1), (shares * slopes**2).sum(axis=1)
         total = jnp.zeros(weights.shape[1:])
         for index, (weight, other) in enumerate(zip(weights[1:], self.others, strict=True)):
@@ -204,7 +214,7 @@ class SplineLink(FunctionalLink):
     The data cannot tell a field's level from a shift of g, so g reads a field less its average.
 
     Attributes:
-        order: of the random walk. 2 shrinks g to a line, "link.slope"; 1 to a constant.
+        order: of the random walk. 2 shrinks g to a line, "link.slope", and 1 to a constant.
         intervals: how many lie between the knots.
         span: the first and last knot, in the source's units; beyond them g is linear. By default
             3 on either side of the source's centre, or from no points to the most in a cell.
@@ -239,15 +249,19 @@ class SplineLink(FunctionalLink):
             usual = (0.0, max(1.0, setting.counts.max()))
         low, high = np.subtract(usual if self.span is None else self.span, centre)
         peaks = low + (high - low) / self.intervals * np.arange(-1, self.intervals + 2)
-        walk = random_walk_root(len(peaks), int(self.order))
+        typical = (low + high) / 2 + (high - low) / 7 * ndtri(np.linspace(0.005, 0.995, 100))
+        if self.source == "counts":
+            typical = setting.counts[setting.area > 0] - centre
+        walk, variances = random_walk_root(peaks, int(self.order), typical)
         normal, half = dist.Normal(validate_args=False), dist.HalfNormal(validate_args=False)
-        curve = PSpline(
-            slope=self.slopes(setting, None if self.order == 2 else 0.0),
-            scale=link_parameter("scale", self.scale, half, 0.5, targets),
-            weights=link_parameter("weights", None, normal, 0.0, (*targets, walk.shape[1])),
-            peaks=peaks,
-            walk=walk,
-        )
+        scale = link_parameter("scale", self.scale, half, 0.5, targets)
+        weights = link_parameter("weights", None, normal, 0.0, (*targets, walk.shape[1]))
+        if isinstance(scale, Free):
+            information = USEFUL_SHARE * np.multiply.outer(setting.totals[1:], variances)
+            information = information.reshape(weights.start.shape)
+            weights = Shrunk(weights.name, weights.prior, weights.start, scale.name, information)
+        slope = self.slopes(setting, None if self.order == 2 else 0.0)
+        curve = PSpline(slope, scale, weights, peaks, walk)
         return self.feeding(setting, curve, centred=self.source == "field")
 
 
