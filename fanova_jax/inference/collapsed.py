@@ -19,6 +19,7 @@ from fanova_jax.inference.mode import Mode, find_mode
 from fanova_jax.inference.nuts import Frame, NutsChains, hidden_divergences
 from fanova_jax.inference.options import Options, Samples
 from fanova_jax.inference.pareto import laplace_check
+from fanova_jax.inference.priors import call_compiled
 from fanova_jax.inference.walker import Walker
 
 # Jumps lose to NUTS when a block has more entries than this, as a large LKJ matrix does.
@@ -42,7 +43,7 @@ def fit_collapsed(
     with Runner(model, options) as runner:
         effects = _Effects(runner, model, flops)
         if model.space.size:
-            start = np.asarray(eqx.filter_jit(ParameterSpace.start)(model.space, guesses))
+            start = call_compiled(ParameterSpace.start, model.space, guesses)
             kept, run, doubts = _hyperparameters(runner, model, start, flops, draws, converged)
         else:
             kept = {"position": np.zeros((options.chains, draws, 0))}

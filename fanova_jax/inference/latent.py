@@ -23,6 +23,7 @@ from fanova_jax.inference.nuts import Frame, NutsChains, hidden_divergences
 from fanova_jax.inference.options import Options, Samples
 from fanova_jax.inference.pareto import laplace_check
 from fanova_jax.inference.pilot import Pilot, unpiloted
+from fanova_jax.inference.priors import call_compiled
 from fanova_jax.inference.walker import Walker
 from fanova_jax.kernels.parameters import bind
 
@@ -147,7 +148,7 @@ def _fit_nuts(latent: Latent, space: ParameterSpace, options: Options, draws: in
     white = sum(
         block.count * size for block, size in zip(latent.blocks, white_sizes(latent), strict=True)
     )
-    centre = np.concatenate([eqx.filter_jit(ParameterSpace.start)(space, {}), np.zeros(white)])
+    centre = np.concatenate([call_compiled(ParameterSpace.start, space, {}), np.zeros(white)])
     warmup = 1000 if options.warmup is None else options.warmup
     with Runner(model, options) as runner:
         chains = NutsChains(

@@ -20,6 +20,7 @@ from fanova_jax.effects.latent.transports import transport_of
 from fanova_jax.effects.space import ParameterSpace
 from fanova_jax.inference.chains import Runner
 from fanova_jax.inference.mode import Mode, newton_round
+from fanova_jax.inference.priors import call_compiled
 from fanova_jax.inference.progress import progress_bar
 from fanova_jax.inference.walker import Walker
 from fanova_jax.kernels.parameters import bind
@@ -109,7 +110,6 @@ def newton(model: Transported, most_steps: Array, own: tuple[Array, Request]) ->
     return jax.tree.leaves(_answer(model, *own, most_steps))
 
 
-@eqx.filter_jit
 def _blank_survey(
     latent: Latent, space: ParameterSpace, guesses: Mapping[str, Any]
 ) -> tuple[Array, Survey]:
@@ -121,7 +121,7 @@ def _blank_survey(
 
 def unpiloted(latent: Latent, space: ParameterSpace) -> tuple[Transported, np.ndarray]:
     """The model with a surrogate at fields of zero, and the start of θ."""
-    position, found = jax.device_get(_blank_survey(latent, space, {}))
+    position, found = call_compiled(_blank_survey, latent, space, {})
     return Transported(
         latent, build_surrogates(latent, found), space, white_sizes(latent)
     ), position

@@ -5,6 +5,7 @@ A compiled program's arguments would move with it, so that the cache on disk wou
 checkpoint would not know its own model.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -48,3 +49,13 @@ def with_priors(tree: Any) -> Any:
         )
 
     return jax.tree.map(restore, tree, is_leaf=lambda node: isinstance(node, _Ordered))
+
+
+@eqx.filter_jit
+def _call(function: Callable[..., Any], arguments: Any) -> Any:
+    return function(*with_priors(arguments))
+
+
+def call_compiled(function: Callable[..., Any], *arguments: Any) -> Any:
+    """A module-level function's result in NumPy, by a program that the cache on disk can find."""
+    return jax.device_get(_call(function, in_fixed_order(arguments)))
