@@ -11,6 +11,7 @@ from jaxtyping import Float
 from scipy.spatial import KDTree
 
 from fanova_jax.effects.drawwise import Covariances, Stacked, solve_lower, variances
+from fanova_jax.errors import InputError
 from fanova_jax.kernels.base import Kernel
 from fanova_jax.solvers.base import relative_jitter
 from fanova_jax.solvers.ordering import earlier_neighbours, max_min_order, on_lattice
@@ -48,7 +49,8 @@ class Kriging:
             rows = order if jointly else order[: self.old]
             self.covariances = Covariances(kernel, sites, rows[:, None], order[None])
         else:
-            self.order, self.blocks = _neighbourhoods(kernel.embed(sites), self.old, jointly)
+            points = np.asarray(kernel.embed(sites))
+            self.order, self.blocks = _neighbourhoods(points, self.old, jointly)
             blocks = self.blocks
             self.covariances = Covariances(kernel, sites, blocks[:, :, None], blocks[:, None])
         self.width += self.covariances.index.size
@@ -119,7 +121,13 @@ def jittered_cholesky(covariance: Float[np.ndarray, "... n n"]) -> Float[np.ndar
     """With the jitter that the model's own draws had."""
     size = covariance.shape[-1]
     variance = np.maximum(covariance[..., -1:, -1:], 1e-200)
-    return np.linalg.cholesky(covariance + relative_jitter(size) * variance * np.eye(size))
+    try:
+        return np.linalg.cholesky(covariance + relative_jitter(size) * variance * np.eye(size))
+    except np.linalg.LinAlgError:
+        raise InputError(
+            "A kernel's covariance at these sites is singular to float64 precision. Ask for sites "
+            "that lie further apart, or fit with a rougher kernel."
+        ) from None
 
 
 def _whitened(lower: np.ndarray, fields: Fields) -> Fields:

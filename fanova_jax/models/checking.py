@@ -45,7 +45,7 @@ def run_checks(fit: Any) -> list[Envelope]:
             statistics.distribution(draws, prior, prior=True),
             statistics.distribution(draws, replicates, prior=False),
             statistics.spread(draws, ours, theirs, predictor),
-            statistics.correlation(draws, kernel.embed(layout.sites), ours, theirs),
+            statistics.correlation(draws, np.asarray(kernel.embed(layout.sites)), ours, theirs),
         ]
         if "points" in draws.extras:
             own = observe(family, values, linear_predictor(draws, chosen), trials)

@@ -47,7 +47,7 @@ def without_rows(model: Any, hidden: np.ndarray) -> Any:
     if model.family is None:
         spec = _with_rows(model.spec, ~hidden)
         plan = plan_engine(spec, None if isinstance(model.solver, Exact) else model.solver)
-        blind.marginal = Marginal(spec, plan.build(), model.space)
+        blind.marginal = Marginal(spec=spec, engine=plan.build(), space=model.space)
         return blind
     data = model.latent.data
     observed = data.observed.copy()

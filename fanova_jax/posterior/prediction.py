@@ -81,7 +81,7 @@ class _Rows:
 
     def offset(self) -> Float[np.ndarray, " row"]:
         given, table = self.fitted.arguments.get("offset"), self.table
-        given = "offset" if np.ndim(given) else given
+        given = "offset" if isinstance(given, np.ndarray) and given.ndim else given
         offset = checked.numbers(table, given) if isinstance(given, str) else given or 0.0
         if "area" in self.fitted.draws.extras:
             return offset + requests.log_area(table)
@@ -115,7 +115,7 @@ class _Rows:
                     noise = loading @ normals(self._contrast_keys(term), chosen, self.keys)
                 extend = kriging.given(values, len(chosen), process.level)
                 drawn = extend(known @ process.fields, noise) + known @ process.centre
-                total[part] += drawn[:, curves.index, self.site] * multiplier
+                total[part] += drawn[:, curves.of_row, self.site] * multiplier
             if any(curves.new):
                 self._add_new_levels(total, term, curves, multiplier)
 
@@ -131,7 +131,7 @@ class _Rows:
             chosen = np.arange(self.fitted.count)
             effect, values = self.fitted.effect(term.name, chosen), self.fitted.values(chosen)
             for curve, (weights, labels) in enumerate(zip(curves.weights, curves.new, strict=True)):
-                own, rows = effect, curves.index == curve
+                own, rows = effect, curves.of_row == curve
                 if labels:
                     knots = term.knots[:, None]
                     white = normals(self._contrast_keys(term, *labels), chosen, _numbered(knots))
@@ -177,7 +177,7 @@ class _Rows:
                     each.append(loadings[:, curve : curve + 1, used] @ white(keys))
                 return np.concatenate(each, axis=1)
 
-            total[part] += draw(chosen, mixed)[:, curves.index, self.site] * multiplier
+            total[part] += draw(chosen, mixed)[:, curves.of_row, self.site] * multiplier
 
     def _contrast_keys(self, term: Term, *labels: str) -> Keys:
         return fold(key_of(self.seed, term.name, *labels), np.arange(term.contrasts))
@@ -186,7 +186,8 @@ class _Rows:
         """What draws new functions, given how to mix their white noise; and a draw's size."""
         anchors = self.layout.sites
         if len(anchors) > ANCHORS:
-            anchors = anchors[max_min_order(on_lattice(kernel.embed(anchors)))[:ANCHORS]]
+            points = on_lattice(np.asarray(kernel.embed(anchors)))
+            anchors = anchors[max_min_order(points)[:ANCHORS]]
         first = Kriging(kernel, anchors[:0], anchors, jointly=True)
         second = Kriging(kernel, anchors, self.sites, jointly=False)
 

@@ -128,13 +128,13 @@ class Curves(NamedTuple):
     """The distinct functions of one term that the rows ask for.
 
     Attributes:
-        index: each row's curve.
+        of_row: each row's curve.
         weights: each curve as an average of the term's own.
         new: for each curve, the labels of its new levels; empty if it has none. The weights of
             such a curve are those of a known level, whose prior it shares.
     """
 
-    index: Int[np.ndarray, " row"]
+    of_row: Int[np.ndarray, " row"]
     weights: Float[np.ndarray, "curve level"]
     new: list[tuple[str, ...]]
 

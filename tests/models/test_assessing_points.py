@@ -178,3 +178,16 @@ def test_compare_tells_a_strong_link_from_independence():
 
 def _shape(model):
     return model.space.parameters[model.space.names.index("link.slope")].prior.shape()
+
+
+def test_a_saved_single_pattern_is_scored_by_blocks_and_checked(tmp_path):
+    points = pattern("inhibited", np.random.default_rng(0))
+    model = fj.CoxAnova("~ 1", points, over=["x", "y"], window=HOLED, grid=4)
+    made_cox_fit(model, size=0.05, draws=15).save(tmp_path / "fit.nc")
+    fit = fj.load(tmp_path / "fit.nc")
+    table = fj.compare({"one": fit}, blocks=4, pointwise=True)
+    assert table.index.names == ["fit", "block"] and len(table) == 4 and (table["elpd"] < 0).all()
+    assert fit.effect("mean", at=[[0.3, 0.2], [3.0, 1.0]]).shape == (2, 15, 2)
+    assert "inhibition" in fit.checks().loc["pair correlation", "problem"]
+    with pytest.raises(fj.InputError, match="only one unit"):
+        fj.compare({"one": fit}, by="unit")

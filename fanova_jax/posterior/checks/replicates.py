@@ -11,6 +11,7 @@ from fanova_jax.effects.kriging import Kriging
 from fanova_jax.effects.latent.model import Latent
 from fanova_jax.effects.simulation import draw_prior
 from fanova_jax.effects.space import ParameterSpace
+from fanova_jax.errors import InputError
 from fanova_jax.posterior.chunks import chunks
 from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.fitted import Chosen, Fitted
@@ -32,6 +33,8 @@ def from_prior(latent: Latent, draws: Draws, trials: np.ndarray, count: int) -> 
         if np.isfinite(total := np.asarray(total)[layout.row_unit, layout.row_site]).all():
             values.append(jax.device_get(own))
             rows.append(total)
+    if not rows:
+        raise InputError("The prior gives no finite data. Narrow it, or use a rougher kernel.")
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *values)
     return observe(latent.family, stacked, np.stack(rows), trials)
 

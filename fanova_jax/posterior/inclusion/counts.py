@@ -90,7 +90,7 @@ def under_umbrellas(latent: Latent, scales: Mapping[str, list[Free]]) -> Latent:
 
 
 @eqx.filter_jit
-def _ratios(prior: Umbrella, scale: Array) -> tuple[Array, Array]:
+def _ratios(prior: Umbrella, scale: Any) -> tuple[Array, Array]:
     """log p/q for each stretch of p, and log s/q."""
     log, umbrella = jnp.log(scale), prior.log_prob(scale)
     spike = norm.logpdf(log, prior.low, 1.0) - log - np.log(ndtr(CUT))

@@ -66,13 +66,14 @@ def _positions(space: ParameterSpace, values: Any) -> Array:
 
 
 @eqx.filter_jit
-def _evaluate(model: Marginal, kept: Array, positions: Array) -> Float[Array, "draw stretch"]:
+def _evaluate(model: Marginal, kept: Any, positions: Any) -> Float[Array, "draw stretch"]:
     """`kept` is false for each parameter of an absent term, whose prior integrates to one."""
     space, spec = model.space, model.spec
     scales = {f.name for term in (*spec.terms[1:], *spec.smooths) for f in free_scales(term.kernel)}
 
     def one(position: Array) -> Array:
-        values, total = {}, jnp.zeros(len(STRETCHES))
+        values: dict[str, Any] = {}
+        total = jnp.zeros(len(STRETCHES))
         for index, (free, shape) in enumerate(zip(space.parameters, space.shapes, strict=True)):
             own = position[np.flatnonzero(space.mask([free.name]))]
             value, prior = ParameterSpace((free,), (shape,)).constrain(own)

@@ -32,7 +32,8 @@ class Scorer:
     """
 
     def __init__(self, view: View, groups: Groups, only: np.ndarray | None = None) -> None:
-        self.groups, self.notes = groups, []
+        self.groups = groups
+        self.notes: list[str] = []
         group = groups.of_row if only is None else np.where(only[groups.of_row], groups.of_row, -1)
         scopes = self._scopes(view, group)
         patches = _patches(view, scopes)
@@ -72,7 +73,8 @@ class Scorer:
         self, chosen: Chosen, seen: bool = True, at_mean: bool = False
     ) -> Float[np.ndarray, "draw group"]:
         """`seen` is whether the fit saw the groups. `at_mean` adds a row for the draws' mean."""
-        random, rows, sums = np.random.default_rng(0), [], []
+        random, rows = np.random.default_rng(0), []
+        sums: list[State] = []
         width = max(patch.width for patch in self.patches) + 8 * len(self.groups.of_row)
         for part in chunks(len(chosen), int(width) // 4):
             state = self.view.state(chosen[part])

@@ -130,13 +130,13 @@ class GridPatch(Patch):
         roots = [np.linalg.pinv(basis) @ loading for loading in loadings]
         inverses, fits = [], []
         for group in groups:
-            first = slice(group.start, group.start + group.fields)
-            covariance = _kron(variance[:, first, first], residual)
+            run = slice(group.start, group.start + group.fields)
+            covariance = _kron(variance[:, run, run], residual)
             for term in group.terms:
-                root = roots[term][:, first]
+                root = roots[term][:, run]
                 covariance += _kron(root @ root.swapaxes(1, 2), kernels[term])
             inverses.append(inverse(covariance))
-            fits.append(group.of(fit.swapaxes(0, 1)).transpose(2, 0, 1, 3))
+            fits.append(np.asarray(group.of(fit.swapaxes(0, 1))).transpose(2, 0, 1, 3))
 
         # P times the vector, and times an impulse at each hole: (draw, column, unit, site).
         grid = np.zeros((count, len(holes) + 1, *self.shape))
