@@ -61,7 +61,7 @@ class Broken(fj.Anova):
     def marginal(self) -> Marginal:
         right = super().marginal
         space = WithoutJacobian(right.space.parameters, right.space.shapes)
-        return Marginal(right.spec, right.engine, space)
+        return Marginal(space, right.spec, right.engine)
 
 
 def gaussian(data: Any = None, kind: type = fj.Anova, sites: int = 8, solver: Any = "exact") -> Any:

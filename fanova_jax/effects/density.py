@@ -15,7 +15,7 @@ class Density(eqx.Module):
     Each piece reads only some parameters, so a sampler that moves one term's keeps the others'.
     """
 
-    space: eqx.AbstractVar[ParameterSpace]
+    space: ParameterSpace
 
     @abc.abstractmethod
     def needs(self) -> list[set[str]]:

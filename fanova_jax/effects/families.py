@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from fanova_jax.errors import InputError
+from fanova_jax.kernels.arrays import AnyArray
 from fanova_jax.kernels.parameters import Parameter, check_positive, describe, resolve
 
-Values = Float[Array, "..."]
+Values = Float[AnyArray, "..."]
 
 
 class Family(eqx.Module):

@@ -58,7 +58,8 @@ class ParameterSpace(eqx.Module):
 
     def constrain(self, position: Float[Array, " entry"]) -> tuple[Values, Float[Array, ""]]:
         """The parameters' values, and the log prior density of the vector."""
-        values, log_prior, offset = {}, jnp.zeros(()), 0
+        values: Values = {}
+        log_prior, offset = jnp.zeros(()), 0
         for free, shape in zip(self.parameters, self.shapes, strict=True):
             raw = position[offset : offset + math.prod(shape)].reshape(shape)
             offset += raw.size

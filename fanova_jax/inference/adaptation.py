@@ -28,7 +28,8 @@ class TransportChains:
         masks, light = self.model.space.blocks() & self.heavy, ~self.heavy
         self.schedule = Schedule(masks[masks.any(axis=1)])
         self.sweeps_per_call = int(np.clip(CHUNK_BYTES / (8 * white), 1, 100))
-        self.structure = jax.tree.structure(Sweep(*[0] * 9, pilot.output_shapes))  # type: ignore[call-arg]
+        blank: dict[str, Any] = dict.fromkeys(Sweep._fields, 0) | {"outputs": pilot.output_shapes}
+        self.structure = jax.tree.structure(Sweep(**blank))
         self.tuning = Tuning(
             normal_proposal(masks[masks.any(axis=1)], *self.mode),
             np.append(EVERYTHING, self.schedule.blocks),

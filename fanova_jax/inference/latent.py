@@ -61,7 +61,9 @@ def fit_latent(
         chains.divergences, kept.diverging
     )
     run = {"method": "transport", "warmup": warmup, "thinning": thinning}
-    return Samples(*kept.outputs, {name: getattr(kept, name) for name in STATS}, run, doubts)
+    return Samples(
+        kept.outputs[0], kept.outputs[1], {name: getattr(kept, name) for name in STATS}, run, doubts
+    )
 
 
 def tuned_chains(pilot: Pilot, warmup: int) -> TransportChains:
@@ -103,10 +105,11 @@ def _laplace(pilot: Pilot, draws: int) -> Samples:
             for answer, (white, own) in zip(answers, pairs, strict=True)
         ]
         keeper.add(chunk, jax.tree.map(lambda *leaves: np.stack(leaves)[:, None], *each))
-    outputs, lp, log_ratios = keeper.kept
+    (values, outputs), lp, log_ratios = keeper.kept
     shape, doubts = laplace_check(log_ratios)
     return Samples(
-        *outputs,
+        values,
+        outputs,
         {"lp": lp},
         {"method": "laplace", "warmup": 0, "thinning": 1, "pareto_k": shape},
         doubts,

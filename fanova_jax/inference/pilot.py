@@ -123,7 +123,7 @@ def unpiloted(latent: Latent, space: ParameterSpace) -> tuple[Transported, np.nd
     """The model with a surrogate at fields of zero, and the start of θ."""
     position, found = call_compiled(_blank_survey, latent, space, {})
     return Transported(
-        latent, build_surrogates(latent, found), space, white_sizes(latent)
+        space, latent, build_surrogates(latent, found), white_sizes(latent)
     ), position
 
 

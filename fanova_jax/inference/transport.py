@@ -201,7 +201,7 @@ def run_sweeps(
     kernel = Transport(model, tuning)
 
     def body(carry: Any, given: tuple[Array, Chance]) -> tuple[Any, Sweep]:
-        state, chain, sweep = kernel.step(*carry[:2], given[1], given[0] == 0)
+        state, chain, sweep = kernel.step(carry[0], carry[1], given[1], given[0] == 0)
         return (state, chain, carry[2] + jnp.stack([chain.z, chain.z**2])), sweep
 
     carry = kernel.init(chain.position), chain, jnp.zeros((2, len(chain.z)))

@@ -1,6 +1,6 @@
 """Lets one formula serve NumPy at set-up, where nothing should compile, and JAX in a model."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,11 @@ from jaxtyping import Float
 
 from fanova_jax.errors import InputError
 
-AnyArray = jax.Array | np.ndarray
+# One field holds NumPy's array at set-up and JAX's in compiled code, which mypy cannot follow.
+if TYPE_CHECKING:
+    AnyArray = Any
+else:
+    AnyArray = jax.Array | np.ndarray
 
 
 def namespace(*values: Any) -> Any:

@@ -163,7 +163,7 @@ class Anova(Model):
         """A Gaussian model's density of the hyperparameters."""
         if self.family is not None:
             raise InputError("Only a Gaussian model has its effects integrated out.")
-        return Marginal(self.spec, self._plan.build(), self.space)
+        return Marginal(self.space, self.spec, self._plan.build())
 
     @functools.cached_property
     def latent(self) -> Latent:
@@ -259,7 +259,9 @@ class Anova(Model):
         """Notes and doubts on an approximate solver."""
         if isinstance(self.solver, Exact):
             return [], []
-        spec, notes, doubts = self.spec, [], []
+        spec = self.spec
+        notes: list[str] = []
+        doubts: list[str] = []
         if isinstance(self.solver, Spectral):
             kernels = {term.name: term.kernel for term in spec.terms}
             kernels |= {"residual": spec.residual} if self.family and spec.residual else {}

@@ -1,6 +1,7 @@
 """Preconditioned conjugate gradients that admit failure."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +23,7 @@ def conjugate_gradients(
     """
     enough = TOLERANCE**2 * target.size
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: Any) -> Any:
         solution, residual, direction, previous, count = state
         preconditioned = precondition(residual)
         error = jnp.vdot(residual, preconditioned)

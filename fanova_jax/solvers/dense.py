@@ -77,7 +77,7 @@ class DenseGeometry(Geometry):
 
     def coupled(self, kernels: Sequence[Kernel], weights: Weights) -> Float[Array, "entry entry"]:
         """Σₜ Wₜ ⊗ Kₜ."""
-        distinct = sum(
+        distinct: Any = sum(
             weight[:, :, None] * self.pairs.distinct(kernel)[None, None]
             for kernel, weight in zip(kernels, weights, strict=True)
         )

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, Int
 from scipy.fft import next_fast_len
 
 from fanova_jax.errors import InputError
-from fanova_jax.kernels.arrays import is_traced
+from fanova_jax.kernels.arrays import AnyArray, is_traced
 from fanova_jax.kernels.base import Constant, Kernel, Separable, White, summands
 from fanova_jax.kernels.distances import Euclidean
 from fanova_jax.kernels.stationary import Matern, SquaredExponential
@@ -155,7 +155,8 @@ class SpectralGeometry(Geometry):
 
 def _log_variances(kernel: Kernel, frequency: Array, log_cell: Any) -> tuple[Array, Any]:
     """The log spectral density of what varies, and the variance of what is constant."""
-    spectrum, level = jnp.full(frequency.shape[:-1], _LOG_FLOOR, dtype=float), 0.0
+    spectrum = jnp.full(frequency.shape[:-1], _LOG_FLOOR, dtype=float)
+    level: Any = 0.0
     for part in summands(kernel):
         if isinstance(part, Constant):
             level = level + jnp.square(part.scale)
@@ -294,7 +295,7 @@ class SpectralColouring(Colouring):
 
 
 def approximation_errors(
-    geometry: SpectralGeometry, kernel: Kernel, sites: Float[Array, "site axis"]
+    geometry: SpectralGeometry, kernel: Kernel, sites: Float[AnyArray, "site axis"]
 ) -> Float[Array, " 3"]:
     """The covariance's errors due to the padding and to the resolution, and the variance.
 

@@ -82,7 +82,7 @@ def probed_draw(model, values):
 def test_likelihood_and_conditionals_equal_the_dense_ones(name, solver, x64):
     design = DESIGNS[name]
     model, data = design.model(), design.data
-    marginal = Marginal(model.spec, engine(solver, model.spec), model.space)
+    marginal = Marginal(model.space, model.spec, engine(solver, model.spec))
     found, means, roots = jax.device_get(probed_draw(marginal, model.space.checked(design.params)))
     mean, covariance = design.moments()
     assert found == pytest.approx(textbook.log_density(data["y"], mean, covariance), abs=1e-8)

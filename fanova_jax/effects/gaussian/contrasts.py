@@ -143,7 +143,7 @@ class ContrastEngine(Engine):
             solved = [factor.solve(group.of(rows)) for factor, group in pairs]
             return jnp.concatenate([own.reshape(-1, rows.shape[1]) for own in solved])
 
-        def multiply(rows: Array) -> Array:
+        def multiply(rows: Array) -> Any:
             return sum(b @ prior.multiply(b.T @ rows) for b, prior in parts)
 
         # Matheron's rule magnifies a mismatch between C⁻¹ and the priors, so solve with the latter.

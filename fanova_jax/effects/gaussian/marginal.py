@@ -15,7 +15,7 @@ from jax.scipy.linalg import block_diag, solve_triangular
 from jaxtyping import Array, Float
 
 from fanova_jax.effects.density import Density
-from fanova_jax.effects.space import ParameterSpace, Values
+from fanova_jax.effects.space import Values
 from fanova_jax.effects.terms import Specification
 from fanova_jax.kernels.parameters import bind
 from fanova_jax.solvers.dense import cholesky
@@ -75,7 +75,6 @@ def linear_columns(spec: Specification) -> Float[np.ndarray, "column row"]:
 class Marginal(Density):
     spec: Specification
     engine: Engine
-    space: ParameterSpace
 
     def needs(self) -> list[set[str]]:
         return self.engine.needs(self.spec)

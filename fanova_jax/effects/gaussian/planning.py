@@ -137,7 +137,7 @@ def _exact_contrasts(spec: Specification, case: Specification, reduction: Reduct
     def dense_flops(fields: int) -> float:
         return (fields * sites) ** 3 / 3 + ENTRY_FLOPS * (fields * sites) ** 2
 
-    flops = [*(dense_flops(group.fields) for group in groups), dense_flops(1)]
+    each = [*(dense_flops(group.fields) for group in groups), dense_flops(1)]
     entries = [float(group.fields * sites) ** 2 for group in groups]
     splittings = {}
     if not free_parameters([[term.root for term in spec.terms], spec.replicates]):
@@ -145,8 +145,8 @@ def _exact_contrasts(spec: Specification, case: Specification, reduction: Reduct
         for index, group in enumerate(groups):
             if group.fields > 1:
                 splitting = cheapest_splitting(reduction.weights(case, group, covariance))
-                if (cost := splitting.flops(sites) + 3 * SET_UP_FLOPS) < flops[index]:
-                    splittings[index], flops[index] = splitting, cost
+                if (cost := splitting.flops(sites) + 3 * SET_UP_FLOPS) < each[index]:
+                    splittings[index], each[index] = splitting, cost
                     entries[index] = (splitting.thin.shape[1] ** 2 + group.fields) * sites**2
 
     def geometries() -> list[Geometry]:
@@ -157,8 +157,8 @@ def _exact_contrasts(spec: Specification, case: Specification, reduction: Reduct
         ]
 
     words = "exact, by Cholesky factors" + (" and a low-rank correction" if splittings else "")
-    costs = sum(flops), 8.0 * (6 * sum(entries) + 12 * sites**2), float(sites) ** 2
-    return _contrast_plan(spec, case, reduction, words, costs, geometries, Exact())
+    dense_costs = sum(each), 8.0 * (6 * sum(entries) + 12 * sites**2), float(sites) ** 2
+    return _contrast_plan(spec, case, reduction, words, dense_costs, geometries, Exact())
 
 
 def _is_kronecker(group: Group, kernels: list[Kernel]) -> bool:

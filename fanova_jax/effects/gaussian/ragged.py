@@ -5,6 +5,7 @@ number of units, and is left with one system for the terms. `RowEngine` factoris
 all rows at once, which is cheaper where hardly any site is shared.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from fanova_jax.effects.gaussian.marginal import Engine, Noise, Summary, linear_columns
 from fanova_jax.effects.terms import Specification
+from fanova_jax.kernels.arrays import AnyArray
 from fanova_jax.kernels.parameters import free_parameters
 from fanova_jax.solvers.dense import DenseGeometry, Exact, cholesky
 from fanova_jax.solvers.lowrank import lu_log_determinant
@@ -33,7 +35,7 @@ def clusters(spec: Specification) -> Int[np.ndarray, "cluster slot"]:
     return rows
 
 
-def _across_units(spec: Specification, unit: Int[Array, "... slot"]) -> Any:
+def _across_units(spec: Specification, unit: Int[AnyArray, "... slot"]) -> Any:
     """R between each two slots."""
     first, second = unit[..., :, None], unit[..., None, :]
     if spec.replicates is None:
@@ -182,7 +184,7 @@ class RowEngine(Engine):
         return [set(free_parameters([spec.terms, spec.residual, spec.replicates]))]
 
     def piece(self, index: int, spec: Specification) -> Summary:
-        return self._summary(cholesky(sum(self._covariances(spec))))
+        return self._summary(cholesky(functools.reduce(jnp.add, self._covariances(spec))))
 
     def join(self, spec: Specification, pieces: list[Summary]) -> Summary:
         return pieces[0]
@@ -191,7 +193,7 @@ class RowEngine(Engine):
         self, spec: Specification, coefficients: Callable[..., Array], noise: Noise
     ) -> list[Array]:
         covariances = self._covariances(spec)
-        lower = cholesky(sum(covariances))
+        lower = cholesky(functools.reduce(jnp.add, covariances))
         gap = self.columns @ jnp.append(-coefficients(self._summary(lower).gram), 1.0)
         gap -= cholesky(covariances[-1]) @ noise.take(len(gap))
         loadings = [jnp.asarray(term.loading())[spec.row_unit] for term in spec.terms]

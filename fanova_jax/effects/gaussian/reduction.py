@@ -154,7 +154,8 @@ def reduce_design(cases: list[Specification]) -> Reduction:
         )
         for members in (np.flatnonzero(label == value) for value in np.unique(label))
     )
-    groups, order = [], []
+    groups: list[Group] = []
+    order: list[int] = []
     for read, count, members in sets:
         copies, fields = (1, count) if coupled[members[0]] else (count, 1)
         groups.append(Group(len(order), copies, fields, read))

@@ -72,7 +72,7 @@ def build_surrogates(latent: Latent, found: Survey) -> tuple[Surrogate, ...]:
         surrogates.append(later.surrogate(block, seen, latent.log_link))
         later.integrate_out(block, seen)
     if found.rows is not None:
-        first, before = latent.blocks[0], found.blocks[0].before.cells
+        first, before = latent.blocks[0], np.asarray(found.blocks[0].before.cells)
         levels = later.own_levels + (first.count == 1) * (later.shared_levels**2).sum(axis=1)
         coupling = build_coupling(first, found.rows, later.weights, levels, before)
         surrogates[-1] = surrogates[-1]._replace(coupling=coupling)
@@ -198,7 +198,7 @@ class _Later:
         sampled = sampled if len(sampled) else np.arange(1)
         shares = squares[sampled] / (squares[sampled] @ smooth[sampled])
 
-        def private(unit: int) -> Any:
+        def private(unit: Any) -> Any:
             return sum(prior * own[unit] for prior, own in self.fields)
 
         if isinstance(block, SmoothBlock):

@@ -12,7 +12,7 @@ from fanova_jax.effects.latent.blocks import Block, Drawn, Predictor
 from fanova_jax.effects.latent.coupled import Coupling, condition_together
 from fanova_jax.effects.latent.model import Latent
 from fanova_jax.effects.latent.transports import Factored, Pilot, transport_of
-from fanova_jax.effects.space import ParameterSpace, Values
+from fanova_jax.effects.space import Values
 from fanova_jax.kernels.arrays import AnyArray, namespace
 from fanova_jax.kernels.parameters import bind, free_parameters
 
@@ -95,7 +95,6 @@ class Transported(Density):
 
     latent: Latent
     surrogates: tuple[Surrogate, ...]
-    space: ParameterSpace
     sizes: tuple[int, ...] = eqx.field(static=True)
 
     @property
