@@ -23,7 +23,7 @@ from fanova_jax.effects.latent.blocks import Drawn
 
 
 class Rows(NamedTuple):
-    """g and η̄, by (type, pattern, *wave); and the first block's `sample`, if it feeds the others."""
+    """g and η̄, by (type, pattern, *wave); and the `sample` of a first block that feeds."""
 
     gradient: Any
     anchor: Any

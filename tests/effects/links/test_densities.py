@@ -122,9 +122,9 @@ def spline(dense, order, reach):
 
 
 def test_spline_of_the_field():
-    dense = exact(fj.SplineLink(intervals=4, span=(-0.2, 0.2)))
+    dense = exact(fj.SplineLink(intervals=4, span=(-0.1, 0.1)))
     source = dense.field("a")
-    target = spline(dense, 2, 0.2)(source - source.mean()) + dense.field("b")
+    target = spline(dense, 2, 0.1)(source - source.mean()) + dense.field("b")
     dense.check(dense.intercepts() + np.array([source, target]))
 
 
