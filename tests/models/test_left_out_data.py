@@ -31,10 +31,11 @@ def test_canadian_stations(shared):
 def test_sites_of_the_scenario_fields(shared):
     data = pd.read_csv(shared / "data" / "metoffice_scenario_fields.csv")
     site = data.groupby(["lon", "lat"]).ngroup()
-    seen = site.isin(np.random.default_rng(0).choice(site.max() + 1, 200, replace=False))
-    options = {"over": ["lon", "lat"], "unit": "year", "kernel": Sphere()}
-    model = fj.Anova("temp_c ~ scenario * period", data[seen], **options)
-    fit = model.fit(chains=2, draws=200, progress=False)
-    held = covered(fit, data[~seen])
-    print("covered", held.mean())
-    assert held.mean() == pytest.approx(0.9, abs=0.05)
+    # Each site is left out once: one split's coverage hangs on where its few mountains fall.
+    fold, held = np.random.default_rng(0).permutation(site.max() + 1)[site] % 2, []
+    for index in range(2):
+        options = {"over": ["lon", "lat"], "unit": "year", "kernel": Sphere()}
+        model = fj.Anova("temp_c ~ scenario * period", data[fold != index], **options)
+        held.append(covered(model.fit(chains=2, draws=200, progress=False), data[fold == index]))
+    print("covered", np.concatenate(held).mean())
+    assert np.concatenate(held).mean() == pytest.approx(0.9, abs=0.05)
