@@ -100,7 +100,7 @@ def plot_fields(
     notes = _left_out(len(shown), len(names), "For others, pass names or a larger most.")
     for name in shown:
         draws = fit.field(name)
-        draws -= draws.mean(draws.dims[-1])
+        draws -= draws.mean(draws.dims[-1:])
         summary = batches.summarise(draws, prob, bands=domain.is_curve or limits, level=0.0)
         choice = batches.largest(summary["estimate"], select, most // len(shown))
         for panel in batches.to_panels(summary, choice, scale, named=True):

@@ -232,7 +232,10 @@ class JointCox(Model):
 
     def _values_per_draw(self) -> int:
         (rows, sites), wiring = self.latent.data.y.shape, self.labeller.wiring
-        fields, types = sum(field.count for field in wiring.fields), len(self._given["types"])
+        fields, types = (
+            sum(field.count for field in wiring.fields),
+            len(self.labeller.setting.types),
+        )
         return (rows + fields + types) * sites + 2 * types**2 * DISTANCES
 
     def _sample(

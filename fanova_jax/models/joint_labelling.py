@@ -244,8 +244,8 @@ class JointLabeller:
         samples, targets = field.shape[:2], len(self.setting.types) - 1
         each = list(np.ndindex(samples))
         some = [feed.read(field[each[i]], rows[each[i]])[seen] for i in spread(len(each), 200)]
-        ends = np.median([(x.min(), x.max()) for x in some], axis=0)
-        source = np.linspace(*ends, SOURCE_VALUES)
+        low, high = np.median([(x.min(), x.max()) for x in some], axis=0)
+        source = np.linspace(low, high, SOURCE_VALUES)
         if feed.source == "counts":
             source = np.unique(source.round())
         curves = np.empty((*samples, targets, len(source)))

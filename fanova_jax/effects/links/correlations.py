@@ -33,7 +33,7 @@ def correlation_functions(
     levels: Float[Array, " sample"],
     origin: Points,
     places: Points,
-    possible: Float[Array, " count"],
+    possible: Any,
 ) -> tuple[Any, Any, Any]:
     """For each sample: the types' sds, their correlations, and their log pair correlations.
 

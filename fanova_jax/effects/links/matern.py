@@ -41,7 +41,7 @@ class MaternPair(eqx.Module):
             return Matern(nu, 1.0, self.length)
         share = self._share()
         rate = _rate(self.first) ** share * _rate(self.second) ** (1 - share)
-        return Matern(nu, 1.0, jnp.sqrt(2 * nu / rate))
+        return Matern(nu=nu, scale=1.0, length=jnp.sqrt(2 * nu / rate))
 
     def covariance(self) -> Float[Array, ""]:
         """That of the two fields at one place."""
@@ -166,10 +166,9 @@ class BivariateMatern(Link):
                 "length", length, length, np.ptp(setting.sites, 0).max() / 4, ()
             )
         pair = MaternPair(_plain(source), _plain(target), coherence, length, setting.sites.shape[1])
-        return [
-            FirstField(**vars(source) | {"root": PairRoot(2, source.count, pair)}),
-            Remainder(**vars(target) | {"kernel": pair}),
-        ]
+        first: dict[str, Any] = vars(source) | {"root": PairRoot(2, source.count, pair)}
+        second: dict[str, Any] = vars(target) | {"kernel": pair}
+        return [FirstField(**first), Remainder(**second)]
 
 
 def _plain(field: Field) -> Matern:
