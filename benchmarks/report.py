@@ -9,6 +9,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import psutil
 from matplotlib.figure import Figure
 
@@ -151,6 +152,10 @@ def figure(results: Results) -> Figure:
     axes.set_yticks(range(len(rows)), labels)
     axes.set(xscale="log", ylim=(len(rows) - 0.5, -0.5))
     axes.set_xlabel("least effective draws a second\n(filled: whole run; hollow: sampling alone)")
+    low, high = np.log10(axes.get_xlim())
+    axes.set_xlim(10 ** np.floor(low), 10 ** np.ceil(high))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.tick_params(axis="x", which="minor", labelbottom=False)
     axes.grid(alpha=0.3)
     drawing.suptitle(f"{results['workload']}: {results['title']}", fontsize="medium")
     return drawing

@@ -109,11 +109,13 @@ def test_numpyro_has_the_textbook_likelihood(family, gaussian):
 
 @pytest.mark.parametrize("peer", [hsgp, fft])
 def test_the_bases_of_waves_have_the_matern_covariance(peer):
+    """On boxes so wide that their edges are not felt."""
     if peer is hsgp:
         problem = bubbles.simulate(3, 500).problem
         problem, shape = dataclasses.replace(problem, sines=Sines((48, 40), (4, 3.5))), (1, 48, 40)
     else:
-        problem, shape = pairs.simulate("linear", 40).problem, (2, 1, 41)
+        problem = pairs.simulate("linear", 40).problem
+        problem, shape = dataclasses.replace(problem, padding=3.0), (2, 1, 81)
 
     def field(white):
         return handlers.substitute(basis, {"f.white": white})("f", 1.5, 0.3, 1)[0]
