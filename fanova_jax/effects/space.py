@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from numpyro.distributions import biject_to
 
 from fanova_jax.errors import InputError
-from fanova_jax.kernels.parameters import Free, Shrunk, free_parameters
+from fanova_jax.kernels.parameters import Free, free_parameters
 
 Values = dict[str, Any]
 
@@ -63,9 +63,8 @@ class ParameterSpace(eqx.Module):
         for free, shape in zip(self.parameters, self.shapes, strict=True):
             raw = position[offset : offset + math.prod(shape)].reshape(shape)
             offset += raw.size
-            if isinstance(free, Shrunk):
-                factor = free.factor(values)
-                raw, log_prior = raw * factor, log_prior + jnp.log(factor).sum()
+            raw, log_volume = free.warp(raw, values)
+            log_prior += log_volume
             transform = biject_to(free.prior.support)
             values[free.name] = value = transform(raw)
             log_prior += free.prior.log_prob(value).sum()

@@ -32,6 +32,10 @@ class Free(eqx.Module):
     prior: dist.Distribution
     start: Any
 
+    def warp(self, raw: Any, values: Mapping[str, Any]) -> tuple[Any, Any]:
+        """From a sampler's coordinates to the unconstrained value, with the log Jacobian."""
+        return raw, 0.0
+
 
 class Shrunk(Free):
     """Standard normal weights that an earlier unknown, `scale`, multiplies.
@@ -43,9 +47,22 @@ class Shrunk(Free):
     scale: str = eqx.field(static=True)
     information: Any
 
-    def factor(self, values: Mapping[str, Any]) -> Any:
-        """What turns the sampler's coordinates into the weights."""
-        return jax.lax.rsqrt(1 + values[self.scale][..., None] ** 2 * self.information)
+    def warp(self, raw: Any, values: Mapping[str, Any]) -> tuple[Any, Any]:
+        factor = jax.lax.rsqrt(1 + values[self.scale][..., None] ** 2 * self.information)
+        return raw * factor, jax.numpy.log(factor).sum()
+
+
+class Stretched(Free):
+    """A size of either sign, knee · sinh(x), which a sampler sees as a log beyond the knee.
+
+    `start` is a value of x.
+    """
+
+    knee: float = eqx.field(static=True)
+
+    def warp(self, raw: Any, values: Mapping[str, Any]) -> tuple[Any, Any]:
+        slopes = jax.numpy.logaddexp(raw, -raw) + np.log(self.knee / 2)
+        return self.knee * jax.numpy.sinh(raw), slopes.sum()
 
 
 class Bounded(dist.TransformedDistribution):

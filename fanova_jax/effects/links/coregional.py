@@ -9,9 +9,11 @@ import numpyro.distributions as dist
 
 from fanova_jax.effects.links.base import Field, Link, Setting, link_parameter
 from fanova_jax.errors import InputError
-from fanova_jax.kernels.parameters import Parameter
+from fanova_jax.kernels.parameters import Parameter, Stretched
 
 LOADINGS = "link.loadings"
+# The data pin a loading down in proportion to its size, once that is past about this.
+KNEE = 0.15
 
 
 class CommonLink(Link):
@@ -29,6 +31,8 @@ class CommonLink(Link):
         start = 0.5 * np.eye(len(used), len(names)).reshape(used.shape)
         normal = dist.Normal(validate_args=False)
         matrix = link_parameter("loadings", self.loadings, normal, start, used.shape)
+        if self.loadings is None:
+            matrix = Stretched(matrix.name, matrix.prior, np.arcsinh(start / KNEE), KNEE)
         picks = np.diag(used.ravel()).astype(float).reshape(len(used), len(names), -1)
         turned = len(names) if used.all() else 0
         if used.shape == (2,) and len(setting.own_fields(0)) == 2:

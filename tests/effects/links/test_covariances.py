@@ -149,3 +149,20 @@ def test_alignment_undoes_the_lmcs_signs_and_order():
     np.testing.assert_array_equal(values["link.loadings"], loadings)
     np.testing.assert_array_equal(turned, fields)
     assert (values["common1.length"] == 0.4).all()
+
+
+@pytest.mark.parametrize("link", ["spline", "lmc"])
+def test_the_samplers_coordinates_keep_the_prior(link):
+    space = joint(link).space
+
+    def flat(position):
+        return jax.numpy.concatenate([own.ravel() for own in space.values(position).values()])
+
+    @jax.jit
+    def both(position):
+        values, found = space.constrain(position)
+        prior = sum(free.prior.log_prob(values[free.name]).sum() for free in space.parameters)
+        return found, prior + jax.numpy.linalg.slogdet(jax.jacfwd(flat)(position))[1]
+
+    found, expected = both(np.random.default_rng(0).standard_normal(space.size))
+    assert float(found) == pytest.approx(float(expected))
