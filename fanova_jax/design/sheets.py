@@ -37,7 +37,7 @@ def named_columns(cells: pd.DataFrame, header: int | None) -> pd.DataFrame:
     names = [_tidy(name) for name in cells.iloc[at]]
     body, filled = cells.iloc[at + 1 :], filled[at + 1 :]
     last = max(i for i, name in enumerate(names) if name)
-    if (beyond := filled[:, last + 1 :].any(axis=1)).any():
+    if (beyond := np.asarray(filled[:, last + 1 :].any(axis=1))).any():
         raise InputError(
             f"There are more values than the header (line {cells.index[at]}) has names, in "
             f"{name_rows(body, beyond)}. Name every column, and put quotes round a value that "

@@ -34,12 +34,12 @@ def arviz_groups(draws: Draws) -> dict[str, xr.Dataset]:
 
 def to_container(groups: dict[str, xr.Dataset]) -> Any:
     """An InferenceData for ArviZ before 1.0, and a DataTree from then on."""
-    groups = {name: _without_slashes(group) for name, group in groups.items()}
+    tree = xr.DataTree.from_dict({name: _without_slashes(own) for name, own in groups.items()})
     if version("arviz").startswith("0."):
         import arviz
 
-        return arviz.InferenceData(**groups)
-    return xr.DataTree.from_dict(groups)
+        return arviz.from_datatree(tree)  # type: ignore[attr-defined,unused-ignore]
+    return tree
 
 
 def _without_slashes(group: xr.Dataset) -> xr.Dataset:

@@ -85,7 +85,7 @@ class ContrastEngine(Engine):
         if not len(unit) and rows > count * length:
             # Only the scatter's cross-products matter, and a triangle has the same.
             triangle = np.linalg.qr(scatter.swapaxes(0, 1).reshape(rows, -1), mode="r")
-            scatter = triangle.reshape(-1, count, 1, length).swapaxes(0, 1)
+            scatter = np.reshape(triangle, (-1, count, 1, length)).swapaxes(0, 1)
         split = split._replace(columns=(*parts, scatter))
         return cls(reduction, tuple(geometries), holes, split, active, approximate)
 
