@@ -16,7 +16,6 @@ from jaxtyping import Array, Float
 from fanova_jax.effects.latent.model import Latent
 from fanova_jax.effects.latent.surrogates import Survey, build_surrogates, curvature, survey
 from fanova_jax.effects.latent.transported import Transported, white_sizes
-from fanova_jax.effects.latent.transports import transport_of
 from fanova_jax.effects.space import ParameterSpace
 from fanova_jax.inference.chains import Runner
 from fanova_jax.inference.mode import Mode, newton_round
@@ -56,12 +55,8 @@ def _answer(model: Transported, position: Array, request: Request, most_steps: A
     bound, pieces = bind(model.latent, values), model.pieces(values)
 
     def residuals(z: Array) -> Any:
-        built = model.build(bound, pieces, z)
-        pairs = zip(bound.blocks, built.whites, strict=True)
-        whites = [(white * np.sqrt(transport_of(b).copies(b))[None]).ravel() for b, white in pairs]
-        flat = jnp.concatenate(
-            [own.real for own in whites] + [own.imag for own in whites if jnp.iscomplexobj(own)]
-        )
+        built = model.build(bound, pieces, model.split(z))
+        flat = jnp.concatenate([white.ravel() for white in built.whites])
         return (flat, built.predictor.total()), built
 
     (white, total), forward, built = jax.linearize(residuals, request.z, has_aux=True)
@@ -133,8 +128,7 @@ class Pilot:
     def __init__(self, runner: Runner, model: Transported, position: np.ndarray) -> None:
         self.runner, self.model = runner, model
         self.mode = Mode(position, np.eye(len(position)))
-        # A complex wave takes two numbers, and the real FFT keeps up to two waves of every two.
-        noise = 2 * model.white_size + model.latent.data.y.size
+        noise = model.white_size + model.latent.data.y.size
         self.zero = Request(
             np.zeros(model.white_size), np.zeros(()), np.zeros(model.white_size), np.zeros(noise)
         )

@@ -93,11 +93,12 @@ class Transport:
         self, state: State, chain: Chain, chance: Chance, first: Array
     ) -> tuple[State, Chain, Sweep]:
         accepted, failures = jnp.zeros(len(self.tuning.blocks), bool), jnp.zeros((), int)
+        parts = self.model.split(chain.z)
         if (metropolis := self.metropolis) is not None:
 
             def move(index: Array, carry: Any) -> Any:
                 own = jax.tree.map(lambda leaf: leaf[index], chance.moves)
-                state, record = metropolis.step(carry[0], self.tuning.blocks[index], own, chain.z)
+                state, record = metropolis.step(carry[0], self.tuning.blocks[index], own, parts)
                 return (
                     state,
                     carry[1].at[index].set(record.accepted),
@@ -140,7 +141,7 @@ class Transport:
             step_size=jnp.exp(chain.log_step),
             accepted=accepted,
             failures=failures,
-            outputs=self.model.outputs(values, pieces, z),
+            outputs=self.model.outputs(values, pieces, self.model.split(z)),
         )
         chain = Chain(position, z, jnp.minimum(log_step, np.log(LARGEST_STEP)))
         return State(position, lp[-1], pieces), chain, sweep
@@ -157,40 +158,52 @@ class Transport:
         """The last (θ, z), and the log densities and the energies at the two ends."""
         model, tuning, lights = self.model, self.tuning, len(self.light)
 
-        def unpack(u: Array) -> tuple[Array, Array, Array]:
-            light, log_slope = tuning.frame.position(u[:lights])
-            return (
-                position.at[self.light].set(light),
-                tuning.shift + tuning.spread * u[lights:],
-                log_slope,
-            )
+        # A vector goes as the light θ and each block's z, since XLA vectorises neither a sliced
+        # array's gradient nor what it fuses with that.
+        def apart(light: Array, rest: Array) -> list[Array]:
+            return [light, *model.split(rest)]
 
-        def log_density(u: Array) -> tuple[Array, Array]:
+        shifts, spreads = model.split(tuning.shift), model.split(tuning.spread)
+
+        def unpack(u: list[Array]) -> tuple[Array, list[Array], Array]:
+            light, log_slope = tuning.frame.position(u[0])
+            parts = jax.tree.map(lambda a, b, own: a + b * own, shifts, spreads, u[1:])
+            return position.at[self.light].set(light), parts, log_slope
+
+        def log_density(u: list[Array]) -> tuple[Array, Array]:
             """Of u, and of (θ, z)."""
-            position, z, log_slope = unpack(u)
+            position, parts, log_slope = unpack(u)
             values, log_prior = model.space.constrain(position)
-            lp = log_prior + model.join(values, model.refreshed(values, pieces), z)
+            lp = log_prior + model.join(values, model.refreshed(values, pieces), parts)
             return lp + log_slope, lp
 
-        def leap(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        cos, sin = jnp.cos(size), jnp.sin(size)
+
+        def leap(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
             # The first leap turns by nothing, so that the gradient is compiled only once.
             u, p, first, _ = carry
-            angle = jnp.where(index == 0, 0.0, size)
-            u, p = jnp.cos(angle) * u + jnp.sin(angle) * p, jnp.cos(angle) * p - jnp.sin(angle) * u
-            densities, gradient = jax.value_and_grad(log_density, has_aux=True)(u)
-            last, kick = (
-                jnp.stack(densities),
-                jnp.where((index == 0) | (index == steps), size / 2, size),
+            c, s = jnp.where(index == 0, 1.0, cos), jnp.where(index == 0, 0.0, sin)
+            turned = jax.tree.map(lambda u, p: c * u + s * p, u, p)
+            densities, gradient = jax.value_and_grad(log_density, has_aux=True)(turned)
+            last, kick = jnp.stack(densities), jnp.where(index % steps == 0, size / 2, size)
+            p = jax.tree.map(
+                lambda u, p, v, g: c * p - s * u + kick * (g + v), u, p, turned, gradient
             )
-            return u, p + kick * (gradient + u), jnp.where(index == 0, last, first), last
+            return turned, p, jnp.where(index == 0, last, first), last
 
         light = tuning.frame.standardise(position[self.light])
-        start = jnp.concatenate([light, (z - tuning.shift) / tuning.spread]), momentum
-        u, p, first, last = jax.lax.fori_loop(
-            0, steps + 1, leap, (*start, jnp.zeros(2), jnp.zeros(2))
+        u, p = (
+            apart(light, (z - tuning.shift) / tuning.spread),
+            apart(*jnp.split(momentum, [lights])),
         )
-        energies = momentum @ momentum / 2 - first[0], p @ p / 2 - last[0]
-        return unpack(u)[:2], (first[1], last[1]), energies
+        u, p, first, last = jax.lax.fori_loop(
+            0, steps + 1, leap, (u, p, jnp.zeros(2), jnp.zeros(2))
+        )
+        kinetic = sum(jnp.square(own).sum() for own in p) / 2
+        energies = momentum @ momentum / 2 - first[0], kinetic - last[0]
+        position, parts, _ = unpack(u)
+        z = jnp.concatenate([part.ravel() for part in parts])
+        return (position, z), (first[1], last[1]), energies
 
 
 def run_sweeps(

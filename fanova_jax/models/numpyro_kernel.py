@@ -76,7 +76,7 @@ class TransportKernel(MCMCKernel):
         def start(chain: Chain, key: Array) -> TransportState:
             values = model.space.values(chain.position)
             factors = State(chain.position, jnp.zeros(()), model.pieces(values))
-            sites = _sites(model.outputs(values, factors.pieces, chain.z))
+            sites = _sites(model.outputs(values, factors.pieces, model.split(chain.z)))
             count, zero = jnp.zeros((), int), jnp.zeros(())
             return TransportState(count, sites, zero, zero, count > 0, count, chain, factors, key)
 

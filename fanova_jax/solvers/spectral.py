@@ -1,11 +1,13 @@
 """The spectral solver: a field as a sum of waves on a box that reaches beyond its sites.
 
-On a lattice the waves are those of the FFT; elsewhere they are the sine basis of Solin and Särkkä
-(2020). Either way a wave's variance is the kernel's spectral density, computed in logs, and the
-approximation has two faults to check: too little padding, and too few waves.
+On a lattice the waves are those of the FFT, in Hartley's real form; elsewhere they are the sine
+basis of Solin and Särkkä (2020). Either way a wave's variance is the kernel's spectral density,
+computed in logs, and the approximation has two faults to check: too little padding, and too few
+waves.
 """
 
 import abc
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -26,6 +28,8 @@ from fanova_jax.solvers.base import Colouring, Geometry, Solver
 
 # Keeps the root of an underflowing spectrum, and its gradient, finite.
 _LOG_FLOOR = -600.0
+# Along an axis of up to this many waves, a matrix product is faster than the FFT.
+SHORT_AXIS = 256
 
 
 class Spectral(Solver):
@@ -109,7 +113,7 @@ def lattice(
 
 
 class SpectralGeometry(Geometry):
-    """A field is synthesise(amplitude · analyse(white)).
+    """A field is synthesise(amplitude · white).
 
     Attributes:
         density: a wave's sum of squares if sites filled the whole box as they do their part.
@@ -118,32 +122,26 @@ class SpectralGeometry(Geometry):
     density: Float[np.ndarray, ""]
 
     @abc.abstractmethod
-    def log_variances(self, kernel: Kernel) -> Float[Array, "*wave"]:
+    def log_variances(self, kernel: Kernel) -> Float[Array, " wave"]:
         """Each wave's log variance."""
 
     @abc.abstractmethod
-    def analyse(self, white: Float[Array, "batch white"]) -> Array:
-        """An orthogonal map from white noise to the waves' coefficients."""
-
-    @abc.abstractmethod
-    def synthesise(self, waves: Array) -> Float[Array, "batch site"]:
+    def synthesise(self, waves: Float[Array, "batch wave"]) -> Float[Array, "batch site"]:
         """The sum of the waves at the sites."""
 
-    @abc.abstractmethod
-    def project(self, fields: Float[Array, "batch site"]) -> Array:
+    def project(self, fields: Float[Array, "batch site"]) -> Float[Array, "batch wave"]:
         """The adjoint of `synthesise`."""
+        fields = jnp.asarray(fields)
+        waves = jax.ShapeDtypeStruct((len(fields), self.white_size), fields.dtype)
+        return jax.linear_transpose(self.synthesise, waves)(fields)[0]
 
     @abc.abstractmethod
-    def constant_shares(self) -> Float[np.ndarray, "*wave"]:
+    def constant_shares(self) -> Float[np.ndarray, " wave"]:
         """How much of each wave, at the sites, is a constant."""
 
     @abc.abstractmethod
     def covered(self) -> Any:
         """The share of the padded box that the sites fill."""
-
-    def copies(self) -> Float[np.ndarray, "*wave"]:
-        """How many waves each one stands for."""
-        return np.ones(1)
 
     @property
     @abc.abstractmethod
@@ -155,97 +153,97 @@ class SpectralGeometry(Geometry):
 
 def _log_variances(kernel: Kernel, frequency: Array, log_cell: Any) -> tuple[Array, Any]:
     """The log spectral density of what varies, and the variance of what is constant."""
-    spectrum = jnp.full(frequency.shape[:-1], _LOG_FLOOR, dtype=float)
-    level: Any = 0.0
+    spectra, level = [], 0.0
     for part in summands(kernel):
         if isinstance(part, Constant):
-            level = level + jnp.square(part.scale)
+            level = level + jnp.square(part.scale)  # type: ignore[assignment]
         else:
-            spectrum = jnp.logaddexp(spectrum, part.log_spectrum(frequency, log_cell))
-    return spectrum, level
+            spectra.append(jnp.maximum(part.log_spectrum(frequency, log_cell), _LOG_FLOOR))
+    return functools.reduce(jnp.logaddexp, spectra or [jnp.full(len(frequency), _LOG_FLOOR)]), level
 
 
 class FourierGeometry(SpectralGeometry):
     """Sites on a lattice, inside a larger one that wraps round.
 
+    A wave is a product over the axes of cos ωx + sin ωx, which serves because the spectra are even
+    in each axis. Complex waves would do too, but XLA does not vectorise their arithmetic.
+
     Attributes:
-        shape: the padded lattice's.
-        filled: the sites' own lattice, if they are all of it in order.
-        index: each site's flat position in the padded lattice.
+        shape, counts: the padded lattice's, and the sites' own.
+        index: each site's flat position in their own lattice, unless they are all of it in order.
+        functions: for each short axis, its (position, wave) matrix.
     """
 
     shape: tuple[int, ...] = eqx.field(static=True)
-    filled: tuple[int, ...] | None = eqx.field(static=True)
-    index: Int[np.ndarray, " site"]
-    frequency: Float[np.ndarray, "*wave axis"]
+    counts: tuple[int, ...] = eqx.field(static=True)
+    index: Int[np.ndarray, " site"] | None
+    functions: tuple[Float[np.ndarray, "position wave"] | None, ...]
+    frequency: Float[np.ndarray, "wave axis"]
     log_cell: Float[np.ndarray, ""]
 
     @classmethod
     def of(cls, positions: np.ndarray, steps: np.ndarray, padding: float) -> "FourierGeometry":
         counts = tuple(int(count) for count in positions.max(axis=0) + 1)
         shape = tuple(next_fast_len(math.ceil(n * (1 + padding)), real=True) for n in counts)
-        waves = [np.fft.fftfreq(n, step) for n, step in zip(shape, steps, strict=True)]
-        waves[-1] = np.fft.rfftfreq(shape[-1], steps[-1])
-        frequency = 2 * np.pi * np.stack(np.meshgrid(*waves, indexing="ij"), axis=-1)
-        in_order = np.array_equal(
-            np.ravel_multi_index(positions.T, counts), np.arange(math.prod(counts))
+        waves = [2 * np.pi * np.fft.fftfreq(n, step) for n, step in zip(shape, steps, strict=True)]
+        frequency = np.stack(np.meshgrid(*waves, indexing="ij"), axis=-1).reshape(-1, len(shape))
+        index = np.ravel_multi_index(positions.T, counts)
+        in_order = np.array_equal(index, np.arange(math.prod(counts)))
+        functions = tuple(
+            _hartley_matrix(count, size) if size <= SHORT_AXIS else None
+            for count, size in zip(counts, shape, strict=True)
         )
-        index = np.ravel_multi_index(positions.T, shape)
+        log_cell = np.asarray(np.log(steps).sum())
         return cls(
-            np.ones(()),
-            shape,
-            counts if in_order else None,
-            index,
-            frequency,
-            np.asarray(np.log(steps).sum()),
+            np.ones(()), shape, counts, None if in_order else index, functions, frequency, log_cell
         )
 
-    def log_variances(self, kernel: Kernel) -> Float[Array, "*wave"]:
+    def log_variances(self, kernel: Kernel) -> Float[Array, " wave"]:
         spectrum, level = _log_variances(kernel, jnp.asarray(self.frequency), self.log_cell)
         spectrum = spectrum - self.log_cell
         if isinstance(level, float):
             return spectrum
-        origin = (0,) * len(self.shape)
-        return spectrum.at[origin].set(
-            jnp.logaddexp(spectrum[origin], jnp.log(level * self.white_size))
-        )
+        return spectrum.at[0].set(jnp.logaddexp(spectrum[0], jnp.log(level * self.white_size)))
 
-    def analyse(self, white: Float[Array, "batch white"]) -> Array:
-        return jnp.fft.rfftn(white.reshape(-1, *self.shape), axes=self._axes, norm="ortho")
+    def synthesise(self, waves: Float[Array, "batch wave"]) -> Float[Array, "batch site"]:
+        values = waves
+        for axis, (size, matrix) in enumerate(zip(self.shape, self.functions, strict=True)):
+            values = values.reshape(-1, size, math.prod(self.shape[axis + 1 :]))
+            if matrix is None:
+                values = _hartley(values.mT)[..., : self.counts[axis]].mT
+            elif axis == len(self.shape) - 1:
+                values = jnp.matmul(values[..., 0], matrix.T, precision="highest")
+            else:
+                each = jnp.broadcast_to(matrix, (len(values), *matrix.shape))
+                values = jnp.matmul(each, values, precision="highest")
+        values = values.reshape(len(waves), -1)
+        return values if self.index is None else values[:, self.index]
 
-    def synthesise(self, waves: Array) -> Float[Array, "batch site"]:
-        padded = jnp.fft.irfftn(waves, self.shape, axes=self._axes, norm="ortho")
-        if self.filled is None:
-            return padded.reshape(len(waves), -1)[:, self.index]
-        return padded[(slice(None), *map(slice, self.filled))].reshape(len(waves), -1)
-
-    def project(self, fields: Float[Array, "batch site"]) -> Array:
-        if self.filled is None:
-            return self.analyse(
-                jnp.zeros((len(fields), self.white_size)).at[:, self.index].set(fields)
-            )
-        return jnp.fft.rfftn(fields.reshape(-1, *self.filled), self.shape, self._axes, "ortho")
-
-    def constant_shares(self) -> Float[np.ndarray, "*wave"]:
-        inside = np.bincount(self.index, minlength=self.white_size).reshape(self.shape)
-        return np.abs(np.fft.rfftn(inside) / len(self.index)) ** 2
+    def constant_shares(self) -> Float[np.ndarray, " wave"]:
+        inside = np.ones(self.counts)
+        if self.index is not None:
+            inside = np.bincount(self.index, minlength=inside.size).reshape(self.counts)
+        transform = np.fft.fftn(inside, self.shape, range(inside.ndim))
+        return np.abs(transform.ravel() / inside.sum()) ** 2
 
     def covered(self) -> Any:
-        return len(self.index) / self.white_size
-
-    def copies(self) -> Float[np.ndarray, "*wave"]:
-        """The real FFT drops conjugates."""
-        last = np.arange(self.frequency.shape[-2])
-        copies = np.where((last == 0) | (2 * last == self.shape[-1]), 1.0, 2.0)
-        return np.broadcast_to(copies, self.frequency.shape[:-1])
-
-    @property
-    def _axes(self) -> tuple[int, ...]:
-        return tuple(range(1, len(self.shape) + 1))
+        return (math.prod(self.counts) if self.index is None else len(self.index)) / self.white_size
 
     @property
     def white_size(self) -> int:
         return math.prod(self.shape)
+
+
+def _hartley_matrix(count: int, size: int) -> Float[np.ndarray, "count size"]:
+    angles = 2 * np.pi * np.outer(np.arange(count), np.arange(size)) / size
+    return (np.cos(angles) + np.sin(angles)) / np.sqrt(size)
+
+
+def _hartley(values: Float[Array, "... size"]) -> Float[Array, "... size"]:
+    """The product with the whole of that matrix, by the real FFT."""
+    half, size = jnp.fft.rfft(values, norm="ortho"), values.shape[-1]
+    mirrored = (half.real + half.imag)[..., 1 : (size + 1) // 2][..., ::-1]
+    return jnp.concatenate([half.real - half.imag, mirrored], axis=-1)
 
 
 class SineGeometry(SpectralGeometry):
@@ -262,14 +260,8 @@ class SineGeometry(SpectralGeometry):
         constant = _LOG_FLOOR if isinstance(level, float) else jnp.log(level)
         return jnp.concatenate([jnp.full(1, constant), spectrum - self.log_volume])
 
-    def analyse(self, white: Float[Array, "batch white"]) -> Array:
-        return white
-
-    def synthesise(self, waves: Array) -> Float[Array, "batch site"]:
+    def synthesise(self, waves: Float[Array, "batch wave"]) -> Float[Array, "batch site"]:
         return waves @ self.functions.T
-
-    def project(self, fields: Float[Array, "batch site"]) -> Array:
-        return fields @ self.functions
 
     def constant_shares(self) -> Float[np.ndarray, " wave+1"]:
         return self.functions.mean(axis=0) ** 2 / ((self.functions**2).mean(axis=0) + 1e-300)
@@ -284,10 +276,10 @@ class SineGeometry(SpectralGeometry):
 
 class SpectralColouring(Colouring):
     geometry: SpectralGeometry
-    amplitude: Float[Array, "*wave"]
+    amplitude: Float[Array, " wave"]
 
     def colour(self, white: Float[Array, "batch white"]) -> Float[Array, "batch site"]:
-        return self.geometry.synthesise(self.amplitude[None] * self.geometry.analyse(white))
+        return self.geometry.synthesise(self.amplitude[None] * white)
 
     @property
     def white_size(self) -> int:

@@ -11,6 +11,7 @@ field for each pattern.
 """
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -23,7 +24,7 @@ from fanova_jax.effects.latent.blocks import Drawn
 
 
 class Rows(NamedTuple):
-    """g and η̄, by (type, pattern, *wave); and the `sample` of a first block that feeds."""
+    """g and η̄, by (type, pattern, wave); and the `sample` of a first block that feeds."""
 
     gradient: Any
     anchor: Any
@@ -34,7 +35,7 @@ class Coupling(NamedTuple):
     """The surrogate of the coupled blocks.
 
     Attributes:
-        weights: W by (type, pattern, *wave), less what later levels take up.
+        weights: W by (type, pattern, wave), less what later levels take up.
         before: the trend at the pilot.
         kept: the share of a change of each row's level that later levels do not take up.
     """
@@ -70,7 +71,7 @@ def build_coupling(
 ) -> Coupling:
     """`levels` is the variance of the later levels that each row has to itself."""
     kept, shares = 1 / (1 + weights.sum(axis=1) * levels)[:, None], block.geometry.constant_shares()
-    by_wave = weights.mean(axis=1, keepdims=True) * (1 - (1 - kept) * shares.ravel())
+    by_wave = weights.mean(axis=1, keepdims=True) * (1 - (1 - kept) * shares)
     return Coupling(rows, by_wave.reshape(rows.anchor.shape), before, kept)
 
 
@@ -91,11 +92,13 @@ def condition_together(
         moved = trend - coupling.before
         moved -= (1 - coupling.kept) * moved.mean(axis=1, keepdims=True)
         goal -= weights / geometry.density * geometry.project(moved).reshape(goal.shape)
-    columns = [b.gains()[:, None] * a[None] for b, a in zip(blocks, amplitudes, strict=True)]
+    # Lists by type, since XLA vectorises neither the gradient of a slice nor a short reduction.
+    pairs = zip(blocks, amplitudes, strict=True)
+    columns = [[gain[None] * amplitude for gain in block.gains()] for block, amplitude in pairs]
     turns = _make_triangular(columns, blocks[0].turned)
-    pull = [_over_types(column * goal) for column in columns]
+    pull = [_over_types(column, goal) for column in columns]
     matrix = [
-        [(i == j) + _over_types(columns[i] * weights * columns[j]) for j in range(i + 1)]
+        [(i == j) + _over_types(columns[i], weights, columns[j]) for j in range(i + 1)]
         for i in range(count)
     ]
     # Integrate the blocks out from the last one back, then draw each given those before it.
@@ -108,14 +111,14 @@ def condition_together(
     for i, row in enumerate(matrix):
         spread = jax.lax.rsqrt(row[i])
         rest = pull[i] - sum(row[j] * whites[j] for j in range(i))
-        whites.append((rest * spread + geometry.analyse(z[i])) * spread)
+        whites.append((rest * spread + z[i]) * spread)
     for i, j, cos, sin in turns[::-1]:
         whites[i], whites[j] = cos * whites[i] - sin * whites[j], cos * whites[j] + sin * whites[i]
-    volumes = [(geometry.copies()[None] * jnp.log(row[-1])).sum() for row in matrix]
+    volumes = [jnp.log(row[-1]).sum() for row in matrix]
     return list(zip(whites, volumes, strict=True))
 
 
-def _make_triangular(columns: list[Array], count: int) -> list[tuple[int, int, Array, Array]]:
+def _make_triangular(columns: list[list[Array]], count: int) -> list[tuple[int, int, Array, Array]]:
     """Rotate the first columns of B in place, and give the rotations.
 
     Then z belongs to the types, and stays where it is when the fields trade their shares.
@@ -126,13 +129,14 @@ def _make_triangular(columns: list[Array], count: int) -> list[tuple[int, int, A
             # The shift keeps the angle defined where both spectra underflow.
             x, y = columns[i][i] + 1e-60, columns[j][i]
             inverse = jax.lax.rsqrt(x * x + y * y)
-            cos, sin, first, second = x * inverse, y * inverse, columns[i], columns[j]
-            columns[i] = cos[None] * first + sin[None] * second
-            columns[j] = cos[None] * second - sin[None] * first
+            cos, sin = x * inverse, y * inverse
+            pairs = list(zip(columns[i], columns[j], strict=True))
+            columns[i] = [cos * first + sin * second for first, second in pairs]
+            columns[j] = [cos * second - sin * first for first, second in pairs]
             turns.append((i, j, cos, sin))
     return turns
 
 
-def _over_types(terms: Array) -> Array:
-    """Written out, since XLA fuses a short sum of slices but not a reduction."""
-    return sum(terms[1:], terms[0])
+def _over_types(*factors: Any) -> Array:
+    """The sum over the types of the factors' product."""
+    return sum(math.prod(own) for own in zip(*factors, strict=True))

@@ -87,7 +87,7 @@ class Latent(eqx.Module):
             colouring = block.geometry.colouring(block.kernel)
             noise = white(block.name, (block.count, colouring.white_size))
             if isinstance(colouring, SpectralColouring):
-                waves = colouring.amplitude[None] * colouring.geometry.analyse(noise)
+                waves = colouring.amplitude[None] * noise
                 return Drawn(colouring.geometry.synthesise(waves), waves)
             fields = colouring.colour(noise)
             return Drawn(fields, fields)

@@ -126,16 +126,18 @@ class Transported(Density):
         ]
 
     def join(self, values: Values, pieces: list[Any], latent: Any = None) -> Float[Array, ""]:
+        """`latent` is z, split by block."""
         model = bind(self.latent, values)
-        built = self.build(model, pieces, jnp.zeros(self.white_size) if latent is None else latent)
+        parts = self.split(jnp.zeros(self.white_size)) if latent is None else latent
+        built = self.build(model, pieces, parts)
         log_density = built.log_prior + model.log_likelihood(built.predictor)
         # Laplace's marginal must not pay for data in the padding, or it favours smooth fields.
         return log_density + built.padding if latent is None else log_density
 
-    def outputs(self, values: Values, pieces: list[Any], z: Array) -> Any:
+    def outputs(self, values: Values, pieces: list[Any], parts: list[Array]) -> Any:
         """What a fit keeps of a draw."""
         model = bind(self.latent, values)
-        return values, model.report(self.build(model, pieces, z).drawn, model.coefficients)
+        return values, model.report(self.build(model, pieces, parts).drawn, model.coefficients)
 
     def slopes(self, model: Latent, pieces: list[Factored], built: Built) -> list[Array]:
         """Each block's K⁻¹ f, in its solver's own coordinates."""
@@ -152,9 +154,9 @@ class Transported(Density):
             for a, b, count in zip(stops[:-1], stops[1:], counts, strict=True)
         ]
 
-    def build(self, model: Latent, pieces: list[Factored], z: Float[Array, " white"]) -> Built:
-        """`model` is the latent model with values bound."""
-        parts, whites, log_priors, paddings = self.split(z), [], [], []
+    def build(self, model: Latent, pieces: list[Factored], parts: list[Array]) -> Built:
+        """`model` is the latent model with values bound, and `parts` is z, split by block."""
+        whites, log_priors, paddings = [], [], []
         together: list[tuple[Array, Array]] = []
 
         def draw(index: int, predictor: Predictor) -> Drawn:
@@ -176,8 +178,7 @@ class Transported(Density):
                 )
             whites.append(white)
             paddings.append((1 - transport.covered(block)) * log_volume / 2)
-            squares = transport.copies(block)[None] * (white * white.conj()).real
-            log_priors.append(-(squares.sum() + log_volume) / 2)
+            log_priors.append(-(jnp.square(white).sum() + log_volume) / 2)
             return Drawn(*map(surrogate.turned, transport.colour(block, factored, white)))
 
         predictor, drawn = model.build(draw)

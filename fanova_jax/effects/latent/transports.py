@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
@@ -87,15 +86,11 @@ class Transport(eqx.Module):
         total = 1 + precision * factored.spectrum
         spread = jax.lax.rsqrt(total)
         white = (pull * spread + self.rotate(block, factored, z)) * spread
-        return white, (self.copies(block)[None] * jnp.log(total)).sum()
+        return white, jnp.log(total).sum()
 
     def rotate(self, block: Any, factored: Factored, z: Array) -> Array:
         """The orthogonal map from z to the coordinates of ξ."""
         return z
-
-    def copies(self, block: Any) -> Any:
-        """How many real numbers each coordinate of ξ stands for."""
-        return np.ones(1)
 
     def covered(self, block: Any) -> Any:
         """The share of the field's domain that its sites fill."""
@@ -199,9 +194,6 @@ class SpectralTransport(Transport):
     def lift(self, block: Any, pilot: Pilot, factored: Factored, fields: Array) -> Array:
         return factored.root * pilot.metric[None] * block.geometry.project(fields)
 
-    def rotate(self, block: Any, factored: Factored, z: Array) -> Array:
-        return block.geometry.analyse(z)
-
     def colour(self, block: Any, factored: Factored, white: Array) -> Drawn:
         waves = factored.root * white
         return Drawn(block.geometry.synthesise(waves), waves)
@@ -211,9 +203,6 @@ class SpectralTransport(Transport):
 
     def slope(self, block: Any, factored: Factored, white: Array) -> Array:
         return white * _reciprocal(factored.root)
-
-    def copies(self, block: Any) -> Any:
-        return block.geometry.copies()
 
     def covered(self, block: Any) -> Any:
         return block.geometry.covered()

@@ -71,10 +71,9 @@ class Field(Block):
     turned: int = eqx.field(static=True, default=0, kw_only=True)
     feeds: ClassVar[bool] = False
 
-    def gains(self) -> Float[Array, "type *wave"]:
+    def gains(self) -> Float[Array, "type #wave"]:
         """The loadings of each wave, under a spectral solver."""
-        waves: Any = self.geometry
-        return jnp.reshape(self.root.column(), (-1, *[1] * waves.copies().ndim))
+        return jnp.asarray(self.root.column())[:, None]
 
     def marginal(self) -> Kernel:
         """The kernel that the field's parameters describe."""

@@ -102,8 +102,8 @@ class SourceField(Field):
         return x.ravel()[chosen], shares / shares.sum(axis=1, keepdims=True)
 
     def borrowed(
-        self, weights: Float[Array, "type pattern *wave"], x: Array, shares: Array
-    ) -> Float[Array, "pattern *wave"]:
+        self, weights: Float[Array, "type pattern wave"], x: Array, shares: Array
+    ) -> Float[Array, "pattern wave"]:
         """About the precision that the targets lend each wave. It bears on speed alone.
 
         A target's own field takes up what the mean slope passes on, but only part of the rest,

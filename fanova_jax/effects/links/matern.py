@@ -91,7 +91,7 @@ class FirstField(Field):
 
     root: PairRoot
 
-    def gains(self) -> Float[Array, "2 *wave"]:
+    def gains(self) -> Float[Array, "2 wave"]:
         pair = self.root.pair
         waves: Any = self.geometry
         gain = jnp.exp(waves.log_variances(pair.cross()) - waves.log_variances(pair.first))
