@@ -59,13 +59,33 @@ def term_kernels(kernel: Any, layout: Layout, gaussian: bool) -> dict[str, Kerne
     kernels |= dict.fromkeys(smooth, Matern(nu=2.5))
     if not gaussian:
         kernels["unit"] = Constant()
-        if len(layout.units) == 1:  # nothing could tell them from the mean
+        if saturating_term(layout):  # nothing could tell them from that term
             kernels |= dict.fromkeys(optional)
     elif not any(isinstance(part, White) for part in summands(template)):
         kernels["residual"] = template + White()
     if not isinstance(named.get("unit"), Constant | None):
         raise InputError('kernel["unit"] must be Constant(scale) or None.')
     return kernels | named
+
+
+def saturating_term(layout: Layout) -> str | None:
+    """The first term that has a function of its own for each unit, if any does."""
+    for term in layout.terms:
+        own = len(np.unique(flat_levels(layout, term.factors))) == len(layout.units)
+        if own and not (term.slope or term.smooth):
+            return term.name
+    return None
+
+
+def unreplicated_notices(layout: Layout, kernels: Mapping[str, Kernel | None]) -> tuple[str, ...]:
+    """Says so where a design without replicates has no residual."""
+    if (term := saturating_term(layout)) in (None, "mean") or kernels["residual"] is not None:
+        return ()
+    return (
+        f"Each level of {term!r} has a single unit, so the model has no residual field, and the "
+        "effects describe these very units, not others like them. For that, add replicates, "
+        'leave the term out, or give kernel={"residual": …} a prior that you can defend.',
+    )
 
 
 def _default_like(kernels: list[Kernel], nu: float | None) -> Kernel:

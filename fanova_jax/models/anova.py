@@ -15,7 +15,13 @@ from fanova_jax.design.columns import as_names, counts, refuse
 from fanova_jax.design.layout import build_layout
 from fanova_jax.design.reading import read_table
 from fanova_jax.design.trend import Trend, trend_columns
-from fanova_jax.effects.assembly import Units, assemble, coefficient_prior, term_kernels
+from fanova_jax.effects.assembly import (
+    Units,
+    assemble,
+    coefficient_prior,
+    term_kernels,
+    unreplicated_notices,
+)
 from fanova_jax.effects.families import Family, as_family
 from fanova_jax.effects.gaussian.marginal import Marginal
 from fanova_jax.effects.gaussian.planning import plan_engine
@@ -108,11 +114,14 @@ class Anova(Model):
         )
         self.trend, self.trials = Trend(trend, layout.rows), self._trials(given)
         with computing():
+            kernels = term_kernels(kernel, layout, gaussian=given is None)
+            notices = (*layout.notices, *unreplicated_notices(layout, kernels))
+            self.layout = layout = dataclasses.replace(layout, notices=notices)
             units = self._units(given)
             knots = "counts" if given else "exact" if isinstance(chosen, Exact) else "gaussian"
             self.spec = assemble(
                 layout,
-                term_kernels(kernel, layout, gaussian=given is None),
+                kernels,
                 levels or {},
                 replicates,
                 as_names(unit),
