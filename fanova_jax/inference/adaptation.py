@@ -18,6 +18,7 @@ from fanova_jax.kernels.arrays import namespace
 
 WARMUP_SHARES = (0.1, 0.15, 0.25, 0.35, 0.15)
 CHUNK_BYTES = 1e7
+FEWEST_MOMENTS = 4
 
 
 class TransportChains:
@@ -51,7 +52,7 @@ class TransportChains:
             for random in self.generators
         ]
         self.divergences = self.failures = self.proposals = 0
-        self.sums = np.zeros((len(self.chains), 2, white))
+        self.sums = np.zeros((len(self.chains), 5, white))
 
     def warm(self) -> None:
         """Compile meanwhile."""
@@ -61,7 +62,7 @@ class TransportChains:
     def warm_up(self, sweeps: int, widest_spread: float) -> None:
         """Stages learn the proposals and the frames; the last settles the step size alone."""
         self.tuning = self.tuning._replace(
-            duration=np.asarray(np.pi / 2 * max(1.0, widest_spread**0.6))
+            duration=np.asarray(np.pi / 2 * max(1.0, np.sqrt(widest_spread)))
         )
         history = []
         for stage, share in enumerate(WARMUP_SHARES):
@@ -74,15 +75,13 @@ class TransportChains:
                 # One step size for all, from the part of the stage in which it had settled.
                 log_step = np.asarray(np.log(kept.step_size[:, count // 3 :]).mean())
                 self.chains = [chain._replace(log_step=log_step) for chain in self.chains]
-            history.append(kept.position)
+            history.append(np.concatenate([kept.position, kept.gradient], axis=-1))
             if stage == len(WARMUP_SHARES) - 1:
                 break
             draws = np.concatenate(
                 np.concatenate(history, axis=1)[:, sum(h.shape[1] for h in history) // 4 :]
             )
-            self._learn(
-                draws, kept.accepted, count if stage else 0, stage == len(WARMUP_SHARES) - 2
-            )
+            self._learn(*np.split(draws, [len(self.heavy)], axis=1), kept.accepted, stage)
         self.divergences = self.failures = self.proposals = 0
 
     def run(self, count: int, thinning: int, label: str = "Sampling", rates: Any = None) -> Sweep:
@@ -108,6 +107,13 @@ class TransportChains:
             keeper.add(chunk, done if label == "Sampling" else done._replace(outputs=None))
         return keeper.kept
 
+    def refit(self, kept: Sweep) -> None:
+        """Fit the Metropolis proposals anew, to more draws than warm-up had."""
+        if len(self.schedule.blocks):
+            masks, draws = self.tuning.proposal.masks, np.concatenate(kept.position)
+            proposal = fitted_proposal(masks, draws, self.mode.covariance)
+            self.tuning = self.tuning._replace(proposal=proposal)
+
     def chance(self, random: Any, rates: np.ndarray) -> Chance:
         """The random numbers of one sweep for each rate."""
         count, schedule, used = len(rates), self.schedule, len(self.schedule.blocks)
@@ -131,7 +137,10 @@ class TransportChains:
             lambda part: padded(part, self.sweeps_per_call), self.chance(random, rates)
         )
 
-    def _learn(self, draws: np.ndarray, accepted: np.ndarray, summed: int, last: bool) -> None:
+    def _learn(
+        self, draws: np.ndarray, gradients: np.ndarray, accepted: np.ndarray, stage: int
+    ) -> None:
+        last = stage == len(WARMUP_SHARES) - 2
         tuning, schedule = self.tuning, self.schedule
         if len(schedule.blocks):
             schedule.learn(accepted[..., 1 : 1 + len(schedule.blocks)], last)
@@ -141,16 +150,29 @@ class TransportChains:
                 proposal=fitted_proposal(tuning.proposal.masks, draws, self.mode.covariance)
             )
         variances = np.diag(self.mode.covariance)[~self.heavy]
-        tuning = tuning._replace(frame=BentFrame.fitted(draws[:, ~self.heavy], variances))
-        if summed and len(self.chains) > 1:
-            means, squares = self.sums[:, 0] / summed, self.sums[:, 1] / summed
-            logs = np.log(np.maximum(squares - means.mean(axis=0) ** 2, 1e-3))
-            shift, logs = (
-                np.concatenate([_shrunk(part) for part in self._by_block(own)])
-                for own in (means, logs)
-            )
-            tuning = tuning._replace(shift=shift, spread=np.exp(logs / 2))
+        frame = BentFrame.fitted(draws[:, ~self.heavy], variances)
+        tuning = tuning._replace(frame=frame.balanced(draws[:, ~self.heavy], gradients))
+        if stage and len(self.chains) > 1 and self.sums[:, 0].min() >= FEWEST_MOMENTS:
+            tuning = tuning._replace(**self._white_frame())
         self.tuning = tuning
+
+    def _white_frame(self) -> dict[str, np.ndarray]:
+        """The normal whose gradient is nearest to the posterior's, entry by entry.
+
+        Its variance is sqrt(var z / var g), between the marginal one, which would shorten the
+        steps, and the conditional one, which would lengthen the path (Seyboldt, Carlson and
+        Carpenter 2026).
+        """
+        z, squares, g, g_squares = (self.sums[:, 1:] / self.sums[:, :1]).swapaxes(0, 1)
+
+        def variance(mean: np.ndarray, square: np.ndarray) -> np.ndarray:
+            return np.maximum(square - mean**2 + (mean - mean.mean(axis=0)) ** 2, 1e-6)
+
+        def pooled(values: np.ndarray) -> np.ndarray:
+            return np.concatenate([_shrunk(part) for part in self._by_block(values)])
+
+        spread = np.exp(pooled(np.log(variance(z, squares) / variance(g, g_squares)) / 4))
+        return {"shift": pooled(z + spread**2 * g), "spread": spread}
 
     def _by_block(self, values: np.ndarray) -> list[np.ndarray]:
         return np.split(

@@ -59,6 +59,25 @@ class BentFrame(NamedTuple):
         covariance = trust * spread + (1 - trust) * np.diag(np.diag(spread) + 0.1 * fallback)
         return cls(straightened.mean(axis=0), np.linalg.cholesky(covariance), knee, side)
 
+    def balanced(
+        self, draws: Float[np.ndarray, "draw entry"], gradients: Float[np.ndarray, "draw entry"]
+    ) -> "BentFrame":
+        """Narrowed where the fields pin θ down, so that u and its gradient vary alike.
+
+        The gradients are those of the joint log density in x, with NaN where there is none.
+        """
+        known = np.isfinite(gradients).all(axis=1)
+        if known.sum() < 3 * len(self.centre) + 10:
+            return self
+        # With e = exp(side (x − knee)) = softplus(past), dx/dy is sigmoid(past) / e.
+        size = np.exp(np.clip(self.side * (draws[known] - self.knee), -30, 30))
+        sigmoid = -np.expm1(-size)
+        in_y = gradients[known] * sigmoid / size + self.side * (1 - sigmoid - sigmoid / size)
+        in_u = np.where(self.side == 0, gradients[known], in_y) @ self.root
+        values, vectors = np.linalg.eigh(in_u.T @ in_u / len(in_u))
+        root = self.root @ vectors * np.maximum(values, 1.0) ** -0.25
+        return self._replace(root=np.linalg.cholesky(root @ root.T))
+
     def position(
         self, u: Float[Array, " entry"]
     ) -> tuple[Float[Array, " entry"], Float[Array, ""]]:

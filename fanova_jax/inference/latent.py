@@ -56,6 +56,7 @@ def fit_latent(
             draws,
             2 if converged and model.white_size <= FEW_LATENTS else 1,
             converged and (lambda kept: converged(kept.outputs)),
+            chains.refit,
         )
     doubts = failure_doubts(chains.failures, chains.proposals) + hidden_divergences(
         chains.divergences, kept.diverging

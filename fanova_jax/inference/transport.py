@@ -1,8 +1,6 @@
 """One sweep of the transport sampler: Metropolis on the heavy θ, then HMC on z and the light θ.
 
-In the transport's coordinates the posterior is nearly standard normal. So the integrator follows
-that Gaussian exactly, as a rotation, and takes steps only on what is left (Shahbaba, Lan, Johnson
-and Neal 2014). Its step size then hardly falls with the dimension.
+In the transport's coordinates the posterior is nearly standard normal, as `hamiltonian` wants it.
 """
 
 import functools
@@ -14,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from fanova_jax.effects.latent.transported import Transported
+from fanova_jax.inference import hamiltonian
 from fanova_jax.inference.chains import repeat
 from fanova_jax.inference.frames import BentFrame
 from fanova_jax.inference.metropolis import Metropolis, State
@@ -22,7 +21,6 @@ from fanova_jax.kernels.arrays import AnyArray
 
 TARGET_ACCEPTANCE = 0.85
 LARGEST_STEP, MOST_STEPS = 1.0, 128
-DIVERGENCE = 1000.0
 
 
 class Tuning(NamedTuple):
@@ -62,7 +60,7 @@ class Chain(NamedTuple):
 
 
 class Sweep(NamedTuple):
-    """What one sweep reports."""
+    """What one sweep reports. `gradient` is in the light θ, and NaN after a rejection."""
 
     position: Float[AnyArray, "... entry"]
     lp: Float[AnyArray, "..."]
@@ -73,6 +71,7 @@ class Sweep(NamedTuple):
     step_size: Float[AnyArray, "..."]
     accepted: AnyArray
     failures: Int[AnyArray, "..."]
+    gradient: Float[AnyArray, "... light"]
     outputs: Any
 
 
@@ -91,7 +90,8 @@ class Transport:
 
     def step(
         self, state: State, chain: Chain, chance: Chance, first: Array
-    ) -> tuple[State, Chain, Sweep]:
+    ) -> tuple[State, Chain, Sweep, Float[Array, "5 white"]]:
+        """The last result is 1, z, z², g and g² for the gradient g, or zeros after a rejection."""
         accepted, failures = jnp.zeros(len(self.tuning.blocks), bool), jnp.zeros((), int)
         parts = self.model.split(chain.z)
         if (metropolis := self.metropolis) is not None:
@@ -110,23 +110,16 @@ class Transport:
                 start, self.tuning.moves, move, (state, accepted, failures)
             )
 
-        def trajectory(carry: tuple[Array, Array], given: tuple[Array, ...]) -> Any:
-            momentum, uniforms, duration = given
-            size = jnp.exp(chain.log_step) * (0.7 + 0.5 * uniforms[0])
-            steps = jnp.clip(jnp.ceil(duration / size), 1, MOST_STEPS).astype(int)
-            size = jnp.minimum(size, duration / steps)
-            ends, lps, energies = self._trajectory(state.pieces, *carry, momentum, size, steps)
-            change = jnp.nan_to_num(energies[1] - energies[0], nan=jnp.inf, neginf=jnp.inf)
-            probability = jnp.exp(jnp.minimum(-change, 0.0))
-            choose = functools.partial(jnp.where, uniforms[2] < probability)
-            stats = choose(lps[1], lps[0]), choose(energies[1], energies[0]), probability
-            return jax.tree.map(choose, ends, carry), (*stats, change > DIVERGENCE, steps)
-
         # A long trajectory for the soft directions, then a quarter turn, which renews the rest.
         jitter = chance.uniforms[:, 1] - 0.5
         durations = jnp.stack([self.tuning.duration * (1 + jitter[0]), np.pi / 2 + jitter[1] / 2])
-        (position, z), (lp, energy, probability, diverging, steps) = jax.lax.scan(
-            trajectory, (state.position, chain.z), (chance.momentum, chance.uniforms, durations)
+        sizes = jnp.exp(chain.log_step) * (0.7 + 0.5 * chance.uniforms[:, 0])
+        counts = jnp.clip(jnp.ceil(durations / sizes), 1, MOST_STEPS).astype(int)
+        sizes = jnp.minimum(sizes, durations / counts)
+        (position, z), (lp, energy, probability, diverging, steps, gradients) = jax.lax.scan(
+            functools.partial(self._trajectory, state.pieces, chance.rate == 0),
+            (state.position, chain.z),
+            (chance.momentum, sizes, counts, chance.uniforms[:, 2]),
         )
         values = self.model.space.values(position)
         pieces = self.model.refreshed(values, state.pieces)
@@ -141,28 +134,20 @@ class Transport:
             step_size=jnp.exp(chain.log_step),
             accepted=accepted,
             failures=failures,
+            gradient=gradients[0][-1],
             outputs=self.model.outputs(values, pieces, self.model.split(z)),
         )
         chain = Chain(position, z, jnp.minimum(log_step, np.log(LARGEST_STEP)))
-        return State(position, lp[-1], pieces), chain, sweep
+        g = gradients[1][-1]
+        moments = jnp.where(jnp.isnan(g[0]), 0.0, jnp.stack([z**0, z, z**2, g, g**2]))
+        return State(position, lp[-1], pieces), chain, sweep, moments
 
     def _trajectory(
-        self,
-        pieces: list[Any],
-        position: Array,
-        z: Array,
-        momentum: Array,
-        size: Array,
-        steps: Array,
+        self, pieces: list[Any], retry: Array, before: tuple[Array, Array], given: tuple[Array, ...]
     ) -> Any:
-        """The last (θ, z), and the log densities and the energies at the two ends."""
+        """The next (θ, z), and the move's statistics."""
+        (position, z), (momentum, size, steps, uniform) = before, given
         model, tuning, lights = self.model, self.tuning, len(self.light)
-
-        # A vector goes as the light θ and each block's z, since XLA vectorises neither a sliced
-        # array's gradient nor what it fuses with that.
-        def apart(light: Array, rest: Array) -> list[Array]:
-            return [light, *model.split(rest)]
-
         shifts, spreads = model.split(tuning.shift), model.split(tuning.spread)
 
         def unpack(u: list[Array]) -> tuple[Array, list[Array], Array]:
@@ -170,53 +155,53 @@ class Transport:
             parts = jax.tree.map(lambda a, b, own: a + b * own, shifts, spreads, u[1:])
             return position.at[self.light].set(light), parts, log_slope
 
-        def log_density(u: list[Array]) -> tuple[Array, Array]:
-            """Of u, and of (θ, z)."""
+        def log_density(u: list[Array], nudge: Array) -> tuple[Array, Array]:
+            """Of u, and of (θ, z). The nudge is zero, and serves to get the gradient in θ."""
             position, parts, log_slope = unpack(u)
-            values, log_prior = model.space.constrain(position)
+            values, log_prior = model.space.constrain(position.at[self.light].add(nudge))
             lp = log_prior + model.join(values, model.refreshed(values, pieces), parts)
             return lp + log_slope, lp
 
-        cos, sin = jnp.cos(size), jnp.sin(size)
+        def evaluate(u: list[Array]) -> Any:
+            both = jax.value_and_grad(log_density, (0, 1), has_aux=True)
+            (value, lp), (gradient, in_light) = both(u, jnp.zeros(lights))
+            return (value, (lp, in_light)), gradient
 
-        def leap(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            # The first leap turns by nothing, so that the gradient is compiled only once.
-            u, p, first, _ = carry
-            c, s = jnp.where(index == 0, 1.0, cos), jnp.where(index == 0, 0.0, sin)
-            turned = jax.tree.map(lambda u, p: c * u + s * p, u, p)
-            densities, gradient = jax.value_and_grad(log_density, has_aux=True)(turned)
-            last, kick = jnp.stack(densities), jnp.where(index % steps == 0, size / 2, size)
-            p = jax.tree.map(
-                lambda u, p, v, g: c * p - s * u + kick * (g + v), u, p, turned, gradient
-            )
-            return turned, p, jnp.where(index == 0, last, first), last
+        light, zero = tuning.frame.standardise(position[self.light]), jnp.zeros(())
+        u = [light, *model.split((z - tuning.shift) / tuning.spread)]
+        p = [momentum[:lights], *model.split(momentum[lights:])]
+        start = hamiltonian.Point(u, p, zero, (zero, light), u)
+        path, accepted, probability, steps = hamiltonian.move(
+            evaluate, start, size, steps, uniform, retry
+        )
+        choose, end = functools.partial(jnp.where, accepted), path.end
+        moved, parts, _ = unpack(end.u)
+        gradients = end.extra[1], _joined(end.gradient[1:]) / tuning.spread
+        return (choose(moved, position), choose(_joined(parts), z)), (
+            choose(end.extra[0], path.start[1][0]),
+            choose(end.energy(), path.start[0]),
+            probability,
+            path.change > hamiltonian.DIVERGENCE,
+            steps,
+            [choose(own, jnp.nan) for own in gradients],
+        )
 
-        light = tuning.frame.standardise(position[self.light])
-        u, p = (
-            apart(light, (z - tuning.shift) / tuning.spread),
-            apart(*jnp.split(momentum, [lights])),
-        )
-        u, p, first, last = jax.lax.fori_loop(
-            0, steps + 1, leap, (u, p, jnp.zeros(2), jnp.zeros(2))
-        )
-        kinetic = sum(jnp.square(own).sum() for own in p) / 2
-        energies = momentum @ momentum / 2 - first[0], kinetic - last[0]
-        position, parts, _ = unpack(u)
-        z = jnp.concatenate([part.ravel() for part in parts])
-        return (position, z), (first[1], last[1]), energies
+
+def _joined(parts: list[Array]) -> Float[Array, " white"]:
+    return jnp.concatenate([part.ravel() for part in parts])
 
 
 def run_sweeps(
     model: Transported, shared: tuple[Tuning, Array], own: tuple[Chain, Chance]
 ) -> list[Array]:
-    """The last `Chain`, the sums of z and z² over the sweeps, and each `Sweep`'s leaves."""
+    """The last `Chain`, the sum of the sweeps' moments, and each `Sweep`'s leaves."""
     (tuning, count), (chain, chances) = shared, own
     kernel = Transport(model, tuning)
 
     def body(carry: Any, given: tuple[Array, Chance]) -> tuple[Any, Sweep]:
-        state, chain, sweep = kernel.step(carry[0], carry[1], given[1], given[0] == 0)
-        return (state, chain, carry[2] + jnp.stack([chain.z, chain.z**2])), sweep
+        state, chain, sweep, moments = kernel.step(carry[0], carry[1], given[1], given[0] == 0)
+        return (state, chain, carry[2] + moments), sweep
 
-    carry = kernel.init(chain.position), chain, jnp.zeros((2, len(chain.z)))
+    carry = kernel.init(chain.position), chain, jnp.zeros((5, len(chain.z)))
     (_, chain, sums), sweeps = repeat(body, carry, (jnp.arange(len(chances.rate)), chances), count)
     return [*chain, sums, *jax.tree.leaves(sweeps)]

@@ -87,7 +87,7 @@ class TransportKernel(MCMCKernel):
         chance = jax.tree.map(
             lambda part: jnp.asarray(part[0]), self._tuned.chance(random, np.zeros(1))
         )
-        factors, chain, sweep = self._kernel().step(
+        factors, chain, sweep, _ = self._kernel().step(
             state.factors, state.chain, chance, state.i == 0
         )
         stats = -sweep.lp, sweep.acceptance_rate, sweep.diverging, sweep.n_steps
