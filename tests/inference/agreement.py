@@ -1,8 +1,9 @@
 """Whether draws agree with a known posterior, or with other draws, within Monte Carlo error."""
 
 import numpy as np
+from numpyro.diagnostics import effective_sample_size
 
-from fanova_jax.posterior.convergence import convergence
+from fanova_jax.inference import nuts
 
 # Standard errors: a test compares some hundred quantities, so chance alone reaches about 3.5.
 LIMIT = 4.5
@@ -13,7 +14,9 @@ def moments(draws):
     values = np.asarray(draws).reshape(*np.shape(draws)[:2], -1)
     mean, sd = values.mean(axis=(0, 1)), values.std(axis=(0, 1))
     squares = (values - mean) ** 2
-    errors = [own.std(axis=(0, 1)) / np.sqrt(convergence(own)[:, 1]) for own in (values, squares)]
+    # A mean's error needs the effective size of the values themselves, not that of their ranks.
+    with np.errstate(invalid="ignore"):
+        errors = [own.std((0, 1)) / effective_sample_size(own) ** 0.5 for own in (values, squares)]
     return np.array([mean, sd]), np.array([errors[0], errors[1] / (2 * sd)])
 
 
@@ -21,6 +24,12 @@ def assert_matches(draws, mean, sd):
     found, errors = moments(draws)
     assert np.abs((found - [np.ravel(mean), np.ravel(sd)]) / errors).max() < LIMIT
     assert (errors[0] < 0.1 * found[1]).all(), "too few effective draws to tell"
+
+
+def long_nuts_run(model, monkeypatch):
+    """In small steps: with the usual ones it diverges at large scales, and misses their tails."""
+    monkeypatch.setattr(nuts, "TARGET_ACCEPTANCE", 0.98)
+    return model.fit(method="nuts", draws=2000, warmup=500, progress=False)
 
 
 def assert_fits_agree(first, second):

@@ -11,7 +11,7 @@ from fanova_jax.inference import pilot
 from fanova_jax.kernels import AR1, Constant, Correlated, Matern, Reference
 from tests import textbook
 from tests.effects.designs import crossed, table
-from tests.inference.agreement import assert_fits_agree, assert_matches
+from tests.inference.agreement import assert_fits_agree, assert_matches, long_nuts_run
 
 SITES = np.array([[0.0], [1.0], [2.5]])
 TINY = table({(0,): 2, (1,): 1}, SITES).assign(y=[0, 2, 1, 1, 4, 0, 3, 5, 2])
@@ -123,7 +123,7 @@ def test_against_a_long_nuts_run(case, monkeypatch):
     model = fj.Anova(
         "y ~ a", data, over="x", unit=["b", "rep"], **{"family": "poisson"} | CASES[case]
     )
-    nuts = model.fit(method="nuts", draws=2000, warmup=500, progress=False)
+    nuts = long_nuts_run(model, monkeypatch)
     assert_fits_agree(model.fit(draws=2000, progress=False), nuts)
     spoil(monkeypatch)
     assert_fits_agree(model.fit(draws=4000, progress=False), nuts)

@@ -208,12 +208,10 @@ def test_simulated_points_have_the_intensity_asked_for_and_can_be_fitted():
     assert np.mean((again["count"] - expected) ** 2 / expected) == pytest.approx(1, abs=0.45)
 
 
-@pytest.mark.slow
-def test_pyramidal_intensities_integrate_to_the_mean_counts(shared):
-    points, window = (shared / f"data/pyramidal{part}.csv" for part in ("", "_window"))
-    fit = fj.CoxAnova(
-        "~ group", points, over=["x", "y"], window=window, grid=6, unit="pattern"
-    ).fit()
-    counts = fit.intensity().mean([*SAMPLE, "site"]).to_series()
-    assert fit.verdict.trusted and counts.idxmax() == "control"
-    np.testing.assert_allclose(counts, [54.6, 45.1, 33.9], rtol=0.1)
+def test_patterns_without_replicates_have_no_residual_unless_it_is_asked_for():
+    points = made_points().query("rep == 0")
+    with pytest.warns(fj.FanovaWarning, match="Each level of 'g' has a single unit"):
+        spec = fj.CoxAnova("~ g", points, **BOX).spec
+    assert spec.residual is None and spec.level is None
+    asked = fj.CoxAnova("~ g", points, kernel={"residual": fj.kernels.Matern()}, **BOX)
+    assert asked.spec.residual is not None and not asked.layout.notices

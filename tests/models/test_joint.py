@@ -14,7 +14,7 @@ from fanova_jax.kernels import Matern, SquaredExponential
 from fanova_jax.posterior.intervals import highest_density
 from fanova_jax.posterior.predictor import linear_predictor
 from tests.effects.links.made import CELLS, CENTRES, circulant_spectrum, counts, joint, points
-from tests.inference.agreement import assert_fits_agree, assert_matches
+from tests.inference.agreement import assert_fits_agree, assert_matches, long_nuts_run
 
 pytestmark = pytest.mark.filterwarnings("ignore::fanova_jax.FanovaWarning")
 
@@ -216,9 +216,9 @@ def test_bad_input_is_refused(make, message):
 @pytest.mark.slow
 @pytest.mark.parametrize("link", ["spline", "shared", "matern", fj.LinearLink(lag=0.25), "lmc"])
 @pytest.mark.parametrize("solver", ["auto", "exact"])
-def test_the_transport_agrees_with_nuts(link, solver):
+def test_the_transport_agrees_with_nuts(link, solver, monkeypatch):
     model = joint(link, solver="auto" if link == "matern" else solver)
-    assert_fits_agree(*(model.fit(method=m, draws=2000, progress=False) for m in ("auto", "nuts")))
+    assert_fits_agree(model.fit(draws=2000, progress=False), long_nuts_run(model, monkeypatch))
 
 
 def lansing(shared, **keywords):
