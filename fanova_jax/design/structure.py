@@ -62,3 +62,11 @@ class Layout:
     y: Float[np.ndarray, " row"]
     offset: Float[np.ndarray, " row"]
     notices: tuple[str, ...] = ()
+
+
+def flat_levels(layout: Layout, factors: tuple[str, ...]) -> Int[np.ndarray, " unit"]:
+    """Each unit's position among all combinations of these factors' levels."""
+    position = np.zeros(len(layout.units), dtype=int)
+    for factor in factors:
+        position = position * len(layout.levels[factor]) + layout.codes[factor]
+    return position

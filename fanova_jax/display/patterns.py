@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from fanova_jax.design.structure import TermSpec
+from fanova_jax.design.structure import flat_levels
 from fanova_jax.display import batches, style
 from fanova_jax.display.batches import Select
 from fanova_jax.display.curves import set_vertical_scale
@@ -18,7 +18,7 @@ from fanova_jax.display.windows import Frame
 from fanova_jax.errors import InputError
 from fanova_jax.posterior.chunks import spread
 from fanova_jax.posterior.labels import column_dimension
-from fanova_jax.posterior.predictor import unit_cells, unit_effects
+from fanova_jax.posterior.predictor import unit_effects
 from fanova_jax.posterior.summary import Posterior
 
 MOST_POINTS = 20_000
@@ -61,7 +61,7 @@ def plot_replicates(
 ) -> Figure:
     """Each pattern's own level with its interval, in a panel for each cell of the design."""
     layout, levels = fit.layout, replicate_levels(fit)
-    cell = unit_cells(layout, TermSpec("cell", tuple(layout.levels)))
+    cell = flat_levels(layout, tuple(layout.levels))
     coords = [(column_dimension(name), labels) for name, labels in layout.levels.items()]
     shape = tuple(len(labels) for labels in layout.levels.values())
     sizes = xr.DataArray(

@@ -8,8 +8,8 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Float
 
-from fanova_jax.design.structure import Layout, TermSpec
-from fanova_jax.effects.factors import check_levels, flat_levels, replicate_root, term_root
+from fanova_jax.design.structure import Layout, TermSpec, flat_levels
+from fanova_jax.effects.factors import check_levels, replicate_root, term_root
 from fanova_jax.effects.terms import Coefficients, Smooth, Specification, Term
 from fanova_jax.errors import InputError
 from fanova_jax.kernels.base import Constant, Kernel, Separable, White, components, summands

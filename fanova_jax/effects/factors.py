@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from fanova_jax.design.structure import Layout, TermSpec
+from fanova_jax.design.structure import Layout, TermSpec, flat_levels
 from fanova_jax.errors import InputError
 from fanova_jax.kernels.levels import (
     AR1,
@@ -32,14 +32,6 @@ def check_levels(levels: Mapping[str, LevelsKernel], layout: Layout) -> None:
                 f"levels[{name!r}] must be a levels kernel, such as Independent() or "
                 f"Reference(level), not {kernel!r}."
             )
-
-
-def flat_levels(layout: Layout, factors: tuple[str, ...]) -> np.ndarray:
-    """Each unit's position among all combinations of these factors' levels."""
-    position = np.zeros(len(layout.units), dtype=int)
-    for factor in factors:
-        position = position * len(layout.levels[factor]) + layout.codes[factor]
-    return position
 
 
 def term_root(layout: Layout, term: TermSpec, levels: Mapping[str, LevelsKernel]) -> Root:

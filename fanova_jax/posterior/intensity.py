@@ -5,7 +5,7 @@ import xarray as xr
 from jaxtyping import Float
 from scipy import sparse
 
-from fanova_jax.design.structure import TermSpec
+from fanova_jax.design.structure import TermSpec, flat_levels
 from fanova_jax.posterior.chunks import chunks, flat
 from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.labels import column_dimension, label_effect, label_units
@@ -14,7 +14,6 @@ from fanova_jax.posterior.predictor import (
     sample_count,
     trend_coefficients,
     trend_columns,
-    unit_cells,
     units_at_rows,
 )
 
@@ -48,7 +47,7 @@ def cell_intensity(draws: Draws, cell_mean: xr.DataArray) -> xr.DataArray:
     )
     spec, sites = TermSpec("intensity", factors), len(layout.sites)
     values = flat(cell_mean.to_numpy()).copy()
-    entry = unit_cells(layout, spec)[layout.row_unit] * sites + layout.row_site
+    entry = flat_levels(layout, spec.factors)[layout.row_unit] * sites + layout.row_site
     by_entry, by_site = averaging(entry, values.shape[1]), averaging(layout.row_site, sites)
     unseen = np.setdiff1d(np.arange(values.shape[1]), entry)
     covariates = (by_site @ trend_columns(draws))[unseen % sites]

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from fanova_jax.design.structure import TermSpec
+from fanova_jax.design.structure import TermSpec, flat_levels
 from fanova_jax.errors import InputError
 from fanova_jax.posterior.chunks import chunks, flat
 from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.intensity import averaging
-from fanova_jax.posterior.predictor import term_at_rows, unit_cells
+from fanova_jax.posterior.predictor import term_at_rows
 
 
 def mark_terms(draws: Draws) -> list[TermSpec]:
@@ -37,7 +37,9 @@ def with_marks(draws: Draws) -> Draws:
     for term in mark_terms(draws):
         spatial = effects[plain[term.factors]]
         values = flat(spatial.to_numpy()).copy()
-        entry = unit_cells(layout, term)[layout.row_unit] * len(layout.sites) + layout.row_site
+        entry = (
+            flat_levels(layout, term.factors)[layout.row_unit] * len(layout.sites) + layout.row_site
+        )
         by_entry = averaging(entry, values.shape[1])
         for part in chunks(len(values), len(entry)):
             values[part] += (by_entry @ term_at_rows(draws, term, part, slice(None)).T).T

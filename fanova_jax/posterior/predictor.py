@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float, Int
 
-from fanova_jax.design.structure import Layout, TermSpec
+from fanova_jax.design.structure import Layout, TermSpec, flat_levels
 from fanova_jax.posterior.chunks import flat
 from fanova_jax.posterior.draws import Draws
 
@@ -39,7 +39,7 @@ def term_at_rows(draws: Draws, term: TermSpec, samples: Selection, rows: Selecti
     layout, effect = draws.layout, draws.effects[term.name]
     values = flat(effect.to_numpy())[samples]
     unit = layout.row_unit[rows]
-    start = unit_cells(layout, term)[unit] * effect.shape[-1]
+    start = flat_levels(layout, term.factors)[unit] * effect.shape[-1]
     if term.smooth is None:
         result = values.take(start + layout.row_site[rows], axis=1)
     else:
@@ -70,14 +70,6 @@ def unit_effects(draws: Draws) -> dict[str, xr.DataArray]:
     """The sampled "residual" and "unit", where the model has them."""
     terms = {term.name for term in draws.layout.terms}
     return {k: draws.effects[k] for k in ("residual", "unit") if k in draws.effects.keys() - terms}
-
-
-def unit_cells(layout: Layout, term: TermSpec) -> Int[np.ndarray, " unit"]:
-    """Each unit's position among the term's functions."""
-    cells = np.zeros(len(layout.units), int)
-    for factor in term.factors:
-        cells = cells * len(layout.levels[factor]) + layout.codes[factor]
-    return cells
 
 
 def unit_multipliers(layout: Layout, term: TermSpec) -> Float[np.ndarray, " unit"]:

@@ -7,14 +7,13 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
-from fanova_jax.design.structure import TermSpec
+from fanova_jax.design.structure import TermSpec, flat_levels
 from fanova_jax.posterior.bands import excursion
 from fanova_jax.posterior.chunks import chunks, flat
 from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.predictor import (
     sample_count,
     term_at_rows,
-    unit_cells,
     unit_multipliers,
 )
 from fanova_jax.posterior.residuals import BySite, has_residual, residual_mean_squares
@@ -90,7 +89,7 @@ def _variance_over_units(draws: Draws, term: TermSpec) -> ByDraw:
     layout = draws.layout
     if term.smooth is not None:
         keys = [
-            unit_cells(layout, term)[layout.row_unit],
+            flat_levels(layout, term.factors)[layout.row_unit],
             layout.rows[term.smooth].to_numpy(float),
         ]
         _, rows, counts = np.unique(keys, axis=1, return_index=True, return_counts=True)
@@ -99,7 +98,7 @@ def _variance_over_units(draws: Draws, term: TermSpec) -> ByDraw:
             values = term_at_rows(draws, term, part, rows)
             result.append((values - (values @ shares)[:, None]) ** 2 @ shares)
         return np.concatenate(result)
-    cells, multipliers = unit_cells(layout, term), unit_multipliers(layout, term)
+    cells, multipliers = flat_levels(layout, term.factors), unit_multipliers(layout, term)
     *_, sites = shape = draws.effects[term.name].shape[2:]
     first, second = (
         np.bincount(cells, multipliers**power, int(np.prod(shape[:-1]))) / len(cells)

@@ -25,7 +25,7 @@ from fanova_jax.kernels import (
     SumToZero,
     White,
 )
-from tests.kernels.textbook import matern
+from tests.textbook import matern
 
 X = np.array([0.0, 0.7, 0.3, 1.0, 0.45])
 DISTANCES = cdist(X[:, None], X[:, None])

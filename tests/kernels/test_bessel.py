@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.special import gamma, kv
 
 from fanova_jax.kernels import Matern
-from tests.kernels.textbook import derivative, matern
+from tests.textbook import derivative, matern
 
 pytestmark = pytest.mark.usefixtures("x64")
 

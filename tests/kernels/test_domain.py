@@ -23,7 +23,7 @@ from fanova_jax.kernels import (
     Wendland,
     White,
 )
-from tests.kernels.textbook import matern
+from tests.textbook import matern
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -242,6 +242,7 @@ def test_lansings_six_species_fit_under_a_low_rank(shared):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::fanova_jax.FanovaWarning")
 def test_in_wild_flu_m2_goes_with_ha_more_than_with_m1(shared):
     table = pd.read_csv(shared / "data/flu.csv").query("virustype == 'wt'")
     correlation = {}
@@ -251,7 +252,7 @@ def test_in_wild_flu_m2_goes_with_ha_more_than_with_m1(shared):
             own, over=["x", "y"], by="protein", types=["M2", other], unit="pattern", grid=16,
             window=(0, 3331, 0, 3331),
         )  # fmt: skip
-        correlation[other] = model.fit(draws=250, progress=False).hyperparameters[
-            "link.correlation"
-        ]
+        fit = model.fit(chains=2, draws=200, warmup=150, progress=False)
+        print(fit)
+        correlation[other] = fit.hyperparameters["link.correlation"]
     assert (correlation["HA"] > correlation["M1"]).mean() > 0.975

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 from fanova_jax.solvers.ordering import earlier_neighbours, max_min_order, on_lattice, schedule
-from tests.kernels import textbook
+from tests import textbook
 
 GRID = np.indices((13, 9)).reshape(2, -1).T * 0.1
 

@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 
 from fanova_jax import Exact, InputError, Vecchia
 from fanova_jax.kernels import Matern, Separable, Sphere, SquaredExponential, White
-from tests.kernels.textbook import gradient, matern, vecchia_precision
+from tests.textbook import gradient, matern, vecchia_precision
 
 PARAMETERS = np.array([1.2, 1.5, 0.3, 0.4])
 

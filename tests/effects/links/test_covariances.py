@@ -15,7 +15,7 @@ from fanova_jax.effects.links.matern import MaternPair
 from fanova_jax.kernels import Matern, White
 from fanova_jax.kernels.parameters import bind
 from tests.effects.links.made import joint
-from tests.kernels.textbook import matern
+from tests.textbook import matern
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -18,7 +18,7 @@ from tests.effects.links.made import (
     counts,
     joint,
 )
-from tests.kernels.textbook import matern
+from tests.textbook import matern
 
 pytestmark = pytest.mark.usefixtures("x64")
 
