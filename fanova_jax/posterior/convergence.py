@@ -40,15 +40,6 @@ def convergence(values: Float[np.ndarray, "chain draw entry"]) -> Float[np.ndarr
     with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
         list(pool.map(fill, chunks(size, 8 * count)))
     return result
-    count = 2 * chains * (draws // 2)
-    # Ties share their mean rank, so ranks go in halves.
-    scores = special.ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))
-    for part in chunks(size, 8 * count):  # small enough to stay in the processor's cache
-        block = np.array(np.moveaxis(values[..., part], -1, 0), dtype=float, order="C")
-        usable = np.isfinite(block).all((1, 2)) & (block.max((1, 2)) > block.min((1, 2)))
-        if usable.any():
-            with np.errstate(invalid="ignore", divide="ignore"):
-                result[part][usable] = _statistics(block[usable], scores)
     return result
 
 
