@@ -81,7 +81,8 @@ class TransportChains:
             draws = np.concatenate(
                 np.concatenate(history, axis=1)[:, sum(h.shape[1] for h in history) // 4 :]
             )
-            self._learn(*np.split(draws, [len(self.heavy)], axis=1), kept.accepted, stage)
+            positions, gradients = np.split(draws, [len(self.heavy)], axis=1)
+            self._learn(positions, gradients, kept.accepted, stage)
         self.divergences = self.failures = self.proposals = 0
 
     def run(self, count: int, thinning: int, label: str = "Sampling", rates: Any = None) -> Sweep:
@@ -156,7 +157,7 @@ class TransportChains:
             tuning = tuning._replace(**self._white_frame())
         self.tuning = tuning
 
-    def _white_frame(self) -> dict[str, np.ndarray]:
+    def _white_frame(self) -> dict[str, Any]:
         """The normal whose gradient is nearest to the posterior's, entry by entry.
 
         Its variance is sqrt(var z / var g), between the marginal one, which would shorten the

@@ -40,7 +40,6 @@ def convergence(values: Float[np.ndarray, "chain draw entry"]) -> Float[np.ndarr
     with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
         list(pool.map(fill, chunks(size, 8 * count)))
     return result
-    return result
 
 
 def _statistics(values: Chains, scores: np.ndarray) -> Float[np.ndarray, "entry 3"]:

@@ -220,7 +220,7 @@ class FourierGeometry(SpectralGeometry):
         return values if self.index is None else values[:, self.index]
 
     def constant_shares(self) -> Float[np.ndarray, " wave"]:
-        inside = np.ones(self.counts)
+        inside: np.ndarray = np.ones(self.counts)
         if self.index is not None:
             inside = np.bincount(self.index, minlength=inside.size).reshape(self.counts)
         transform = np.fft.fftn(inside, self.shape, range(inside.ndim))

@@ -137,6 +137,7 @@ def _make_triangular(columns: list[list[Array]], count: int) -> list[tuple[int, 
     return turns
 
 
-def _over_types(*factors: Any) -> Array:
+def _over_types(*factors: Any) -> Any:
     """The sum over the types of the factors' product."""
-    return sum(math.prod(own) for own in zip(*factors, strict=True))
+    products: list[Any] = [math.prod(own) for own in zip(*factors, strict=True)]
+    return sum(products)
