@@ -168,7 +168,10 @@ def test_bivariate_matern():
         for nu, scale, length in shapes
     )
     cross *= dense.draw("link.coherence", stats.uniform(-1, 2)) * np.sqrt(one * two / both**2).min()
-    za, zb = (dense.white(name, 1, 2 * CELLS) for name in "ab")
+    # The white values belong to the orthonormal waves cos ωx + sin ωx.
+    angle = np.pi / CELLS * np.outer(np.arange(2 * CELLS), np.arange(2 * CELLS))
+    waves = (np.cos(angle) + np.sin(angle)) / np.sqrt(2 * CELLS)
+    za, zb = (dense.white(name, 1, 2 * CELLS) @ waves for name in "ab")
     a = za @ circulant(np.sqrt(first))
     b = a @ circulant(cross / first) + zb @ circulant(np.sqrt(second - cross**2 / first))
     dense.check(dense.intercepts() + np.array([a, b])[..., :CELLS])
