@@ -14,7 +14,7 @@ import scipy.linalg
 from jaxtyping import Float, Int
 
 from fanova_jax.kernels.base import Kernel
-from fanova_jax.kernels.parameters import Free, bind, free_parameters
+from fanova_jax.kernels.parameters import bind, free_parameters, is_free
 from fanova_jax.kernels.roots import Root
 from fanova_jax.solvers.pairs import Pairs
 
@@ -31,10 +31,6 @@ def bucket(size: int, least: int = 1) -> int:
 def pad(array: np.ndarray, size: int) -> np.ndarray:
     """The first axis lengthened by repeating its last entry."""
     return array[np.minimum(np.arange(size), len(array) - 1)]
-
-
-def _is_free(node: Any) -> bool:
-    return isinstance(node, Free)
 
 
 @eqx.filter_jit
@@ -54,7 +50,7 @@ def for_each_draw(
     batch: int = 64,
 ) -> np.ndarray:
     """function(bound tree, *own, *shared) at each draw. The arrays `own` start with the draws."""
-    free, fixed = eqx.partition(tree, _is_free, is_leaf=_is_free)
+    free, fixed = eqx.partition(tree, is_free, is_leaf=is_free)
     stacked, count, results = (bind(free, values), own), len(own[0]), []
     for start in range(0, count, batch):
         index = np.minimum(np.arange(start, start + batch), count - 1)

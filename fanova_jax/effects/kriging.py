@@ -14,7 +14,7 @@ from fanova_jax.effects.drawwise import Covariances, Stacked, solve_lower, varia
 from fanova_jax.errors import InputError
 from fanova_jax.kernels.base import Kernel
 from fanova_jax.solvers.base import relative_jitter
-from fanova_jax.solvers.ordering import earlier_neighbours, max_min_order, on_lattice
+from fanova_jax.solvers.ordering import comparable, earlier_neighbours, max_min_order, on_lattice
 
 # Beyond so many old sites, or new ones taken jointly, each site looks only at its neighbours.
 EXACT_SITES, NEIGHBOURS = 600, 30
@@ -49,7 +49,7 @@ class Kriging:
             rows = order if jointly else order[: self.old]
             self.covariances = Covariances(kernel, sites, rows[:, None], order[None])
         else:
-            points = np.asarray(kernel.embed(sites))
+            points = comparable([kernel], sites, self.old or None)
             self.order, self.blocks = _neighbourhoods(points, self.old, jointly)
             blocks = self.blocks
             self.covariances = Covariances(kernel, sites, blocks[:, :, None], blocks[:, None])

@@ -63,11 +63,6 @@ class Smooth(Term):
     geometry: DenseGeometry
     hats: Float[np.ndarray, "row knot"]
 
-    def at_rows(
-        self, contrasts: Float[Array, "contrast knot"], row_unit: Int[AnyArray, " row"]
-    ) -> Float[Array, " row"]:
-        return ((self.loading() @ contrasts)[row_unit] * self.hats).sum(axis=1)
-
 
 class Coefficients(eqx.Module):
     """The trend X β, with β = centre + transform · b and b standard normal."""

@@ -32,7 +32,7 @@ class Kernel(eqx.Module):
     """A covariance function k(x, x') = at(separation(x, x')).
 
     The separation holds no parameter, so a solver computes it once, and evaluates the kernel once
-    for each distinct separation.
+    for each distinct separation. A setting that it reads must be a static field.
     """
 
     @abc.abstractmethod
@@ -211,7 +211,7 @@ class Sum(Composite):
 
 
 class Product(Composite):
-    """k = k₁ k₂ … Only the scales' product matters, so one left-out scale at most is sampled."""
+    """k = k₁ k₂ … Only one factor's left-out scales are sampled, and the others' are 1."""
 
     def at(self, separation: Any) -> Float[Array, "..."]:
         values = (part.at(own) for part, own in zip(self.parts, separation, strict=True))
@@ -224,6 +224,8 @@ class Product(Composite):
             for path, leaf in _leaves(part)
             if jax.tree_util.keystr(path).endswith(".scale")
         ]
+        # A sum goes first, since the ratio of its scales matters too.
+        scales.sort(key=lambda own: not isinstance(self.parts[own[0]], Sum))
         carrier = next((index for index, leaf in scales if leaf is None), None)
         if any(_has_prior(leaf) for _, leaf in scales):
             carrier = next(index for index, leaf in scales if _has_prior(leaf))
@@ -267,8 +269,12 @@ class Separable(Product):
         return namespace(x).concatenate(axes, axis=-1)
 
     def log_spectrum(self, frequency: Points, log_cell: Any) -> Float[Array, "..."]:
+        if any(isinstance(part, White) for part in components(self)):
+            raise InputError(
+                'Waves cannot hold White on one axis. Use solver="exact" or "vecchia".'
+            )
         spectra = (
-            part.log_spectrum(self.seen_by(index, frequency), log_cell / len(self.parts))
+            part.log_spectrum(self.seen_by(index, frequency), log_cell)
             for index, part in enumerate(self.parts)
         )
         return functools.reduce(operator.add, spectra)

@@ -31,6 +31,10 @@ def as_labels(levels: Levels) -> list[Any]:
     return list(range(levels)) if isinstance(levels, int | np.integer) else list(levels)
 
 
+# Below this step of time, a correlation of 0.001 to the power 1 / step underflows.
+FINEST_STEP = 0.01
+
+
 class LevelsKernel(eqx.Module):
     """A covariance H Hᵀ across levels."""
 
@@ -224,6 +228,11 @@ class AR1(LevelsKernel):
                 "Number the times 1, 2, …, or keep rho between 0 and 1."
             )
         step = gaps.min() if len(gaps) else 1.0
+        if self.rho is None and step < FINEST_STEP:
+            raise InputError(
+                f"{self} has times only {step:.3g} apart (dates count in days), so the correlation "
+                "over one whole unit is too small to hold. Give the times in a finer unit."
+            )
         if whole and step == 1:
             unit = dist.constraints.unit_interval
             stretch, start = transforms.AffineTransform(-1.0, 2.0, domain=unit), 0.1

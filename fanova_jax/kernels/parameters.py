@@ -66,18 +66,37 @@ class Stretched(Free):
 
 
 class Bounded(dist.TransformedDistribution):
-    """A monotone transform of a bounded distribution, which knows its bounds.
+    """A monotone transform of a distribution, which knows its bounds.
 
-    NumPyro gives the square root of a uniform variable the support (0, ∞), so a sampler would
-    walk out of the real one.
+    NumPyro gives the square root of a uniform variable the support (0, ∞), and a shifted
+    half-normal one the whole line, so a sampler would walk out of the real one.
     """
+
+    def ends(self) -> tuple[Any, Any]:
+        low, high = _ends(self.base_dist.support)
+        for transform in self.transforms:
+            low, high = transform(low), transform(high)
+        return jax.numpy.minimum(low, high), jax.numpy.maximum(low, high)
 
     @property
     def support(self) -> constraints.Constraint:
-        low, high = self.base_dist.support.lower_bound, self.base_dist.support.upper_bound
-        for transform in self.transforms:
-            low, high = transform(low), transform(high)
-        return constraints.interval(jax.numpy.minimum(low, high), jax.numpy.maximum(low, high))
+        return constraints.interval(*self.ends())
+
+
+class BoundedBelow(Bounded):
+    @property
+    def support(self) -> constraints.Constraint:
+        return constraints.greater_than(self.ends()[0])
+
+
+class BoundedAbove(Bounded):
+    @property
+    def support(self) -> constraints.Constraint:
+        return constraints.less_than(self.ends()[1])
+
+
+def _ends(support: constraints.Constraint) -> tuple[Any, Any]:
+    return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
 
 
 def resolve(name: str, given: Parameter, default: dist.Distribution, start: Any) -> Any:
@@ -95,19 +114,27 @@ def resolve(name: str, given: Parameter, default: dist.Distribution, start: Any)
 
 
 def _bounded(prior: dist.Distribution) -> dist.Distribution:
-    if type(prior) is dist.TransformedDistribution and all(
-        hasattr(prior.base_dist.support, bound) for bound in ("lower_bound", "upper_bound")
-    ):
-        return Bounded(prior.base_dist, prior.transforms, validate_args=False)
-    return prior
+    if type(prior) is not dist.TransformedDistribution or prior.event_shape:
+        return prior
+    bounded = Bounded(prior.base_dist, prior.transforms, validate_args=False)
+    with jax.ensure_compile_time_eval():
+        low, high = bounded.ends()
+    if is_traced(low, high):
+        closed = all(hasattr(prior.base_dist.support, b) for b in ("lower_bound", "upper_bound"))
+        return bounded if closed else prior
+    low, high = np.asarray(low), np.asarray(high)
+    finite = bool(np.isfinite(low).all()), bool(np.isfinite(high).all())
+    if not (any(finite) and (low < high).all()):
+        return prior
+    kind = Bounded if all(finite) else BoundedBelow if finite[0] else BoundedAbove
+    return kind(prior.base_dist, prior.transforms, validate_args=False)
 
 
 def bounds_of(prior: dist.Distribution) -> tuple[float, float] | None:
     """The least and the greatest value that a prior allows, or None if they are traced."""
     with jax.ensure_compile_time_eval():
         support = _bounded(prior).support
-    support = getattr(support, "base_constraint", support)
-    low, high = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+    low, high = _ends(getattr(support, "base_constraint", support))
     if is_traced(low, high):
         return None
     return float(np.asarray(low).min()), float(np.asarray(high).max())
@@ -156,22 +183,22 @@ def shape_of(value: Parameter) -> tuple[int, ...]:
     return value.shape() if isinstance(value, dist.Distribution) else np.shape(value)
 
 
-def _is_free(node: Any) -> bool:
+def is_free(node: Any) -> bool:
     return isinstance(node, Free)
 
 
 def free_parameters(tree: Any) -> dict[str, Free]:
     """The unknowns of a pytree by name, in order of first appearance."""
-    return {leaf.name: leaf for leaf in jax.tree.leaves(tree, is_leaf=_is_free) if _is_free(leaf)}
+    return {leaf.name: leaf for leaf in jax.tree.leaves(tree, is_leaf=is_free) if is_free(leaf)}
 
 
 def qualify(tree: T, prefix: str) -> T:
     """Name the unknowns "prefix.name", numbering those that would clash."""
-    leaves, structure = jax.tree.flatten(tree, is_leaf=_is_free)
-    totals = Counter(leaf.name for leaf in leaves if _is_free(leaf))
+    leaves, structure = jax.tree.flatten(tree, is_leaf=is_free)
+    totals = Counter(leaf.name for leaf in leaves if is_free(leaf))
     seen: Counter[str] = Counter()
     for index, leaf in enumerate(leaves):
-        if _is_free(leaf):
+        if is_free(leaf):
             seen[leaf.name] += 1
             suffix = f"_{seen[leaf.name]}" if totals[leaf.name] > 1 else ""
             leaves[index] = dataclasses.replace(leaf, name=f"{prefix}.{leaf.name}{suffix}")
@@ -181,7 +208,7 @@ def qualify(tree: T, prefix: str) -> T:
 def bind(tree: T, values: Mapping[str, Any]) -> T:
     """The tree with each unknown replaced by its value."""
     return jax.tree.map(
-        lambda leaf: values[leaf.name] if _is_free(leaf) else leaf, tree, is_leaf=_is_free
+        lambda leaf: values[leaf.name] if is_free(leaf) else leaf, tree, is_leaf=is_free
     )
 
 

@@ -1,5 +1,6 @@
 """Evaluates kernels on many pairs of sites, once for each distinct separation."""
 
+import dataclasses
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -22,7 +23,8 @@ def form_of(kernel: Kernel) -> Hashable:
         return type(kernel).__name__, tuple(form_of(part) for part in kernel.parts)
     if isinstance(kernel, Stationary):
         return type(kernel.distance).__name__, repr(kernel.distance), shape_of(kernel.length)
-    return type(kernel).__name__
+    settings = [field.name for field in dataclasses.fields(kernel) if field.metadata.get("static")]
+    return type(kernel).__qualname__, *(repr(getattr(kernel, name)) for name in settings)
 
 
 class Pairs(eqx.Module):

@@ -21,7 +21,7 @@ from scipy.fft import next_fast_len
 
 from fanova_jax.errors import InputError
 from fanova_jax.kernels.arrays import AnyArray, is_traced
-from fanova_jax.kernels.base import Constant, Kernel, Separable, White, summands
+from fanova_jax.kernels.base import Constant, Kernel, Separable, White, components, summands
 from fanova_jax.kernels.distances import Euclidean
 from fanova_jax.kernels.stationary import Matern, SquaredExponential
 from fanova_jax.solvers.base import Colouring, Geometry, Solver
@@ -36,10 +36,10 @@ class Spectral(Solver):
     """Waves on a padded box, for stationary kernels on a flat domain.
 
     Attributes:
-        padding: what is added to each axis, as a share of its extent. It should exceed the
-            distance at which correlation has died away.
-        basis: the number of sine functions on each axis. Left out, sites on a lattice use the FFT,
-            and others 96, 24 or 10 functions an axis in one, two or three dimensions.
+        padding: what is added to each axis (for sines, to each end), as a share of its extent. It
+            should exceed the distance at which correlation has died away.
+        basis: the number of sine functions on each axis. Left out, counts on a lattice use the FFT,
+            and all else 96, 24 or 10 functions an axis in one, two or three dimensions.
     """
 
     padding: float = eqx.field(static=True, default=0.5)
@@ -254,7 +254,7 @@ class SineGeometry(SpectralGeometry):
     functions: Float[np.ndarray, "site wave+1"]
 
     def log_variances(self, kernel: Kernel) -> Float[Array, " wave+1"]:
-        if any(isinstance(part, White) for part in summands(kernel)):
+        if any(isinstance(part, White) for part in components(kernel)):
             raise InputError('A sine basis cannot hold White. Use solver="exact" or "vecchia".')
         spectrum, level = _log_variances(kernel, jnp.asarray(self.frequency), 0.0)
         constant = _LOG_FLOOR if isinstance(level, float) else jnp.log(level)

@@ -13,12 +13,10 @@ from scipy.spatial import KDTree
 
 from fanova_jax.errors import InputError
 from fanova_jax.kernels.arrays import AnyArray, as_points, is_traced, take
-from fanova_jax.kernels.base import Composite, Kernel, Separable, components
-from fanova_jax.kernels.parameters import shape_of
-from fanova_jax.kernels.stationary import Stationary
+from fanova_jax.kernels.base import Kernel
 from fanova_jax.solvers.base import Factor, Geometry, Solver, Weights, relative_jitter
 from fanova_jax.solvers.conditionals import LANES, triangle, whitening_rows
-from fanova_jax.solvers.ordering import earlier_neighbours, max_min_order, on_lattice
+from fanova_jax.solvers.ordering import comparable, earlier_neighbours, max_min_order, on_lattice
 from fanova_jax.solvers.pairs import Pairs
 from fanova_jax.solvers.substitution import Sweep, VecchiaColouring
 
@@ -46,7 +44,7 @@ class Vecchia(Solver):
             )
         sites = as_points(sites)
         size, count = len(sites), min(int(self.neighbours), len(sites) - 1)
-        points = on_lattice(_comparable(kernels, sites))
+        points = on_lattice(comparable(kernels, sites))
         order = max_min_order(points)
         neighbours = earlier_neighbours(points[order], count)
 
@@ -65,25 +63,6 @@ class Vecchia(Solver):
             members=np.ascontiguousarray(members.T),
             sweep=Sweep.through(neighbours, order, block),
         )
-
-
-def _comparable(kernels: Sequence[Kernel], sites: np.ndarray) -> Float[np.ndarray, "site flat"]:
-    """The first kernel's embedding, with each axis that has its own length scaled to its extent.
-
-    Such axes may be in different units. No parameter's value enters, so the order stays put.
-    """
-    measured = (own for own in kernels if any(isinstance(k, Stationary) for k in components(own)))
-    kernel = next(measured, kernels[0])
-    if isinstance(kernel, Separable):
-        parts = enumerate(kernel.parts)
-        axes = [_comparable([part], np.asarray(kernel.seen_by(at, sites))) for at, part in parts]
-    elif isinstance(kernel, Composite):
-        return _comparable(kernel.parts, sites)
-    elif isinstance(kernel, Stationary) and shape_of(kernel.length):
-        axes = np.hsplit(sites, sites.shape[1])
-    else:
-        return np.asarray(kernel.embed(sites))
-    return np.hstack([axis / (np.ptp(axis, axis=0).max() or 1.0) for axis in axes])
 
 
 class VecchiaFactor(Factor):
@@ -155,7 +134,7 @@ class VecchiaGeometry(Geometry):
     def colouring(self, kernel: Kernel) -> VecchiaColouring:
         distinct = self.pairs.distinct(kernel)
         # Factorising the correlation keeps a scale of zero, or a tiny one, finite.
-        variance = distinct[self.pairs.index[0, 0, 0]]
+        variance = distinct.max()
         unit = jnp.where(variance > 0, variance, 1.0)
         correlation = jnp.where(variance > 0, distinct / unit, 1.0)
         rows = self._rows(correlation[None, None], relative_jitter(len(self.members)))

@@ -115,3 +115,8 @@ def test_the_default_autocorrelation_is_negative_only_for_unit_steps(times, lowe
 def test_bad_input_is_named(attempt, message):
     with pytest.raises(InputError, match=message):
         attempt()
+
+
+def test_times_too_close_for_the_default_correlation_are_refused():
+    with pytest.raises(InputError, match="finer unit"):
+        AR1().on(np.arange("2020-01-01T00:00", "2020-01-01T00:04", dtype="datetime64[m]"))

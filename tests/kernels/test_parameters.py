@@ -22,6 +22,7 @@ def unknowns(kernel, sites=SITES, spread=2.0):
         (Matern(length=3) + Wendland(), "scale_1 scale_2 length"),
         (Separable(Matern(), Matern()), "scale length_1 length_2"),
         (Matern(length=1) * Constant(dist.Exponential()), "scale"),
+        (Matern(length=1) * (Constant() + Matern(length=2)), "scale_1 scale_2"),
         (Matern(1.5, 1, 1), ""),
     ],
 )
@@ -63,3 +64,13 @@ def test_a_prior_may_have_traced_bounds():
         return unknowns(Matern(length=dist.Uniform(low, 2 * low)))["f.length"].prior.high
 
     assert jax.jit(upper_bound)(2.0) == 4.0
+
+
+@pytest.mark.parametrize("base", [dist.HalfNormal(1.0), dist.LogNormal(0.0, 1.0)])
+def test_a_shifted_prior_keeps_its_floor_inside_a_compiled_program(base):
+    shifted = dist.TransformedDistribution(base, AffineTransform(0.5, 1.0))
+    prior = unknowns(Matern(length=shifted))["f.length"].prior
+    least = jax.jit(lambda own: dist.biject_to(own.support)(-50.0))(prior)
+    assert least == pytest.approx(0.5) and prior.log_prob(0.8) == pytest.approx(base.log_prob(0.3))
+    with pytest.raises(InputError, match="allows negative"):
+        Matern(length=dist.TransformedDistribution(base, AffineTransform(0.5, -1.0)))

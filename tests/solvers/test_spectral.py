@@ -3,8 +3,9 @@ import jax
 import numpy as np
 import pytest
 
+from fanova_jax import InputError
 from fanova_jax.effects.resolution import spectral_remarks
-from fanova_jax.kernels import Constant, Matern, SquaredExponential
+from fanova_jax.kernels import Constant, Matern, Separable, SquaredExponential, White
 from fanova_jax.solvers.spectral import FourierGeometry, SineGeometry, Spectral
 from tests import textbook
 
@@ -52,3 +53,10 @@ def test_too_little_padding_or_resolution_is_a_doubt(padding, length, fault, x64
     geometry = Spectral(padding).prepare(GRID, [])
     _, doubts = spectral_remarks(geometry, {"mean": Matern(1.5, 1.0, length)}, {}, GRID)
     assert [doubt.split()[3] for doubt in doubts] == ([fault] if fault else [])
+
+
+@pytest.mark.parametrize("sites", [GRID, SCATTERED], ids=["lattice", "scattered"])
+def test_white_noise_on_one_axis_is_refused(sites):
+    kernel = Separable(Matern(1.5, 1.0, 1.0), White(1.0))
+    with pytest.raises(InputError, match="cannot hold White"):
+        Spectral().prepare(sites, [kernel]).colouring(kernel)

@@ -48,7 +48,7 @@ def plan_engine(spec: Specification, solver: Solver | None) -> Plan:
     """The cheapest plan of the solver's.
 
     Without a solver it is the cheapest exact plan, unless that is dear and an approximation is
-    several times cheaper: Vecchia's where units share their sites, a sine basis where they do not.
+    under half the cost: Vecchia's where units share their sites, a sine basis where they do not.
     """
     cases = generic_cases(spec)
     reduction = reduce_design(cases)

@@ -23,7 +23,7 @@ from fanova_jax.solvers.spectral import Spectral, has_spectrum, lattice
 from fanova_jax.solvers.vecchia import Vecchia
 
 INTERCEPT = "trend.intercept"
-# The most sites for the exact solver, which diagonalises a covariance at each proposal.
+# The most sites for the exact solver, which factorises a covariance at each proposal.
 DENSE_SITES_ON_A_LATTICE, DENSE_SITES = 300, 500
 
 
