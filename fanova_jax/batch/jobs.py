@@ -21,6 +21,7 @@ from fanova_jax.inference.checkpoint import fingerprint
 from fanova_jax.inference.options import Options
 from fanova_jax.inference.progress import progress_bar
 from fanova_jax.posterior.packing import Parts, pack
+from fanova_jax.posterior.verdict import doubt_of
 
 # The other options change how a fit is computed, but not its draws.
 _SETTINGS = ("seed", "chains", "draws", "warmup", "method")
@@ -92,7 +93,7 @@ def work(message: bytes, sender: int) -> bytes:
     with jax.enable_x64(True):
         job = cloudpickle.loads(message)
     fit = job.model.fit(**vars(job.options))
-    doubt = "" if fit.verdict.trusted else " ".join([fit.verdict.headline, *fit.verdict.problems])
+    doubt = doubt_of(fit.verdict)
     return cloudpickle.dumps(
         Done(job.summarise(fit) if job.summarise else (type(fit), fit.draws), doubt)
     )
@@ -119,8 +120,12 @@ def _digest_parts(value: Any) -> Parts:
     if isinstance(value, functools.partial):
         return "partial", [value.func, value.args, value.keywords]
     if inspect.isfunction(value):
-        try:
-            return "function", [inspect.getsource(value)]
-        except OSError:
-            return "function", [value.__qualname__]
+        # A function that it closes over is known by its code alone, since that may call it back.
+        held = inspect.getclosurevars(value).nonlocals.values()
+        values = [own.__code__ if inspect.isfunction(own) else own for own in held]
+        return "function", [value.__code__, value.__defaults__, value.__kwdefaults__, values]
+    if inspect.iscode(value):
+        return "code", [value.co_code.hex(), value.co_names, value.co_consts]
+    if isinstance(value, set | frozenset):
+        return "set", sorted(map(repr, value))
     return type(value).__qualname__, [fingerprint(value)]

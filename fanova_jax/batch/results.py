@@ -18,6 +18,7 @@ from fanova_jax.models.fit import load
 from fanova_jax.models.recipe import UnsavableError, decode, encode
 from fanova_jax.posterior.files import atomic_path
 from fanova_jax.posterior.packing import Packed
+from fanova_jax.posterior.verdict import doubt_of
 
 _PLAIN = re.compile(r"(?!(con|prn|aux|nul|com\d|lpt\d)(\.|$))\w([\w.-]{0,48}\w)?", re.IGNORECASE)
 
@@ -64,9 +65,8 @@ def read_result(path: Path, job: Job, remedy: str) -> Done:
     """What an earlier run of the same job left. That of any other job is refused."""
     if job.summarise is None:
         fit = load(path)
-        (identity,), verdict = fit.draws.run.get("job", [None]), fit.verdict
-        doubt = "" if verdict.trusted else " ".join([verdict.headline, *verdict.problems])
-        done = Done(type(fit)(fit.draws, job.model), doubt)
+        (identity,) = fit.draws.run.get("job", [None])
+        done = Done(type(fit)(fit.draws, job.model), doubt_of(fit.verdict))
     else:
         try:
             with np.load(path, allow_pickle=False) as saved:

@@ -64,6 +64,8 @@ def _parse(
 ) -> Namespace:
     """A shared option that this command lacks is meant for another."""
     given = {key: value for key, value in (shared | own).items() if key not in _WHOLE_BATCH}
+    if command == "joint" and "formula" not in own:
+        given.pop("formula", None)
     for key in _PATHS:
         if isinstance(value := given.get(key), str) and (key != "grid" or not value.isdecimal()):
             given[key] = str((base / Path(value).expanduser()).absolute())

@@ -40,8 +40,7 @@ def fit_model(build: Callable[[Namespace], Any], options: Namespace) -> None:
     folder = Path(options.out).expanduser()
     outputs.check_outputs(folder, outputs.RESULTS, options.overwrite, options.file)
     with cache_setting(options):
-        result = build(options).fit(**fit_keywords(options))
-    deliver(result, folder, options)
+        deliver(build(options).fit(**fit_keywords(options)), folder, options)
 
 
 def report(options: Namespace) -> None:
@@ -76,8 +75,8 @@ def demo(options: Namespace) -> None:
             simulation.FORMULA, table, over="week", unit="plot", solver=solver(options)
         )
         result = simulation.labelled(model.fit(**fit_keywords(options)), truth)
-    write_csv([table], folder / "data.csv", options.overwrite, words=())
-    deliver(result, folder, options)
+        write_csv([table], folder / "data.csv", options.overwrite, words=())
+        deliver(result, folder, options)
 
 
 def deliver(result: Any, folder: Path, options: Namespace) -> None:
@@ -93,7 +92,7 @@ def deliver(result: Any, folder: Path, options: Namespace) -> None:
 
 @contextmanager
 def cache_setting(options: Namespace) -> Iterator[None]:
-    """`--no-cache` is FANOVA_CACHE=off, for as long as the fit takes."""
+    """`--no-cache` is FANOVA_CACHE=off, until the results are written."""
     before = os.environ.get("FANOVA_CACHE")
     if options.no_cache:
         os.environ["FANOVA_CACHE"] = "off"

@@ -113,14 +113,15 @@ def columns(words: Sequence[str] | None, known: Collection[str]) -> list[str]:
 def domain_kernel(options: Namespace, over: Sequence[str]) -> Any:
     """The template of every term's kernel, or None if no option asks for one."""
     periods = _periods(options.period or (), over)
-    if not (options.kernel or options.nu or periods or options.sphere or options.separable):
+    chosen = options.kernel not in (None, "matern") or options.nu
+    if not (chosen or periods or options.sphere or options.separable):
         return None
     kernels = fj.kernels
     kind = {
         "squared-exponential": kernels.SquaredExponential,
         "wendland": kernels.Wendland,
     }.get(options.kernel, kernels.Matern)
-    if not (options.kernel or options.nu or options.separable or (periods and len(over) > 1)):
+    if not (chosen or options.separable or (periods and len(over) > 1)):
         kind = _default_on
     if options.nu is not None:
         if kind is not kernels.Matern:

@@ -45,7 +45,8 @@ def _rms(values: np.ndarray) -> float:
 
 def _refitted(fit: Any, finer: Any) -> dict[str, tuple[float, float]]:
     """The shifts then hold both fits' Monte Carlo error, about sqrt(2 / effective draws)."""
-    other, rows = finer.fit(seed=fit.draws.run["seed"]), {}
+    method = "laplace" if fit.draws.run["method"] == "laplace" else "auto"
+    other, rows = finer.fit(seed=fit.draws.run["seed"], method=method), {}
     ours, theirs = ({**own.hyperparameters, **own.draws.effects} for own in (fit, other))
     for name in ours:
         first, second = flat(ours[name].to_numpy()), flat(theirs[name].to_numpy())

@@ -22,7 +22,7 @@ from fanova_jax.posterior.chunks import spread
 from fanova_jax.posterior.convergence import convergence
 from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.labels import SAMPLE, sample_coordinates
-from fanova_jax.posterior.verdict import FEWEST_EFFECTIVE, R_HAT_LIMIT
+from fanova_jax.posterior.verdict import FEWEST_EFFECTIVE, R_HAT_LIMIT, doubt_of
 
 
 class Model(abc.ABC):
@@ -91,9 +91,8 @@ class Model(abc.ABC):
         run = {"seed": options.seed, "chains": options.chains, "draws": count, **samples.run}
         run["seconds"] = round(time.perf_counter() - started, 2)
         fit = self.fit_class(dataclasses.replace(result, run=run), self)
-        if not fit.verdict.trusted:
-            message = " ".join([fit.verdict.headline, *fit.verdict.problems])
-            warnings.warn(message, FanovaWarning, stacklevel=2)
+        if doubt := doubt_of(fit.verdict):
+            warnings.warn(doubt, FanovaWarning, stacklevel=2)
         return fit
 
     def __repr__(self) -> str:

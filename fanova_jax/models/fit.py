@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 _WITHOUT_MODEL = (
     "Without its model, a saved fit gives its effects, table, figures and report, but cannot "
-    "predict, check or refit. For that, build the model again and use Fit(fit.draws, model)."
+    "predict, check or refit. For that, build the model again and use type(fit)(fit.draws, model)."
 )
 
 

@@ -14,7 +14,6 @@ from fanova_jax.errors import FanovaWarning, InputError
 from fanova_jax.posterior.fitted import Fitted
 from fanova_jax.posterior.scoring.joint import JointView
 from fanova_jax.posterior.scoring.views import AnovaView, View
-from fanova_jax.solvers.dense import Exact
 
 
 def is_anova(model: Any) -> bool:
@@ -46,7 +45,7 @@ def without_rows(model: Any, hidden: np.ndarray) -> Any:
     blind, layout = copy.copy(model), model.layout
     if model.family is None:
         spec = _with_rows(model.spec, ~hidden)
-        plan = plan_engine(spec, None if isinstance(model.solver, Exact) else model.solver)
+        plan = plan_engine(spec, model.solver)
         blind.marginal = Marginal(spec=spec, engine=plan.build(), space=model.space)
         return blind
     data = model.latent.data

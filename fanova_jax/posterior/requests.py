@@ -99,10 +99,30 @@ def label_text(values: Any) -> np.ndarray:
     """Labels as text in which 5 and 5.0, or a date and its midnight, are alike."""
     codes, distinct = pd.factorize(pd.Series(values), use_na_sentinel=False)
     texts = [
-        f"{own:.15g}" if isinstance(own, float) else str(own).strip().removesuffix(" 00:00:00")
+        f"{own:.15g}" if isinstance(own, float) else str(own).removesuffix(" 00:00:00")
         for own in distinct
     ]
     return np.array(texts)[codes]
+
+
+def _loosely(text: str) -> str:
+    """Without stray spaces, a number's leading zeros, or the digits that float32 does not hold."""
+    if text.strip().isdecimal():
+        return text.strip().lstrip("0") or "0"
+    try:
+        return f"{float(text):.6g}" if "." in text else text.strip()
+    except ValueError:
+        return text.strip()
+
+
+def _positions(labels: np.ndarray, levels: np.ndarray) -> Int[np.ndarray, " row"]:
+    """The level that each label equals, or else the only one that it loosely equals."""
+    exact = {text: position for position, text in enumerate(levels)}
+    loose: dict[str, int] = {}
+    for text, position in exact.items():
+        loose[_loosely(text)] = NEW if _loosely(text) in loose else position
+    codes, distinct = pd.factorize(labels)
+    return np.array([exact.get(own, loose.get(_loosely(own), NEW)) for own in distinct])[codes]
 
 
 def read_levels(layout: Layout, kernels: Mapping[str, Any] | None, table: pd.DataFrame) -> Levels:
@@ -113,9 +133,9 @@ def read_levels(layout: Layout, kernels: Mapping[str, Any] | None, table: pd.Dat
             codes[name], labels[name] = np.full(len(table), LEFT_OUT), np.full(len(table), "")
             continue
         values = checked.factor(table, name).values
-        labels[name] = label_text(values)
-        known = {text: position for position, text in enumerate(label_text(levels))}
-        codes[name] = np.array([known.get(text, NEW) for text in labels[name]])
+        asked, known = label_text(values), label_text(levels)
+        codes[name] = _positions(asked, known)
+        labels[name] = np.where(codes[name] == NEW, asked, known[np.maximum(codes[name], 0)])
         remedy = (
             f"The levels are {checked.listing(levels, 30)}. Only an Independent factor can take a "
             "new one; leave the column out to average over its levels."

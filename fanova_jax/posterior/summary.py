@@ -13,7 +13,6 @@ import xarray as xr
 from fanova_jax.design.structure import Layout, TermSpec
 from fanova_jax.errors import InputError
 from fanova_jax.posterior.draws import Draws
-from fanova_jax.posterior.export import arviz_groups, to_container
 from fanova_jax.posterior.labels import column_dimension, label_effect
 from fanova_jax.posterior.predictor import unit_effects
 from fanova_jax.posterior.residuals import gaussian_residuals, has_residual
@@ -46,7 +45,7 @@ class Posterior:
     @property
     def hyperparameters(self) -> xr.Dataset:
         """Draws of every free parameter, such as "region.scale" and "residual.noise"."""
-        return self.draws.hyperparameters.copy()
+        return self.draws.hyperparameters.copy(deep=True)
 
     @cached_property
     def verdict(self) -> Verdict:
@@ -137,10 +136,6 @@ class Posterior:
     def diagnostics(self) -> pd.DataFrame:
         """`r_hat`, `ess_bulk` and `ess_tail` of each hyperparameter, and the worst of each term."""
         return self._diagnostics.copy()
-
-    def to_arviz(self) -> Any:
-        """The draws in the installed ArviZ's own container. A term "a" is "a.effect" there."""
-        return to_container(arviz_groups(self.draws))
 
     @cached_property
     def _table(self) -> pd.DataFrame:

@@ -33,6 +33,11 @@ class Verdict:
     notes: tuple[str, ...]
 
 
+def doubt_of(verdict: Verdict) -> str:
+    """The warning that a fit deserves, which is empty if it is trusted."""
+    return "" if verdict.trusted else " ".join([verdict.headline, *verdict.problems])
+
+
 def diagnose(draws: Draws) -> pd.DataFrame:
     """A row for each entry of each hyperparameter, then one with the worst values of each term."""
     rows: dict[str, np.ndarray] = {}

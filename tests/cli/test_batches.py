@@ -121,3 +121,10 @@ def test_a_fault_in_the_list_is_one_message(text, message, tmp_path, capsys):
     assert main(["batch", str(tmp_path / "list.toml")]) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line and "list.toml" in line
+
+
+def test_a_shared_formula_is_not_meant_for_a_joint_model(tmp_path):
+    text = 'grid = 4\nformula = "~ 1"\nover = "x"\nwindow = [0, 1]\n[[cox]]\nfile = "a.csv"\n'
+    (tmp_path / "list.toml").write_text(text + '[[joint]]\nfile = "b.csv"\nby = "type"\n')
+    fits, _ = read_batch(tmp_path / "list.toml")
+    assert fits["a"].formula == "~ 1" and fits["b"].by == "type"

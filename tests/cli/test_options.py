@@ -31,6 +31,7 @@ def keywords(flags):
     ("flags", "kernel"),
     [
         ("--over t", None),
+        ("--over t --kernel matern", None),
         ("--over t --period 12 --nu 2", Matern(nu=2.0, distance=Circle(12))),
         ("--over t --period 12", Circle(12)),
         ("--over t --nu free", Matern(nu=None)),

@@ -14,6 +14,7 @@ from numpyro.infer.util import log_density
 
 import fanova_jax as fj
 from fanova_jax.kernels import AR1, Circle, Matern, Separable, Sphere, SquaredExponential, White
+from fanova_jax.models import viewing
 from tests import textbook
 from tests.effects.designs import BALANCED, DESIGNS, ONE_WAY, crossed, ragged, table
 
@@ -274,3 +275,11 @@ def test_the_default_order_is_free_once_sites_are_many():
     assert "a.nu" not in anova().space.names
     many = anova(table(TWO, np.arange(30.0)[:, None]), "y ~ a", kernel=Circle(30))
     assert "a.nu" in many.space.names and "Circle(30)" in str(many)
+
+
+def test_a_fold_keeps_an_exact_solver_however_dear(monkeypatch):
+    model = anova(solver="exact")
+    asked, plan = [], viewing.plan_engine
+    monkeypatch.setattr(viewing, "plan_engine", lambda *own: asked.append(own[1]) or plan(*own))
+    viewing.without_rows(model, model.layout.row_unit == 0)
+    assert [type(solver) for solver in asked] == [fj.Exact]

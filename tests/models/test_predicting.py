@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,7 +8,7 @@ import scipy.stats
 import fanova_jax as fj
 from fanova_jax.effects import kriging
 from fanova_jax.inference.runtime import computing
-from fanova_jax.posterior import keyed, prediction, refining
+from fanova_jax.posterior import keyed, prediction, refining, requests
 from tests import textbook
 from tests.effects.designs import BALANCED, DESIGNS, NOISE, PRIOR_MEAN, PRIOR_SD
 from tests.models.made_cox import made_cox_fit, made_model
@@ -190,3 +192,39 @@ def test_a_spectral_fit_names_its_range():
             ask()
     with pytest.raises(fj.InputError, match="kind must be"):
         fit.predict(BALANCED, kind="median")
+
+
+def test_neighbours_do_not_depend_on_each_axis_unit():
+    old, new = np.indices((20, 40)).reshape(2, -1).T / 10, np.array([[0.95, 1.95], [0.33, 3.01]])
+
+    def sds(units):
+        kernel = fj.kernels.Matern(1.5, 1.0, 0.5 * np.array(units))
+        with computing():
+            own = kriging.Kriging(kernel, old * units, new * units, False)
+            return own.given({}, 1)(np.zeros((1, 1, 800)), np.ones((1, 1, 2)))[0, 0]
+
+    prior = [
+        textbook.matern(textbook.distances(*pair), 1.5, 1.0, 0.5)
+        for pair in [(new, new), (new, old), (old, old)]
+    ]
+    exact = np.sqrt(np.diag(textbook.conditional(*prior, np.zeros(800))[1]))
+    assert sds([1024.0, 0.25]) == pytest.approx(sds([1.0, 1.0]), rel=1e-9)
+    # Thirty neighbours of the 800 know a little less than all of them do.
+    assert ((exact < sds([1.0, 1.0])) & (sds([1.0, 1.0]) < 1.05 * exact)).all()
+
+
+@pytest.mark.parametrize(
+    ("levels", "asked", "found"),
+    [
+        (["a", "a "], ["a", "a ", " a"], ["a", "a ", None]),
+        (["a", "b"], [" a", "c"], ["a", None]),
+        (["01", "02"], [1, 3], ["01", None]),
+        ([10000001, 10000003], [10000003, 10000002], [10000003, None]),
+        (np.float32([0.1, 0.2]), [0.2, 0.3], [np.float32(0.2), None]),
+    ],
+)
+def test_a_label_finds_its_own_level_or_is_new(levels, asked, found):
+    layout = SimpleNamespace(levels={"a": np.asarray(levels)})
+    table = pd.DataFrame({"a": asked})
+    codes = requests.read_levels(layout, {"a": fj.kernels.Independent()}, table).codes["a"]
+    assert [None if code == requests.NEW else levels[code] for code in codes] == found

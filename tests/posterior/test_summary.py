@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from fanova_jax import InputError, excursion
+from fanova_jax import Fit, InputError, excursion
 from fanova_jax.design.structure import TermSpec
 from fanova_jax.posterior import chunks
 from fanova_jax.posterior.labels import label_effect, label_units
@@ -194,10 +194,18 @@ def test_arviz_reads_the_container(family):
     import arviz
 
     posterior = Posterior(small("grid", family=family, levels={"a/b": [1, 2], "c": ["x/y", "z"]}))
-    data = posterior.to_arviz()
+    data = Fit(posterior.draws, None).to_arviz(log_likelihood=False)
     r_hat = arviz.rhat(data, var_names=["c.effect", "c.scale"])
     for name, row in [("c.effect", "c"), ("c.scale", "c.scale")]:
         assert float(r_hat[name].max()) == pytest.approx(posterior.diagnostics().loc[row, "r_hat"])
     assert data.posterior["a∕b.effect"].dims == ("chain", "draw", "a∕b", "site")
     np.testing.assert_array_equal(data.observed_data["y"], posterior.layout.y)
     assert not data.sample_stats["diverging"].any()
+
+
+def test_arithmetic_on_the_hyperparameters_leaves_the_fit_alone():
+    posterior = Posterior(small("grid"))
+    name = next(iter(posterior.hyperparameters))
+    before, own = posterior.hyperparameters[name].to_numpy().copy(), posterior.hyperparameters[name]
+    own *= 2
+    np.testing.assert_array_equal(posterior.hyperparameters[name], before)
