@@ -83,7 +83,8 @@ def joint_from_prior(count=60, **options):
     ids=str,
 )
 def test_a_joint_models_draws_have_the_covariance_that_scores_assume(options):
-    fit = joint_from_prior(**options)
+    waves = options.get("link") == "matern"
+    fit = joint_from_prior(**options, solver="auto" if waves else "exact")
     with computing():
         seen = view(fit)
         state, rows = (
@@ -93,7 +94,7 @@ def test_a_joint_models_draws_have_the_covariance_that_scores_assume(options):
         (batch,) = DensePatch(seen, rows, 0 * rows).batches(state)
     squares = (batch.pull[:, 0] * state.gap[:, rows]).mean()
     # The spectral solver's fields lack their finest waves.
-    assert squares == pytest.approx(1, abs=0.3 if options.get("link") == "matern" else 0.12)
+    assert squares == pytest.approx(1, abs=0.3 if waves else 0.12)
     if "unit" not in options:
         expected = fit.intensity().transpose("chain", "draw", "type", "x").to_numpy()
         predicted = fit.predict(fit.model.counts.drop(columns="area"))
@@ -167,7 +168,8 @@ def test_compare_tells_a_strong_link_from_independence():
     table = fj.compare(fits)
     assert table.index[0] == "linear" and table["elpd_diff"].iloc[1] < -3 * table["se_diff"].iloc[1]
     folded = fj.compare({0: fits["linear"]}, folds=4)["elpd"].item()
-    assert folded == pytest.approx(table["elpd"].iloc[0], abs=3)
+    # Estimating p parameters costs p / 2, and a third more from three quarters of the data.
+    assert folded == pytest.approx(table["elpd"].iloc[0] - table["p_loo"].iloc[0] / 6, abs=3)
     rows = fits["linear"].model.counts
     expected = fits["linear"].intensity().transpose("chain", "draw", "type", "x").to_numpy()
     assert fits["linear"].predict(rows.drop(columns="area")).values == pytest.approx(
