@@ -47,12 +47,14 @@ def test_default_vecchia_at_1000_sites(counts):
     for solver in ("exact", "vecchia"):
         model = simulated("a * b", counts, 1000, solver)
         with computing():
-            draw = eqx.filter_jit(lambda own, white: own.draw({}, Noise(white))[1])
+            draw = eqx.filter_jit(lambda own, white: own.draw({}, Noise(white)))
             counter = Noise(None)
             jax.eval_shape(lambda model=model, counter=counter: model.marginal.draw({}, counter))
             whites = np.random.default_rng(1).normal(size=(401, counter.used))
             whites[0] = 0
-            found[solver] = jax.device_get(jax.vmap(draw, (None, 0))(model.marginal, whites))
+            intercept, effects = jax.device_get(jax.vmap(draw, (None, 0))(model.marginal, whites))
+        # As in a fit, the mean holds the intercept.
+        found[solver] = effects | {"mean": effects["mean"].reshape(401, -1) + intercept}
     for term, exact in found["exact"].items():
         near = found["vecchia"][term]
         sd, near_sd = (np.sqrt(np.mean((own[1:] - own[0]) ** 2, axis=0)) for own in (exact, near))
