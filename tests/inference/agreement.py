@@ -1,5 +1,6 @@
 """Whether draws agree with a known posterior, or with other draws, within Monte Carlo error."""
 
+import jax
 import numpy as np
 from numpyro.diagnostics import effective_sample_size
 
@@ -27,15 +28,25 @@ def assert_matches(draws, mean, sd):
 
 
 def long_nuts_run(model, monkeypatch):
-    """In small steps: with the usual ones it diverges at large scales, and misses their tails."""
-    monkeypatch.setattr(nuts, "TARGET_ACCEPTANCE", 0.98)
-    return model.fit(method="nuts", draws=2000, warmup=500, progress=False)
+    """In small steps: with the usual ones it diverges at large scales, and misses their tails.
+
+    Where a chain still sticks there, the run is no reference, and is made in smaller steps yet.
+    """
+    for acceptance in (0.98, 0.998):
+        monkeypatch.setattr(nuts, "TARGET_ACCEPTANCE", acceptance)
+        jax.clear_caches()  # a compiled program holds the old value
+        fit = model.fit(method="nuts", draws=2000, warmup=500, progress=False)
+        if fit.diagnostics()["r_hat"].max() < 1.01:
+            return fit
+    raise AssertionError(f"The reference did not converge: {fit.verdict.problems}")
 
 
 def assert_fits_agree(first, second):
     ours, theirs = ({**fit.hyperparameters, **fit.draws.effects} for fit in (first, second))
     assert ours.keys() == theirs.keys()
     for name in ours:
-        (a, a_errors), (b, b_errors) = moments(ours[name]), moments(theirs[name])
+        # A length's tail is so heavy that a run's estimate of the error of its sd is far too low.
+        scale = np.log if ".length" in name else np.asarray
+        (a, a_errors), (b, b_errors) = moments(scale(ours[name])), moments(scale(theirs[name]))
         assert np.nanmax(np.abs(a - b) / np.hypot(a_errors, b_errors)) < LIMIT, name
         assert np.nanmax(np.hypot(a_errors[0], b_errors[0]) / a[1]) < 0.15, name
