@@ -134,7 +134,8 @@ def _geometry(solver: Solver, sites: AnyArray, kernel: Kernel) -> Geometry:
     """NumPyro runs a model many times while it sets up, and the sites are ordered only once."""
     if is_traced(sites):
         return solver.prepare(sites, [kernel])
-    key = (solver, sites.tobytes(), sites.shape[1], form_of(kernel))
+    # JAX can remember an array in the precision of its first use, so each precision has its own.
+    key = (solver, sites.tobytes(), sites.shape[1], form_of(kernel), jnp.result_type(float))
     slot = _cache_slot(key)
     if not slot:
         slot.append(solver.prepare(sites, [kernel]))

@@ -57,7 +57,8 @@ def _table(nu: Any) -> Float[AnyArray, "6 interval"]:
     # Below the first node the weights are geometric, and the integrand is zero at every knot.
     ratio = xp.exp(-nu * _NODE_STEP)
     weights = weights / (weights.sum() + weights[0] * ratio / (1 - ratio))
-    spectrum = _transformed_integrands() * xp.fft.rfft(weights, _FFT_SIZE)[None]
+    # A copy, since JAX can remember an array by its identity, in the precision of its first use.
+    spectrum = _transformed_integrands().copy() * xp.fft.rfft(weights, _FFT_SIZE)[None]
     knots = xp.fft.irfft(spectrum, _FFT_SIZE)[:, _NODES - 1 : _NODES - 1 + _KNOTS].T
     # Below the first knot, 1 − g is proportional to r^(2 min(ν, 1)) where it is not negligible.
     rate = 2 * xp.minimum(nu, 1) * _KNOT_STEP * _WIDE

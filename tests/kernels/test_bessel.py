@@ -52,3 +52,15 @@ def test_a_huge_order_is_the_squared_exponential():
 def test_a_parameter_that_is_not_a_number_shows_in_the_result():
     assert np.isnan(with_derivatives(np.nan, 1.0)[0][1:]).all()
     assert np.isnan(with_derivatives(1.2, np.nan)[0][1:]).all()
+
+
+def test_double_precision_works_while_a_single_precision_program_lives():
+    def slope():
+        return jax.jit(jax.grad(lambda nu: Matern(nu, 1.0, 1.0)([0.0], [0.7])[0, 0]))
+
+    with jax.enable_x64(False):
+        single = slope()
+        rough = float(single(1.2))
+    expected = (matern(0.7, 1.2001, 1.0, 1.0) - matern(0.7, 1.1999, 1.0, 1.0)) / 2e-4
+    assert slope()(1.2) == pytest.approx(expected, abs=1e-8)
+    assert rough == pytest.approx(expected, abs=1e-3)
