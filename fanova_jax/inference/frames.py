@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from fanova_jax.inference.learning import skewness
 from fanova_jax.kernels.arrays import AnyArray, namespace
+from fanova_jax.linalg import solve_lower
 
 # In sds from the median, and the skewness that is not worth a bend.
 KNEES, TOLERATED_SKEW = np.array([3.0, 2.0, 1.3, 0.7, 0.2]), 0.25
@@ -92,4 +92,4 @@ class BentFrame(NamedTuple):
         y = jnp.where(
             self.side == 0, x, self.knee + self.side * _straighten(self.side * (x - self.knee))
         )
-        return solve_triangular(self.root, y - self.centre, lower=True) if len(x) else y
+        return solve_lower(self.root, y - self.centre) if len(x) else y

@@ -19,6 +19,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from fanova_jax.kernels.arrays import AnyArray, namespace, take
+from fanova_jax.linalg import hartley
 
 _NODE_STEP, _FIRST_NODE, _NODES = 1 / 16, -50.0, 928
 _KNOT_STEP, _FIRST_KNOT, _KNOTS = _NODE_STEP / 2, -22.0, 864
@@ -47,7 +48,18 @@ def _transformed_integrands() -> np.ndarray:
     value = np.exp(-half)
     slope = -2 * half * value * _KNOT_STEP
     curvature = 4 * half * (half - 1) * value * _KNOT_STEP**2
-    return np.fft.rfft(np.stack([value, slope, curvature]), _FFT_SIZE)
+    return np.fft.fft(np.stack([value, slope, curvature]), _FFT_SIZE)
+
+
+def _convolved(weights: Float[AnyArray, " node"]) -> Float[AnyArray, "3 node"]:
+    """The circular convolution of the weights with each integrand."""
+    integrands = _transformed_integrands()
+    if isinstance(weights, np.ndarray):
+        return np.fft.ifft(integrands * np.fft.fft(weights)).real
+    # Copies, since JAX can remember an array by its identity, in the precision of its first use.
+    even, odd = integrands.real.copy(), -integrands.imag
+    transform = hartley(weights)[None]
+    return hartley(even * transform + odd * jnp.roll(transform[:, ::-1], 1, axis=1))
 
 
 def _table(nu: Any) -> Float[AnyArray, "6 interval"]:
@@ -57,9 +69,8 @@ def _table(nu: Any) -> Float[AnyArray, "6 interval"]:
     # Below the first node the weights are geometric, and the integrand is zero at every knot.
     ratio = xp.exp(-nu * _NODE_STEP)
     weights = weights / (weights.sum() + weights[0] * ratio / (1 - ratio))
-    # A copy, since JAX can remember an array by its identity, in the precision of its first use.
-    spectrum = _transformed_integrands().copy() * xp.fft.rfft(weights, _FFT_SIZE)[None]
-    knots = xp.fft.irfft(spectrum, _FFT_SIZE)[:, _NODES - 1 : _NODES - 1 + _KNOTS].T
+    knots = _convolved(xp.pad(weights, (0, _FFT_SIZE - _NODES)))
+    knots = knots[:, _NODES - 1 : _NODES - 1 + _KNOTS].T
     # Below the first knot, 1 − g is proportional to r^(2 min(ν, 1)) where it is not negligible.
     rate = 2 * xp.minimum(nu, 1) * _KNOT_STEP * _WIDE
     deficit = (1 - knots[0, 0]) * xp.exp(rate * np.arange(-_WIDE_INTERVALS, 1))

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from fanova_jax.kernels.arrays import AnyArray, namespace, safe_sqrt
+from fanova_jax.linalg import cholesky
 
 
 class Root(eqx.Module):
@@ -46,7 +47,8 @@ class CorrelatedRoot(Root):
         given = self.correlation
         full = given @ given.T if self.is_cholesky else given
         projected = self.constraint.T @ full @ self.constraint
-        return self.constraint @ namespace(projected).linalg.cholesky(projected)
+        factorise = np.linalg.cholesky if isinstance(projected, np.ndarray) else cholesky
+        return self.constraint @ factorise((projected + projected.T) / 2)
 
     @property
     def shape(self) -> tuple[int, int]:

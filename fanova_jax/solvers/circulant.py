@@ -2,16 +2,14 @@
 
 from collections.abc import Sequence
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
 from fanova_jax.kernels.base import Constant, Kernel, White, components
 from fanova_jax.kernels.distances import Circle
+from fanova_jax.linalg import cholesky, hartley, invert_lower
 from fanova_jax.solvers.base import Colouring, Factor, Geometry, Weights, relative_jitter
-from fanova_jax.solvers.dense import cholesky
 from fanova_jax.solvers.pairs import Pairs
 
 
@@ -27,39 +25,41 @@ def is_even_circle(sites: Float[np.ndarray, "site axis"], kernels: Sequence[Kern
 
 
 class CirculantColouring(Colouring):
+    """K = H diag(spectrum) H, where H is the Hartley transform."""
+
     spectrum: Float[Array, " frequency"]
-    size: int = eqx.field(static=True)
 
     def colour(self, white: Float[Array, "batch site"]) -> Float[Array, "batch site"]:
-        floor = relative_jitter(self.size) * self.spectrum.mean()
-        root = jnp.sqrt(jnp.maximum(self.spectrum, floor))
-        return jnp.fft.irfft(jnp.fft.rfft(white) * root[None], self.size)
+        floor = relative_jitter(self.white_size) * self.spectrum.mean()
+        return hartley(hartley(white) * jnp.sqrt(jnp.maximum(self.spectrum, floor))[None])
 
     def multiply(self, fields: Float[Array, "batch site"]) -> Float[Array, "batch site"]:
-        return jnp.fft.irfft(jnp.fft.rfft(fields) * self.spectrum[None], self.size)
+        return hartley(hartley(fields) * self.spectrum[None])
 
     @property
     def white_size(self) -> int:
-        return self.size
+        return len(self.spectrum)
 
 
 class CirculantFactor(Factor):
-    lower: Float[Array, "frequency field field"]
-    size: int = eqx.field(static=True)
+    """Each frequency's block of C has the inverse Mᵀ M, for a lower triangular `whitener` M."""
+
+    whitener: Float[Array, "frequency field field"]
 
     def log_determinant(self) -> Float[Array, ""]:
-        frequency = np.arange(len(self.lower))
-        # The real FFT keeps one of each conjugate pair.
-        copies = np.where((frequency == 0) | (2 * frequency == self.size), 1.0, 2.0)
-        return 2 * copies @ jnp.log(jnp.diagonal(self.lower, axis1=1, axis2=2)).sum(axis=1)
+        return -2 * jnp.log(jnp.diagonal(self.whitener, axis1=1, axis2=2)).sum()
 
     def solve(self, rows: Float[Array, "batch field site"]) -> Float[Array, "batch field site"]:
-        waves = jnp.fft.rfft(rows).T
-        if self.lower.shape[-1] == 1:
-            return jnp.fft.irfft((waves / self.lower**2).T, self.size)
-        parts = cho_solve((self.lower, True), jnp.concatenate([waves.real, waves.imag], axis=-1))
-        real, imaginary = jnp.split(parts, 2, axis=-1)
-        return jnp.fft.irfft((real + 1j * imaginary).T, self.size)
+        return hartley(jnp.einsum("fji,bjf->bif", self.whitener, self._whiten(rows)))
+
+    def gram(
+        self, columns: Float[Array, "column copy field site"]
+    ) -> Float[Array, "column column"]:
+        white = self._whiten(columns.reshape(-1, *columns.shape[2:])).reshape(len(columns), -1)
+        return white @ white.T
+
+    def _whiten(self, rows: Array) -> Float[Array, "batch field frequency"]:
+        return jnp.einsum("fij,bjf->bif", self.whitener, hartley(rows))
 
 
 class CirculantGeometry(Geometry):
@@ -72,13 +72,18 @@ class CirculantGeometry(Geometry):
         return cls(Pairs.between(sites, np.zeros(1, dtype=int), np.arange(len(sites)), kernels))
 
     def _spectrum(self, kernel: Kernel) -> Float[Array, " frequency"]:
-        return jnp.fft.rfft(self.first_row.spread(self.first_row.distinct(kernel))).real
+        row = self.first_row.spread(self.first_row.distinct(kernel))
+        return hartley(row) * len(row) ** 0.5
 
     def colouring(self, kernel: Kernel) -> CirculantColouring:
-        return CirculantColouring(self._spectrum(kernel), len(self.first_row.index))
+        return CirculantColouring(self._spectrum(kernel))
 
     def factor(self, kernels: Sequence[Kernel], weights: Weights) -> CirculantFactor:
         spectra = jnp.stack([self._spectrum(kernel) for kernel in kernels])
         blocks = jnp.einsum("tf,tij->fij", spectra, jnp.stack(weights))
-        lower = jnp.sqrt(blocks) if blocks.shape[-1] == 1 else cholesky(blocks)
-        return CirculantFactor(lower, len(self.first_row.index))
+        if blocks.shape[-1] == 1:
+            return CirculantFactor(blocks**-0.5)
+        # The frequencies k and n − k have the same block.
+        frequency = np.arange(len(blocks))
+        distinct = invert_lower(cholesky(blocks[: len(blocks) // 2 + 1]))
+        return CirculantFactor(distinct[np.minimum(frequency, len(blocks) - frequency)])

@@ -6,18 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
 from fanova_jax.kernels.base import Kernel
+from fanova_jax.linalg import cho_solve, cholesky, solve_lower
 from fanova_jax.solvers.base import Colouring, Factor, Geometry, Solver, Weights, relative_jitter
 from fanova_jax.solvers.pairs import Pairs
-
-
-def cholesky(matrix: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
-    """The lower factor of a matrix that is symmetric by construction."""
-    # Its transpose is the same matrix, and already in LAPACK's layout.
-    return jax.lax.linalg.cholesky(matrix.mT, symmetrize_input=False)
 
 
 class Exact(Solver):
@@ -50,13 +44,13 @@ class DenseFactor(Factor):
         return 2 * jnp.log(jnp.diagonal(self.lower)).sum()
 
     def solve(self, rows: Float[Array, "batch field site"]) -> Float[Array, "batch field site"]:
-        return cho_solve((self.lower, True), rows.reshape(len(rows), -1).T).T.reshape(rows.shape)
+        return cho_solve(self.lower, rows.reshape(len(rows), -1).T).T.reshape(rows.shape)
 
     def gram(
         self, columns: Float[Array, "column copy field site"]
     ) -> Float[Array, "column column"]:
         flat = columns.reshape(-1, len(self.lower))
-        white = solve_triangular(self.lower, flat.T, lower=True).T.reshape(len(columns), -1)
+        white = solve_lower(self.lower, flat.T).T.reshape(len(columns), -1)
         return white @ white.T
 
 

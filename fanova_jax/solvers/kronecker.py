@@ -11,12 +11,12 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from fanova_jax.kernels.base import Kernel, Separable, White, summands
+from fanova_jax.linalg import cholesky, eigh, invert_lower
 from fanova_jax.solvers.base import Colouring, Factor, Geometry, Weights
-from fanova_jax.solvers.dense import DenseColouring, DenseGeometry, Exact, cholesky
+from fanova_jax.solvers.dense import DenseColouring, DenseGeometry, Exact
 
 Matrices = Sequence[Float[Array, "along along"]]
 
@@ -68,10 +68,14 @@ class KroneckerFactor(Factor):
 
     No gradient flows through Q. The log determinant's does not need it, and `solve` is
     differentiated implicitly, so repeated eigenvalues do no harm.
+
+    Attributes:
+        log_volumes: each log |Qᵢ|.
     """
 
     products: tuple[Matrices, ...]
     bases: Matrices
+    log_volumes: Sequence[Float[Array, ""]]
 
     def _diagonal(self) -> Float[Array, " site"]:
         shares = [
@@ -84,7 +88,8 @@ class KroneckerFactor(Factor):
 
     def log_determinant(self) -> Float[Array, ""]:
         diagonal = self._diagonal()
-        volume = sum(jnp.linalg.slogdet(q)[1] * len(diagonal) / len(q) for q in self.bases)
+        axes = zip(self.log_volumes, self.bases, strict=True)
+        volume = sum(log_volume * len(diagonal) / len(q) for log_volume, q in axes)
         return jnp.log(diagonal).sum() - 2 * volume
 
     def solve(self, rows: Float[Array, "batch 1 site"]) -> Float[Array, "batch 1 site"]:
@@ -127,13 +132,15 @@ class KroneckerGeometry(Geometry):
         for part, weight in parts:
             first, *rest = map(DenseGeometry.covariance, self.axes, _factors(part, len(self.axes)))
             products.append([weight * first, *rest])
-        bases = []
+        bases, log_volumes = [], []
         for other, definite in jax.lax.stop_gradient(
             list(zip(products[0], products[-1], strict=True))
         ):
-            inverse = solve_triangular(cholesky(definite), jnp.eye(len(definite)), lower=True)
-            bases.append(inverse.T @ jnp.linalg.eigh(inverse @ other @ inverse.T)[1])
-        return KroneckerFactor(tuple(products), bases)
+            inverse = invert_lower(cholesky(definite))
+            whitened = inverse @ other @ inverse.T
+            bases.append(inverse.T @ eigh((whitened + whitened.T) / 2)[1])
+            log_volumes.append(jnp.log(jnp.diagonal(inverse)).sum())
+        return KroneckerFactor(tuple(products), bases, log_volumes)
 
 
 def _factors(kernel: Kernel, axes: int) -> Sequence[Kernel]:

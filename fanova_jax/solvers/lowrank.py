@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jax.scipy.linalg import lu_factor, lu_solve, solve_triangular
 from jaxtyping import Array, Float, Int
 
 from fanova_jax.kernels.base import Kernel
+from fanova_jax.linalg import LU, cholesky, invert_lower
 from fanova_jax.solvers.base import Colouring, Factor, Geometry, Weights
-from fanova_jax.solvers.dense import DenseGeometry, cholesky
+from fanova_jax.solvers.dense import DenseGeometry
 
 TOLERANCE = 1e-10
 
@@ -95,22 +95,17 @@ def _splitting(weights: Sequence[np.ndarray], basis: np.ndarray, diagonal: np.nd
     return Splitting(basis, log_volume, diagonal[first], pattern, thin, cores)
 
 
-def lu_log_determinant(lu: Float[Array, "n n"]) -> Float[Array, ""]:
-    """log |det| from an LU factorisation."""
-    return jnp.log(jnp.abs(jnp.diagonal(lu))).sum()
-
-
 class LowRankFactor(Factor):
     splitting: Splitting
     inverses: Float[Array, "pattern site site"]
     log_determinants: Float[Array, " pattern"]
     covariances: tuple[Float[Array, "site site"], ...]
-    lu: tuple[Array, Array]
+    lu: LU
 
     def log_determinant(self) -> Float[Array, ""]:
         blocks = self.log_determinants[self.splitting.pattern].sum()
         rotation = 2 * self.inverses.shape[-1] * self.splitting.log_volume
-        return blocks + lu_log_determinant(self.lu[0]) - rotation
+        return blocks + self.lu.log_determinant() - rotation
 
     def solve(self, rows: Float[Array, "batch field site"]) -> Float[Array, "batch field site"]:
         split = self.splitting
@@ -121,7 +116,7 @@ class LowRankFactor(Factor):
         for core, covariance in zip(split.cores, self.covariances, strict=True):
             if core is not None:
                 pushed += jnp.einsum("kl,nls->nks", core, thin @ covariance)
-        thin = lu_solve(self.lu, pushed.reshape(len(rows), -1).T).T.reshape(thin.shape)
+        thin = self.lu.solve(pushed.reshape(len(rows), -1).T).T.reshape(thin.shape)
         second = jnp.einsum("fst,nft->nfs", inverses, jnp.einsum("fk,nks->nfs", split.thin, thin))
         return jnp.einsum("gf,nfs->ngs", split.basis, first - second)
 
@@ -140,7 +135,7 @@ class LowRankGeometry(Geometry):
         covariances = tuple(self.dense.covariance(kernel) for kernel in kernels)
         sites, rank = len(covariances[0]), split.thin.shape[1]
         lower = cholesky(jnp.tensordot(split.patterns, jnp.stack(covariances), 1))
-        half = solve_triangular(lower, jnp.broadcast_to(jnp.eye(sites), lower.shape), lower=True)
+        half = invert_lower(lower)
         inverses = half.transpose(0, 2, 1) @ half
         members = jax.nn.one_hot(split.pattern, len(split.patterns))
         loadings = jnp.einsum("fj,fk,fl->jkl", members, split.thin, split.thin)
@@ -152,4 +147,4 @@ class LowRankGeometry(Geometry):
                 )
                 coupling += blocks.reshape(coupling.shape)
         log_determinants = 2 * jnp.log(jnp.diagonal(lower, axis1=1, axis2=2)).sum(axis=1)
-        return LowRankFactor(split, inverses, log_determinants, covariances, lu_factor(coupling))
+        return LowRankFactor(split, inverses, log_determinants, covariances, LU.of(coupling))

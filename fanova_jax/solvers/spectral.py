@@ -24,6 +24,7 @@ from fanova_jax.kernels.arrays import AnyArray, is_traced
 from fanova_jax.kernels.base import Constant, Kernel, Separable, White, components, summands
 from fanova_jax.kernels.distances import Euclidean
 from fanova_jax.kernels.stationary import Matern, SquaredExponential
+from fanova_jax.linalg import hartley
 from fanova_jax.solvers.base import Colouring, Geometry, Solver
 
 # Keeps the root of an underflowing spectrum, and its gradient, finite.
@@ -210,7 +211,7 @@ class FourierGeometry(SpectralGeometry):
         for axis, (size, matrix) in enumerate(zip(self.shape, self.functions, strict=True)):
             values = values.reshape(-1, size, math.prod(self.shape[axis + 1 :]))
             if matrix is None:
-                values = _hartley(values.mT)[..., : self.counts[axis]].mT
+                values = hartley(values.mT)[..., : self.counts[axis]].mT
             elif axis == len(self.shape) - 1:
                 values = jnp.matmul(values[..., 0], matrix.T, precision="highest")
             else:
@@ -237,13 +238,6 @@ class FourierGeometry(SpectralGeometry):
 def _hartley_matrix(count: int, size: int) -> Float[np.ndarray, "count size"]:
     angles = 2 * np.pi * np.outer(np.arange(count), np.arange(size)) / size
     return (np.cos(angles) + np.sin(angles)) / np.sqrt(size)
-
-
-def _hartley(values: Float[Array, "... size"]) -> Float[Array, "... size"]:
-    """The product with the whole of that matrix, by the real FFT."""
-    half, size = jnp.fft.rfft(values, norm="ortho"), values.shape[-1]
-    mirrored = (half.real + half.imag)[..., 1 : (size + 1) // 2][..., ::-1]
-    return jnp.concatenate([half.real - half.imag, mirrored], axis=-1)
 
 
 class SineGeometry(SpectralGeometry):

@@ -12,7 +12,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
 from fanova_jax.effects.gaussian.marginal import Engine, Noise, Summary, linear_columns
@@ -20,9 +19,9 @@ from fanova_jax.effects.gaussian.reduction import Reduction, least_squares
 from fanova_jax.effects.terms import Specification
 from fanova_jax.kernels.arrays import AnyArray
 from fanova_jax.kernels.parameters import free_parameters
+from fanova_jax.linalg import cholesky, solve_lower
 from fanova_jax.solvers.base import Factor, Geometry
 from fanova_jax.solvers.conjugate import conjugate_gradients
-from fanova_jax.solvers.dense import cholesky
 
 
 class Holes(NamedTuple):
@@ -119,7 +118,7 @@ class ContrastEngine(Engine):
         summaries = {i: self._summary(i, factor, split) for i, factor in enumerate(needed)}
         lower, cross, gram = self._without_holes(summaries)
         mix = jnp.append(-coefficients(gram), 1.0)
-        filled = solve_triangular(lower, noise.take(len(lower)) - cross @ mix, lower=True, trans=1)
+        filled = solve_lower(lower, noise.take(len(lower)) - cross @ mix, transposed=True)
         fills = jnp.zeros((len(holes.units), len(spec.sites)))
         fills = fills.at[holes.unit, holes.sites[holes.site]].set(filled)
         data = jnp.concatenate(
@@ -192,7 +191,7 @@ class ContrastEngine(Engine):
         if not holes:
             return precision, cross, gram
         lower = cholesky(precision)
-        cross = solve_triangular(lower, cross, lower=True)
+        cross = solve_lower(lower, cross)
         return lower, cross, gram - cross.T @ cross
 
 

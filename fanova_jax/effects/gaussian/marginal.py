@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag, solve_triangular
+from jax.scipy.linalg import block_diag  # noqa: TID251  it calls no LAPACK
 from jaxtyping import Array, Float
 
 from fanova_jax.effects.density import Density
 from fanova_jax.effects.space import Values
 from fanova_jax.effects.terms import Specification
 from fanova_jax.kernels.parameters import bind
-from fanova_jax.solvers.dense import cholesky
+from fanova_jax.linalg import cholesky, solve_lower
 
 
 class Summary(NamedTuple):
@@ -99,7 +99,7 @@ class Marginal(Density):
         def coefficients(gram: Array) -> Array:
             lower, half = _coefficient_posterior(gram, root)
             shifted = half + noise.take(len(half))
-            drawn.append(root @ solve_triangular(lower, shifted, lower=True, trans=1))
+            drawn.append(root @ solve_lower(lower, shifted, transposed=True))
             return drawn[0]
 
         contrasts = self.engine.draw(spec, coefficients, noise)
@@ -119,4 +119,4 @@ def _prior_root(spec: Specification) -> Float[Array, "column white"]:
 def _coefficient_posterior(gram: Array, root: Array) -> tuple[Array, Array]:
     """L and h, such that the standardised coefficients are N(L⁻ᵀ h, (L Lᵀ)⁻¹)."""
     lower = cholesky(jnp.eye(root.shape[1]) + root.T @ gram[:-1, :-1] @ root)
-    return lower, solve_triangular(lower, root.T @ gram[:-1, -1], lower=True)
+    return lower, solve_lower(lower, root.T @ gram[:-1, -1])

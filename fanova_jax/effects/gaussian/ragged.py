@@ -11,15 +11,14 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve, lu_factor, lu_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from fanova_jax.effects.gaussian.marginal import Engine, Noise, Summary, linear_columns
 from fanova_jax.effects.terms import Specification
 from fanova_jax.kernels.arrays import AnyArray
 from fanova_jax.kernels.parameters import free_parameters
-from fanova_jax.solvers.dense import DenseGeometry, Exact, cholesky
-from fanova_jax.solvers.lowrank import lu_log_determinant
+from fanova_jax.linalg import LU, cho_solve, cholesky, solve_lower
+from fanova_jax.solvers.dense import DenseGeometry, Exact
 from fanova_jax.solvers.pairs import Pairs
 from fanova_jax.solvers.spectral import SineGeometry
 
@@ -109,9 +108,9 @@ class EliminationEngine(Engine):
             else:
                 priors.append(self.geometry.colouring(term.kernel).colour(white))
         prior = jnp.concatenate(priors).reshape(-1, 1)
-        errors = solve_triangular(lower, noise.take(*self.used.shape, 1), lower=True, trans=1)
+        errors = solve_lower(lower, noise.take(*self.used.shape, 1), transposed=True)
         gap = eliminated.cross @ mix[:, None] - eliminated.precision @ prior
-        values = prior + lu_solve(lu, multiply(gap - self._transposed(spec, errors)))
+        values = prior + lu.solve(multiply(gap - self._transposed(spec, errors)))
         values = values.reshape(-1, self.basis.shape[-1])
         if isinstance(self.geometry, SineGeometry):
             values = self.geometry.synthesise(values)
@@ -132,22 +131,22 @@ class EliminationEngine(Engine):
         return product.reshape(-1, rows.shape[-1])
 
     def _eliminate(self, spec: Specification, lower: Array) -> Eliminated:
-        loadings, solved = self._loadings(spec), cho_solve((lower, True), self.columns)
+        loadings, solved = self._loadings(spec), cho_solve(lower, self.columns)
         size = loadings.shape[-1] * self.basis.shape[-1]
         if spec.replicates is None:
             # A cluster is one unit, so its share of A is a Kronecker product.
-            white, own = solve_triangular(lower, self.basis, lower=True), loadings[:, 0]
+            white, own = solve_lower(lower, self.basis), loadings[:, 0]
             within = white.transpose(0, 2, 1) @ white
             precision = jnp.einsum("crt,cvw->rvtw", own[:, :, None] * own[:, None], within)
         else:
             features = loadings[..., None] * self.basis[:, :, None]
-            white = solve_triangular(lower, features.reshape(*self.used.shape, size), lower=True)
+            white = solve_lower(lower, features.reshape(*self.used.shape, size))
             precision = jnp.einsum("csv,csw->vw", white, white)
         log_determinant = 2 * jnp.log(jnp.diagonal(lower, axis1=1, axis2=2)).sum()
         summary = Summary(log_determinant, jnp.einsum("csq,csp->qp", self.columns, solved))
         return Eliminated(summary, precision.reshape(size, size), self._transposed(spec, solved))
 
-    def _system(self, spec: Specification, eliminated: Eliminated) -> tuple[Any, Any]:
+    def _system(self, spec: Specification, eliminated: Eliminated) -> tuple[LU, Any]:
         """The LU factors of I + K A, and the product with K."""
         geometry, stops = self.geometry, np.cumsum([term.contrasts for term in spec.terms])
 
@@ -162,12 +161,12 @@ class EliminationEngine(Engine):
             return jnp.concatenate(products).reshape(columns.shape)
 
         precision = eliminated.precision
-        return lu_factor(jnp.eye(len(precision)) + multiply(precision)), multiply
+        return LU.of(jnp.eye(len(precision)) + multiply(precision)), multiply
 
-    def _summary(self, eliminated: Eliminated, lu: Any, multiply: Any) -> Summary:
+    def _summary(self, eliminated: Eliminated, lu: LU, multiply: Any) -> Summary:
         (log_determinant, gram), _, cross = eliminated
-        explained = cross.T @ lu_solve(lu, multiply(cross))
-        return Summary(log_determinant + lu_log_determinant(lu[0]), gram - explained)
+        explained = cross.T @ lu.solve(multiply(cross))
+        return Summary(log_determinant + lu.log_determinant(), gram - explained)
 
 
 class RowEngine(Engine):
@@ -202,7 +201,7 @@ class RowEngine(Engine):
         drawn = [prior.colour(noise.take(z.shape[1], prior.white_size)) for z, prior in parts]
         for loading, own in zip(loadings, drawn, strict=True):
             gap -= (loading * own.T[spec.row_site]).sum(axis=1)
-        weights = cho_solve((lower, True), gap)[:, None]
+        weights = cho_solve(lower, gap)[:, None]
         return [
             own + (loading * weights).T @ prior.covariance[spec.row_site]
             for own, (loading, prior) in zip(drawn, parts, strict=True)
@@ -221,5 +220,5 @@ class RowEngine(Engine):
         ]
 
     def _summary(self, lower: Array) -> Summary:
-        white = solve_triangular(lower, self.columns, lower=True)
+        white = solve_lower(lower, self.columns)
         return Summary(2 * jnp.log(jnp.diagonal(lower)).sum(), white.T @ white)

@@ -18,6 +18,7 @@ from fanova_jax.effects.terms import Specification
 from fanova_jax.kernels.arrays import AnyArray, namespace
 from fanova_jax.kernels.parameters import bind, free_parameters
 from fanova_jax.kernels.roots import StackedRoot
+from fanova_jax.linalg import cholesky, invert_lower
 from fanova_jax.solvers.lowrank import TOLERANCE, equal_rows, generic_eigenvectors
 
 
@@ -52,6 +53,13 @@ class Fitted(NamedTuple):
     log_determinant: Float[AnyArray, ""]
 
 
+def _inverse_factor(matrix: Float[AnyArray, "n n"]) -> Float[AnyArray, "n n"]:
+    """L⁻¹ for the Cholesky factor L, in NumPy at set-up and in JAX in a model."""
+    if isinstance(matrix, np.ndarray):
+        return np.linalg.inv(np.linalg.cholesky(matrix))
+    return invert_lower(cholesky(matrix))
+
+
 def whiten_replicates(root: StackedRoot | None, columns: Any) -> tuple[Any, Any]:
     """R^(−1/2) times the (unit, column) array, with its rows in another order, and log |R|."""
     if root is None:
@@ -60,10 +68,10 @@ def whiten_replicates(root: StackedRoot | None, columns: Any) -> tuple[Any, Any]
     for part, members in zip(root.parts, root.rows, strict=True):
         block = part.matrix()
         xp = namespace(block, columns, members)
-        lower = xp.linalg.cholesky(block @ block.T)
-        whitened = xp.linalg.inv(lower)[None] @ xp.asarray(columns)[members]
+        inverse = _inverse_factor(xp.asarray(block @ block.T))
+        whitened = inverse[None] @ xp.asarray(columns)[members]
         rows.append(whitened.reshape(members.size, columns.shape[1]))
-        log_determinant += 2 * len(members) * xp.log(xp.diagonal(lower)).sum()
+        log_determinant -= 2 * len(members) * xp.log(xp.diagonal(inverse)).sum()
     return namespace(*rows).concatenate(rows), log_determinant
 
 
@@ -71,9 +79,10 @@ def least_squares(basis: Any, replicates: StackedRoot | None, columns: Any) -> F
     white_basis, log_determinant = whiten_replicates(replicates, basis)
     white, _ = whiten_replicates(replicates, columns)
     xp = namespace(white_basis, white)
-    covariance = xp.linalg.inv(white_basis.T @ white_basis)
+    inverse = _inverse_factor(xp.asarray(white_basis.T @ white_basis))
+    covariance = inverse.T @ inverse
     contrasts = covariance @ (white_basis.T @ white)
-    log_determinant = log_determinant - xp.linalg.slogdet(covariance)[1]
+    log_determinant = log_determinant - 2 * xp.log(xp.diagonal(inverse)).sum()
     return Fitted(
         contrasts, white - white_basis @ contrasts, covariance, xp.asarray(log_determinant)
     )

@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
 from fanova_jax.effects.latent.blocks import Block, Drawn, Pointwise
-from fanova_jax.solvers.dense import DenseGeometry, cholesky
+from fanova_jax.linalg import cholesky, eigh, invert_lower, solve_lower
+from fanova_jax.solvers.dense import DenseGeometry
 from fanova_jax.solvers.spectral import SpectralGeometry
 
 # An eigendecomposition costs some twenty Cholesky factors, but its leapfrog steps are cheaper.
@@ -105,8 +105,7 @@ class CholeskyTransport(Transport):
         lifter = pilot.metric.precision @ root
         total = jnp.eye(len(root))[None] + pilot.precision[:, None, None] * (root.T @ lifter)[None]
         # Inverted once, since a triangular solve for one vector copies its whole matrix.
-        identity = jnp.broadcast_to(jnp.eye(len(root)), total.shape)
-        inverse = solve_triangular(cholesky(total), identity, lower=True)
+        inverse = invert_lower(cholesky(total))
         return Factored(inverse, pilot.gradient @ root, pilot.anchor @ lifter, (root, lifter))
 
     def lift(self, block: Any, pilot: Pilot, factored: Factored, fields: Array) -> Array:
@@ -124,7 +123,7 @@ class CholeskyTransport(Transport):
         return Drawn(fields, fields)
 
     def slope(self, block: Any, factored: Factored, white: Array) -> Array:
-        return solve_triangular(factored.root[0], white.T, lower=True, trans=1).T
+        return solve_lower(factored.root[0], white.T, transposed=True).T
 
     def prior_shape(self, block: Any) -> Array:
         return block.geometry.covariance(block.kernel)
@@ -140,9 +139,7 @@ class EigenTransport(CholeskyTransport):
 
     def factor(self, block: Any, pilot: Pilot) -> Factored:
         _, half, inverse = pilot.metric
-        spectrum, vectors = jnp.linalg.eigh(
-            half @ self.prior_shape(block) @ half, symmetrize_input=False
-        )
+        spectrum, vectors = eigh(half @ self.prior_shape(block) @ half)
         spectrum = jnp.maximum(spectrum, 0.0)
         scaled = vectors * jnp.sqrt(spectrum)[None]
         root, lifter = inverse @ scaled, half @ scaled

@@ -62,7 +62,8 @@ def gaussian_evidence(
 
 @eqx.filter_jit
 def _positions(space: ParameterSpace, values: Any) -> Array:
-    return jax.vmap(space.start)(values)
+    # Not vmap, which would hand NumPyro's Cholesky factors to LAPACK as a batch: see `linalg`.
+    return jax.lax.map(space.start, values)
 
 
 @eqx.filter_jit

@@ -10,10 +10,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
 from fanova_jax.effects.drawwise import bucket, for_each_draw
+from fanova_jax.linalg import cho_solve, cholesky, solve_lower
 from fanova_jax.posterior.chunks import chunks
 from fanova_jax.posterior.scoring.precisions import Batch
 from fanova_jax.posterior.scoring.views import State, View
@@ -114,9 +114,9 @@ def _integral(
         slopes = (root if curve is None else jax.jacfwd(predictor)(z)).reshape(-1, len(z))
         score, bend = jax.jvp(jax.grad(likelihood), (predictor(z),), (jnp.ones(y.shape),))
         weighted = slopes * jnp.clip(-bend, 0.0, 1e12).reshape(-1, 1)
-        lower = jnp.linalg.cholesky(jnp.eye(len(z)) + slopes.T @ weighted)
+        lower = cholesky(jnp.eye(len(z)) + slopes.T @ weighted)
         gradient = score.ravel() @ slopes - z
-        step = cho_solve((lower, True), gradient)
+        step = cho_solve(lower, gradient)
         tried = z[None] + np.array([0.0, 0.01, 0.05, 0.2, 0.5, 1.0, 2.0])[:, None] * step[None]
         return tried[jax.vmap(density)(tried).argmax()], lower, gradient @ step, steps + 1
 
@@ -126,7 +126,7 @@ def _integral(
     )
     white = white.at[0].set(jnp.where(from_posterior, (drawn - mode) @ lower, white[0]))
     white = jnp.concatenate([white, -white])
-    points = mode[None] + solve_triangular(lower, white.T, lower=True, trans=1).T
+    points = mode[None] + solve_lower(lower, white.T, transposed=True).T
     ratios = jax.vmap(density)(points) + jnp.square(white).sum(axis=1) / 2
     whole = jnp.where(observed, family.distribution(sampled, trials).log_prob(y), 0.0).sum()
     mean = jax.nn.logsumexp(ratios) - np.log(len(white)) - jnp.log(jnp.diagonal(lower)).sum()

@@ -1,0 +1,195 @@
+"""The factorisations, solves and Fourier transforms of compiled code. Call JAX's only from here.
+
+On a CPU, JAX 0.10 and 0.11 deal a batch of matrices or of FFTs out to the thread pool that the call
+itself runs on, and wait. Once every thread waits so, the process hangs for good. A single matrix or
+FFT is done on the spot. So these functions go through a batch one at a time on a CPU, whether it
+comes from the arrays' shapes, from `vmap` or from a derivative. Other devices get the whole batch.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Float, Int
+
+Matrices = Float[Array, "*batch n n"]
+Columns = Float[Array, "*batch n column"]
+
+
+def _in_turn(function: Callable[..., Any], rank: int, *arrays: Array) -> Any:
+    """`function` of arrays whose items have `rank` axes, and which share the axes before those."""
+    batch = arrays[0].shape[:-rank]
+    if not batch:
+        return function(*arrays)
+
+    def on_a_cpu(*arrays: Array) -> Any:
+        items = [lax.collapse(array, 0, len(batch)) for array in arrays]
+        results = lax.map(lambda item: function(*item), items)
+        return jax.tree.map(lambda result: result.reshape(batch + result.shape[1:]), results)
+
+    return lax.platform_dependent(*arrays, cpu=on_a_cpu, default=function)
+
+
+def _never_batched(function: Callable[[Array], Any], rank: int) -> Callable[[Array], Any]:
+    """A function of one array, for which an axis that `vmap` adds is one more of the batch."""
+    wrapped = custom_vmap(lambda array: _in_turn(function, rank, array))
+
+    @wrapped.def_vmap
+    def _(size: int, mapped: list[bool], array: Array) -> tuple[Any, Any]:
+        result = wrapped(array)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return wrapped
+
+
+# A symmetric matrix is its own transpose, which is already in LAPACK's layout.
+_cholesky = _never_batched(lambda a: lax.linalg.cholesky(a.mT, symmetrize_input=False), 2)
+_eigh = _never_batched(lambda a: tuple(jnp.linalg.eigh(a, symmetrize_input=False)), 2)
+_lu = _never_batched(lambda a: tuple(lax.linalg.lu(a)[::2]), 2)
+
+
+@functools.cache
+def _substitution(**options: bool) -> Callable[[Array, Array], Array]:
+    """A triangular solve without derivatives, with the options of `lax.linalg.triangular_solve`."""
+    solve = functools.partial(lax.linalg.triangular_solve, left_side=True, **options)
+    wrapped = custom_vmap(lambda triangle, columns: _in_turn(solve, 2, triangle, columns))
+
+    @wrapped.def_vmap
+    def _(size: int, mapped: list[bool], triangle: Array, columns: Array) -> tuple[Array, bool]:
+        if not mapped[1]:
+            columns = lax.broadcast(columns, (size,))
+        if mapped[0]:
+            return wrapped(triangle, columns), True
+        # One matrix serves them all, as further columns.
+        beside = jnp.moveaxis(columns, 0, -1)
+        solved = wrapped(triangle, lax.collapse(beside, beside.ndim - 2))
+        return jnp.moveaxis(solved.reshape(beside.shape), -1, 0), True
+
+    return wrapped
+
+
+@jax.jit
+def cholesky(matrix: Matrices) -> Matrices:
+    """The lower factor L of a matrix that is symmetric by construction; NaN if it has none."""
+    return _differentiable_cholesky(matrix)
+
+
+@jax.custom_jvp
+def _differentiable_cholesky(matrix: Array) -> Array:
+    return _cholesky(matrix)
+
+
+@_differentiable_cholesky.defjvp
+def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """dL = L Φ(L⁻¹ dA L⁻ᵀ), where Φ keeps the lower triangle and halves the diagonal."""
+    lower = cholesky(*primals)
+    inner = solve_lower(lower, solve_lower(lower, tangents[0]).mT)
+    halved = (jnp.tril(inner) + jnp.tril(inner, -1)) / 2
+    return lower, jnp.matmul(lower, halved, precision="highest")
+
+
+@functools.partial(jax.jit, static_argnames="transposed")
+def solve_lower(lower: Matrices, right: Array, *, transposed: bool = False) -> Array:
+    """L⁻¹ B, or L⁻ᵀ B, for the columns B of each matrix, or for one vector."""
+    if right.ndim < lower.ndim:
+        return solve_lower(lower, right[..., None], transposed=transposed)[..., 0]
+    dtype = jnp.result_type(lower, right)
+    lower, right = lower.astype(dtype), right.astype(dtype)
+
+    def multiply(columns: Array) -> Array:
+        triangle = jnp.tril(lower)
+        return jnp.matmul(triangle.mT if transposed else triangle, columns, precision="highest")
+
+    return lax.custom_linear_solve(
+        multiply,
+        right,
+        lambda _, b: _substitution(lower=True, transpose_a=transposed)(lower, b),
+        lambda _, b: _substitution(lower=True, transpose_a=not transposed)(lower, b),
+    )
+
+
+def cho_solve(lower: Matrices, right: Array) -> Array:
+    """(L Lᵀ)⁻¹ B."""
+    return solve_lower(lower, solve_lower(lower, right), transposed=True)
+
+
+def invert_lower(lower: Matrices) -> Matrices:
+    """L⁻¹."""
+    return solve_lower(lower, jnp.broadcast_to(jnp.eye(lower.shape[-1]), lower.shape))
+
+
+@jax.jit
+def eigh(matrix: Matrices) -> tuple[Float[Array, "*batch n"], Matrices]:
+    """The eigenvalues and eigenvectors of a symmetric matrix. They have no reverse derivative."""
+    return _eigh(matrix)
+
+
+class LU(eqx.Module):
+    """A square matrix A with its factors: A[order] = L U, with L and U packed in one array."""
+
+    matrix: Float[Array, "n n"]
+    packed: Float[Array, "n n"]
+    order: Int[Array, " n"]
+
+    @classmethod
+    def of(cls, matrix: Float[Array, "n n"]) -> "LU":
+        return cls(matrix, *_lu(lax.stop_gradient(matrix)))
+
+    def log_determinant(self) -> Float[Array, ""]:
+        """log |det A|."""
+        return _log_determinant(self.matrix, self.packed, self.order)
+
+    def solve(self, columns: Columns) -> Columns:
+        """A⁻¹ B."""
+        return _lu_solve(self.matrix, self.packed, self.order, columns)
+
+
+@jax.jit
+def _lu_solve(matrix: Array, packed: Array, order: Array, columns: Array) -> Array:
+    def below(b: Array, transposed: bool) -> Array:
+        return _substitution(lower=True, unit_diagonal=True, transpose_a=transposed)(packed, b)
+
+    def above(b: Array, transposed: bool) -> Array:
+        return _substitution(lower=False, transpose_a=transposed)(packed, b)
+
+    return lax.custom_linear_solve(
+        lambda x: jnp.matmul(matrix, x, precision="highest"),
+        columns,
+        lambda _, b: above(below(b[order], False), False),
+        lambda _, b: below(above(b, True), True)[jnp.argsort(order)],
+    )
+
+
+@jax.custom_jvp
+def _log_determinant(matrix: Array, packed: Array, order: Array) -> Array:
+    return jnp.log(jnp.abs(jnp.diagonal(packed))).sum()
+
+
+@_log_determinant.defjvp
+def _log_determinant_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> Any:
+    """d log |det A| = tr(A⁻¹ dA)."""
+    inverse = _lu_solve(*primals, jnp.eye(len(primals[0]), dtype=primals[0].dtype))
+    return _log_determinant(*primals), (inverse.T * tangents[0]).sum()
+
+
+def _hartley_by_fft(values: Array) -> Array:
+    half, size = jnp.fft.rfft(values, norm="ortho"), values.shape[-1]
+    mirrored = (half.real + half.imag)[..., 1 : (size + 1) // 2][..., ::-1]
+    return jnp.concatenate([half.real - half.imag, mirrored], axis=-1)
+
+
+_hartley = _never_batched(_hartley_by_fft, 1)
+
+
+@jax.jit
+def hartley(values: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
+    """H v along the last axis, where H[j, k] = (cos + sin)(2π j k / n) / √n: Fourier's real form.
+
+    H is symmetric and its own inverse, so the product is a linear solve, which JAX can transpose.
+    """
+    return lax.custom_linear_solve(_hartley, values, lambda _, v: _hartley(v), symmetric=True)
