@@ -8,7 +8,7 @@ from typing import Any
 
 from fanova_jax.errors import FanovaWarning, InputError
 
-__version__ = "0.1.0"
+__version__ = "0.2.0.dev0"
 
 _HOMES = {
     "Anova": "models.anova",

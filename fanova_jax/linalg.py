@@ -113,7 +113,7 @@ def solve_lower(lower: Matrices, right: Array, *, transposed: bool = False) -> A
     )
 
 
-def cho_solve(lower: Matrices, right: Array) -> Array:
+def cho_solve(lower: Matrices, right: Any) -> Array:
     """(L Lᵀ)⁻¹ B."""
     return solve_lower(lower, solve_lower(lower, right), transposed=True)
 

@@ -1,4 +1,6 @@
+import gc
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -19,12 +21,34 @@ settings.load_profile("quick")
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
+def pytest_configure(config):
+    """The quick tests' time goes into compiling, so they skip the optimiser. The others keep it."""
+    # Tracing makes many objects, and the default would search them for cycles over and over.
+    gc.set_threshold(50_000, 20, 100)
+    if config.option.markexpr.startswith("not slow"):
+        flags = "--xla_backend_optimization_level=0"
+        if version("jaxlib").startswith("0.10."):  # later ones lack the flag
+            flags += " --xla_cpu_use_fusion_emitters=false"
+        os.environ.setdefault("XLA_FLAGS", flags)
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of real data and reference answers, which lies beside the clone."""
-    if not (SHARED / "data").is_dir():
-        pytest.skip("the real data in ../shared/data are absent")
+    if not SHARED.exists():
+        pytest.skip("the real data and reference answers in ../shared are absent")
+    for part in ("data", "reference"):
+        assert (SHARED / part).is_dir(), f"../shared is here, but without its {part}"
     return SHARED
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    """Where ../shared exists, a test that reads it may not skip."""
+    report = yield
+    if report.skipped and SHARED.exists() and "shared" in item.fixturenames:
+        report.outcome, report.longrepr = "failed", f"Skipped beside ../shared: {report.longrepr}"
+    return report
 
 
 @pytest.fixture

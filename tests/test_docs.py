@@ -35,5 +35,5 @@ def test_links_lead_somewhere():
 
 def test_every_public_name_is_in_the_manual():
     api, kernels = ((ROOT / "docs" / name).read_text("utf-8") for name in ("api.md", "kernels.md"))
-    assert [name for name in fj.__all__ if f"fj.{name}" not in api] == []
-    assert [name for name in fj.kernels.__all__ if name not in kernels] == []
+    assert set(fj.__all__) - set(re.findall(r"`fj\.(\w+)", api)) == set()
+    assert set(fj.kernels.__all__) - set(re.findall(r"`(\w+)[`(]", kernels)) == set()

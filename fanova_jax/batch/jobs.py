@@ -17,7 +17,7 @@ import numpy as np
 
 from fanova_jax.batch.workers import as_executor
 from fanova_jax.errors import FanovaWarning
-from fanova_jax.inference.checkpoint import fingerprint
+from fanova_jax.inference.fingerprints import fingerprint, fingerprint_of_reads
 from fanova_jax.inference.options import Options
 from fanova_jax.inference.progress import progress_bar
 from fanova_jax.posterior.packing import Parts, pack
@@ -120,10 +120,11 @@ def _digest_parts(value: Any) -> Parts:
     if isinstance(value, functools.partial):
         return "partial", [value.func, value.args, value.keywords]
     if inspect.isfunction(value):
-        # A function that it closes over is known by its code alone, since that may call it back.
+        # Here a function that it closes over stands by its code, since that may call it back.
         held = inspect.getclosurevars(value).nonlocals.values()
         values = [own.__code__ if inspect.isfunction(own) else own for own in held]
-        return "function", [value.__code__, value.__defaults__, value.__kwdefaults__, values]
+        parts = [value.__code__, value.__defaults__, value.__kwdefaults__, values]
+        return "function", parts + list(filter(None, [fingerprint_of_reads(value)]))
     if inspect.iscode(value):
         return "code", [value.co_code.hex(), value.co_names, value.co_consts]
     if isinstance(value, set | frozenset):

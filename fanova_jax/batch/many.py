@@ -68,6 +68,8 @@ def fit_many(
     }
     left = {name: job for name, job in jobs.items() if name not in outcomes}
     if paths and left:
+        for job in left.values():
+            _ = job.identity  # now, since running a `summarise` may change what it reads
         _check_writable(paths[next(iter(left))])
     with contextlib.closing(run_jobs(left, executor, progress)) as ending:
         for name, outcome in ending:

@@ -76,6 +76,8 @@ def read_result(path: Path, job: Job, remedy: str) -> Done:
         except (ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile) as error:
             raise InputError(f"{path} is damaged, or no summary of a fit. {remedy}") from error
     if identity != job.identity:
-        other = "other settings or another `summarise`" if job.summarise else "or other settings"
+        other = "or other settings"
+        if job.summarise:
+            other = "other settings, or another `summarise` or other values of what it reads"
         raise InputError(f"{path} is the result of other data, another model, {other}. {remedy}")
     return done

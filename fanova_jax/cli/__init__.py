@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from fanova_jax.cli.arguments import make_parser
+from fanova_jax.cli.remedies import with_flags
 from fanova_jax.errors import FanovaWarning, InputError
 
 BAD_INPUT, INTERRUPTED = 2, 130
@@ -25,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             status = options.run(options) or 0
         sys.stdout.flush()
     except InputError as error:
-        print(f"fanova: error: {error}", file=sys.stderr)
+        print(f"fanova: error: {with_flags(str(error))}", file=sys.stderr)
         return BAD_INPUT
     except KeyboardInterrupt:
         return INTERRUPTED
@@ -50,7 +51,7 @@ def _plain_warnings() -> Iterator[None]:
             usual(message, category, *where, **more)
         elif line not in seen:
             seen.add(line)
-            print(f"fanova: warning: {line}", file=sys.stderr)
+            print(f"fanova: warning: {with_flags(line)}", file=sys.stderr)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", FanovaWarning)

@@ -211,6 +211,13 @@ def add_sampling(parser: ArgumentParser) -> None:
     )
     add("--neighbours", type=_whole(1), metavar="N", help="use Vecchia with so many neighbours")
     add(
+        "--padding",
+        type=_positive,
+        metavar="SHARE",
+        help="spectral, with this margin of the extent",
+    )
+    add("--basis", type=_whole(1), metavar="N", help="spectral, with so many sines along each axis")
+    add(
         "--method",
         choices=["auto", "nuts", "laplace"],
         help="the sampler (default: the fastest exact one); laplace is quick and approximate",
@@ -233,6 +240,7 @@ def add_reading(parser: ArgumentParser) -> None:
     add("--header", type=_whole(1), metavar="LINE", help="the line that has the columns' names")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
     add("--dayfirst", action=BooleanOptionalAction, help="whether 01/02/2024 is in February")
+    add("--dates", help="these hold a spreadsheet's serial numbers of dates", **_COLUMNS)
     add(
         "--wide",
         nargs=2,

@@ -11,7 +11,7 @@ import fanova_jax as fj
 from fanova_jax.cli.joint import link
 from fanova_jax.errors import InputError
 
-READING = ("sep", "decimal", "encoding", "header", "sheet", "dayfirst", "wide")
+READING = ("sep", "decimal", "encoding", "header", "sheet", "dayfirst", "wide", "dates")
 SAMPLING = ("seed", "chains", "draws", "warmup", "method", "device", "checkpoint", "memory")
 
 
@@ -134,8 +134,6 @@ def domain_kernel(options: Namespace, over: Sequence[str]) -> Any:
             )
         if len(over) != 2:
             raise InputError("--sphere needs two columns in --over: longitude, then latitude.")
-        if over[0].lower().startswith("lat") and over[1].lower().startswith("lon"):
-            raise InputError(f"--sphere takes longitude first. Write --over {over[1]} {over[0]}.")
         return kind(distance=kernels.Sphere())
     if not periods and not options.separable:
         return kind()
@@ -160,11 +158,15 @@ def levels_kernels(options: Namespace, known: Collection[str]) -> dict[str, Any]
 
 
 def solver(options: Namespace) -> Any:
-    if options.neighbours is None:
-        return options.solver
-    if options.solver not in ("auto", "vecchia"):
-        raise InputError(f"--solver {options.solver} has no neighbours. Leave out --neighbours.")
-    return fj.Vecchia(neighbours=options.neighbours)
+    """A solver's own flags also choose it."""
+    name, chosen = options.solver, options.solver
+    for own, flags in [("vecchia", ["neighbours"]), ("spectral", ["padding", "basis"])]:
+        if settings := given(options, *flags):
+            flag = next(iter(settings))
+            if name not in ("auto", own):
+                raise InputError(f"--solver {name} has no {flag}. Leave out --{flag}.")
+            name, chosen = own, getattr(fj, own.title())(**settings)
+    return chosen
 
 
 def _periods(asked: Sequence[tuple[str, float]], over: Sequence[str]) -> dict[str, float]:

@@ -11,12 +11,14 @@ from jaxtyping import Float
 from fanova_jax.design import columns as checked
 from fanova_jax.design.cells import Clipped, Grid, Tessellation, make_grid
 from fanova_jax.design.covariates import Surface
+from fanova_jax.design.geography import area_notices, areas_on_sphere, check_longitude_first
 from fanova_jax.design.limits import check_limit
 from fanova_jax.design.marks import NEIGHBOURS, mark_covariates
-from fanova_jax.design.patterns import Patterns, find_patterns, label_key, match_rows
+from fanova_jax.design.patterns import Patterns, find_patterns, frame_notices, match_rows
 from fanova_jax.design.reading import read_table
 from fanova_jax.design.windows import read_window
 from fanova_jax.errors import InputError
+from fanova_jax.labels import ABSENT, find_levels
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,7 @@ class Binned:
         cell_size: a cell's side along each axis; a typical one for polygons.
         outlines: one array for each distinct window, as `Window.outline` gives it.
         notices: what was dropped, filled in or assumed.
+        radius: that of the sphere on which the areas are measured, or None for a flat domain.
     """
 
     counts: pd.DataFrame
@@ -38,6 +41,7 @@ class Binned:
     cell_size: Float[np.ndarray, " axis"]
     outlines: tuple[Float[np.ndarray, "_vertex axis"], ...]
     notices: tuple[str, ...] = ()
+    radius: float | None = None
 
 
 def bin_points(
@@ -52,6 +56,7 @@ def bin_points(
     types: tuple[str, Sequence[Any] | None] | None = None,
     marks: str | None = None,
     covariates: Any = None,
+    radius: float | None = None,
 ) -> Binned:
     """Count each pattern's points in the cells of one grid, clipped to the pattern's window.
 
@@ -68,12 +73,17 @@ def bin_points(
         marks: a column of numbers, which gives each cell a covariate: see `mark_covariates`.
         covariates: a raster or scattered table with the `over` columns. Each other column is
             averaged over the cells. With `by` or `unit` columns, patterns have their own values.
+        radius: that of the sphere, if the coordinates are a longitude and a latitude in degrees.
     """
     table = read_table(points)
     over, by, unit = checked.as_names(over), checked.as_names(by), checked.as_names(unit)
     keys = checked.as_names([*by, *unit])
     taken = [*over, *keys, *checked.as_names(types and types[0]), *checked.as_names(marks)]
     _check_names(taken)
+    if radius is not None:
+        if len(over) != 2:
+            raise InputError(f"Sphere needs (longitude, latitude), not {len(over)} axes.")
+        check_longitude_first(over)
     found = find_patterns(
         table, by, unit, patterns, read_window(window, len(over), over=over, keys=keys)
     )
@@ -89,6 +99,9 @@ def bin_points(
     check_limit("rows", size, "The table of counts", "Use a coarser grid.")
     clipped = {each: cells.clip(each) for each in windows}
     own = [clipped[each] for each in found.windows]
+    areas = {c: c.area if radius is None else areas_on_sphere(c, radius) for c in clipped.values()}
+    notices += area_notices(over, cells.centres, radius)
+    notices += frame_notices(found, places, pattern, replicated=bool(unit))
     position = _locate(table, places, over, pattern, found, cells, own)
     if isinstance(cells, Tessellation):
         covered = min(clipped[each].area.sum() / each.polygon.area for each in windows)
@@ -107,13 +120,15 @@ def bin_points(
         counts[name] = _in_kind_of(axis, values)
     row = (np.cumsum(lengths) - lengths)[block] + position
     counts["count"] = np.bincount(row, minlength=len(counts))
-    counts["area"] = np.concatenate([part.area for part in blocks])
+    counts["area"] = np.concatenate([areas[part] for part in blocks])
     kept = labels.iloc[block].set_axis(table.index)
     for name, axis in axes.items():
         kept[name] = axis.to_numpy()
 
     if covariates is not None:
-        averages = _covariates(read_table(covariates), over, found, own, taken, notices)
+        averages = _covariates(
+            read_table(covariates), over, found, own, taken, notices, radius is not None
+        )
         for name in averages[0]:
             counts[name] = np.concatenate([np.tile(a[name], len(kinds)) for a in averages])
     if marks is not None:
@@ -121,7 +136,7 @@ def bin_points(
         sites = [cells.centres[part.cell] / cells.cell_size for part in blocks]
         counts[marks] = _marks(places / cells.cell_size, values, block, sites, marks, notices)
     outlines = tuple(each.outline() for each in windows)
-    return Binned(counts, kept, cells.cell_size, outlines, tuple(notices))
+    return Binned(counts, kept, cells.cell_size, outlines, tuple(notices), radius)
 
 
 def _check_names(names: Sequence[str]) -> None:
@@ -147,15 +162,13 @@ def _types(
     name, wanted = types
     found = checked.factor(table, name)
     notices += found.notices
-    position = {label_key(level): i for i, level in enumerate(found.levels)}
-    wanted = [wanted] if isinstance(wanted, str) else wanted
-    keys = list(position) if wanted is None else [label_key(label) for label in wanted]
-    if not keys or len(set(keys) & set(position)) < len(keys):
+    keys = list(found.levels if wanted is None else [wanted] if isinstance(wanted, str) else wanted)
+    chosen = find_levels(keys, found.levels)
+    if not keys or len(set(chosen) - {ABSENT}) < len(keys):
         raise InputError(
             f"`types` must be different values of column {name!r}, which has "
             f"{checked.listing(found.levels, 20)}; it is [{checked.listing(keys, 20)}]."
         )
-    chosen = [position[key] for key in keys]
     kind = pd.Index(chosen).get_indexer(found.codes)
     if np.any(kind < 0):
         notices.append(
@@ -233,6 +246,7 @@ def _covariates(
     own: list[Clipped],
     taken: Sequence[str],
     notices: list[str],
+    on_sphere: bool,
 ) -> list[dict[str, np.ndarray]]:
     """For each pattern, every covariate's average over its cells."""
     try:
@@ -252,7 +266,7 @@ def _covariates(
                     raise InputError(f"There are no rows for the pattern{found.name(pattern)}.")
                 surfaces[key] = Surface(table[source == key], over, names)
             if (key, cells) not in averages:
-                averages[key, cells] = surfaces[key].average(cells)
+                averages[key, cells] = surfaces[key].average(cells, on_sphere)
     except InputError as error:
         raise InputError(f"In `covariates`: {error}") from None
     if not all(surface.is_raster for surface in surfaces.values()):

@@ -43,9 +43,10 @@ class Surface:
         typical = np.full(len(over), extent / len(places) ** (1 / len(over)))
         self.pixel = typical if pixel is None else pixel
 
-    def average(self, cells: Clipped) -> dict[str, np.ndarray]:
+    def average(self, cells: Clipped, on_sphere: bool = False) -> dict[str, np.ndarray]:
         """Each column's mean over each cell, by the midpoint rule; of labels, the commonest."""
         nodes, cell = _nodes(cells, self.pixel)
+        sizes = np.cos(np.radians(nodes[:, 1])) if on_sphere else np.ones(len(nodes))
         lookups: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
         averages = {}
         for name in self.names:
@@ -54,15 +55,16 @@ class Surface:
                 raise InputError(f"Column {name!r} has no values. Take it out of the table.")
             if known.tobytes() not in lookups:
                 lookups[known.tobytes()] = self._look_up(nodes, cell, known, name)
-            row, used = lookups[known.tobytes()]
+            row, kept = lookups[known.tobytes()]
+            used, weights = cell[kept], sizes[kept]
             values = checked.covariate(self.table[known], name)
             if values.dtype.kind in "biufmM":
-                totals = np.bincount(used, checked.as_days(values)[row])
-                averages[name] = totals / np.bincount(used)
+                totals = np.bincount(used, weights * checked.as_days(values)[row])
+                averages[name] = totals / np.bincount(used, weights)
             else:
                 labels = checked.factor(values.to_frame(), name)
-                pairs = pd.DataFrame({"cell": used, "level": labels.codes[row]})
-                votes = pairs.groupby(["cell", "level"]).size()
+                pairs = pd.DataFrame({"cell": used, "level": labels.codes[row], "size": weights})
+                votes = pairs.groupby(["cell", "level"])["size"].sum()
                 winners = [level for _, level in votes.groupby("cell").idxmax()]
                 averages[name] = labels.levels[winners]
         return averages
@@ -70,11 +72,11 @@ class Surface:
     def _look_up(
         self, nodes: np.ndarray, cell: np.ndarray, known: np.ndarray, name: str
     ) -> tuple[np.ndarray, np.ndarray]:
-        """For each node that has a value, its row among those `known`, and its cell."""
+        """The row among those `known` of each node that has a value, and which nodes have one."""
         tree = KDTree(self.places[known] / self.pixel)
         distance, row = tree.query(nodes / self.pixel, p=np.inf if self.is_raster else 2)
         if not self.is_raster:
-            return row, cell
+            return row, np.ones(len(row), bool)
         least = np.full(cell.max() + 1, np.inf)
         np.minimum.at(least, cell, distance)
         if np.any(least > _REACH):
@@ -85,7 +87,7 @@ class Surface:
                 "window to it."
             )
         used = distance <= np.maximum(least[cell], 0.5) + 1e-9
-        return row[used], cell[used]
+        return row[used], used
 
 
 def _pixel_size(places: Float[np.ndarray, "place axis"]) -> Float[np.ndarray, " axis"] | None:

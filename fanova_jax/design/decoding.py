@@ -14,7 +14,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_CODE_PAGES = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 932, 949, 950)] + ["gbk"]
+_CODE_PAGES = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 932, 949)]
+_CODE_PAGES += ["big5hkscs", "gb18030"]
 
 
 def decode(raw: bytes, encoding: str | None) -> str:
@@ -63,10 +64,11 @@ def _guess_code_page(raw: bytes, line: int) -> str:
     """Western European, unless whole words are beyond ASCII or a byte is unknown to it."""
     encoding = "cp1252"
     if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", raw):
-        from charset_normalizer import from_bytes
+        import chardet
 
-        best = from_bytes(b" ".join(_odd_cells(raw)), cp_isolation=_CODE_PAGES).best()
-        encoding = best.encoding if best else "latin-1"
+        cells = b" ".join(_odd_cells(raw))
+        guess = chardet.detect(cells, include_encodings=_CODE_PAGES)["encoding"]
+        encoding = codecs.lookup(guess or "latin-1").name
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError:

@@ -12,6 +12,9 @@ from fanova_jax.design.limits import check_limit
 from fanova_jax.design.structure import TermSpec
 from fanova_jax.errors import InputError
 
+# A factor of numbers may be a measurement from so many levels up: without replicates, and with.
+_FEW_LEVELS, _MANY_LEVELS = 5, 9
+
 
 def check_design(
     terms: Sequence[TermSpec],
@@ -27,11 +30,15 @@ def check_design(
                 f"The factor {name!r} has only one level ({quoted(labels[0])}) where the response "
                 "is observed, so it has no effect to estimate. Take it out of the formula."
             )
+    labelled = [name for name in levels if isinstance(units[name].dtype, pd.CategoricalDtype)]
     design = _Design(levels, codes, len(units))
     main = [t.name for t in terms if len(t.factors) == 1 and t.slope is None]
     notices = []
     for pair in itertools.combinations(main, 2):
         notices += design.check_pair(*pair, random)
+    for name in main:
+        if name not in random and name not in labelled:
+            notices += design.check_measured(name, [other for other in main if other != name])
     for term in terms:
         if term.slope is not None and not term.factors:
             notices += design.check_slope(term.slope, units, [f for f in main if f not in random])
@@ -59,6 +66,11 @@ class _Design:
             raise InputError(
                 f"The factors {a!r} and {b!r} are confounded: each level of one occurs with a "
                 "single level of the other. Keep one of them."
+                + "".join(
+                    f" If {n!r} is measured, write 'slope({n})'."
+                    for n in (a, b)
+                    if self.is_numeric(n)
+                )
             )
         if inner in random:
             return []
@@ -66,12 +78,33 @@ class _Design:
             raise InputError(
                 f"The factors {a!r} and {b!r} are confounded: each level of {inner!r} occurs with "
                 f"a single level of {outer!r}. If it is nested, write '{outer} / {inner}'."
+                + f" If it is measured, write 'slope({inner})'."
+                * self.is_numeric(inner)
             )
         if self.is_connected(a, b):
             return []
         return [
             f"The factors {a!r} and {b!r} are partly confounded: their levels fall into groups "
             "that never meet, and only the prior divides the groups' differences between them."
+        ]
+
+    def is_numeric(self, name: str) -> bool:
+        return self.levels[name].dtype.kind in "iuf"
+
+    def check_measured(self, name: str, others: Sequence[str]) -> list[str]:
+        """An experimenter chooses few levels, or evenly spaced ones with equally many units."""
+        values, sizes = self.levels[name], np.bincount(self.codes[name])
+        if not self.is_numeric(name) or len(values) < _FEW_LEVELS:
+            return []
+        scales = [values, np.log(values[values > 0])] if values[1] > 0 else [values]
+        is_even = any(np.ptp(np.diff(s)) <= 0.05 * np.diff(s).mean() for s in scales)
+        is_designed = is_even and sizes.max() < 2 * sizes.min()
+        is_replicated = self.count([name, *others]) < self.size
+        if is_designed or (len(values) < _MANY_LEVELS and is_replicated):
+            return []
+        return [
+            f"{name!r} is a factor of {len(values):,} levels, as every bare name is, but its "
+            f"values look measured. For a curve that scales with it, write 'slope({name})'."
         ]
 
     def is_connected(self, a: str, b: str) -> bool:

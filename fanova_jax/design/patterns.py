@@ -6,12 +6,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from fanova_jax.design import columns as checked
 from fanova_jax.design.reading import read_table
 from fanova_jax.design.windows import Window, Windows
 from fanova_jax.errors import InputError
+from fanova_jax.labels import label_key
+
+# The share of the other patterns that should reach a typical pattern's centre.
+_LEAST_OVERLAP = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,11 +75,30 @@ def find_patterns(
     return Patterns(table, own, of_point, notices)
 
 
-def label_key(label: Any) -> str:
-    """What a label is matched by between tables, where 1, 1.0 and "1" may mean one pattern."""
-    if isinstance(label, float | np.floating) and float(label).is_integer():
-        label = int(label)
-    return str(label).removesuffix(" 00:00:00")
+def frame_notices(
+    found: Patterns,
+    places: Float[np.ndarray, "point axis"],
+    pattern: Int[np.ndarray, " point"],
+    replicated: bool,
+) -> list[str]:
+    """Says so where the patterns lie apart, as images do in the coordinates of their slides."""
+    boxes = {"windows": [(window.lower, window.upper) for window in found.windows]}
+    if replicated:
+        groups = (places[rows] for rows in checked.group_rows(pattern, len(found.windows)))
+        boxes["points"] = [(g.min(axis=0), g.max(axis=0)) for g in groups if len(g) >= 10]
+    for kind, corners in boxes.items():
+        if len(corners) < 2:
+            continue
+        lower, upper = np.swapaxes(corners[:: 1 + len(corners) // 300], 0, 1)
+        centres = (lower + upper)[:, None] / 2
+        others = ((lower <= centres) & (centres <= upper)).all(axis=-1).sum(axis=1) - 1
+        if np.median(others) < _LEAST_OVERLAP * (len(lower) - 1):
+            return [
+                f"The patterns share no frame: their {kind} hardly overlap, so at most places one "
+                "pattern alone informs the effects. If each has coordinates of its own, as an "
+                "image on a slide has, subtract each pattern's corner from its points and window."
+            ]
+    return []
 
 
 def row_keys(table: pd.DataFrame, names: Sequence[str]) -> list[tuple[str, ...]]:

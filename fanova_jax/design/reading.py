@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import importlib.util
 import io
 import lzma
 import math
@@ -10,18 +11,24 @@ import re
 import warnings
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from fanova_jax.design.columns import listing
+from fanova_jax.design.calendars import decode_times, with_standard_dates
+from fanova_jax.design.columns import as_names, listing
 from fanova_jax.design.decoding import decode
 from fanova_jax.design.delimited import split_cells, warn_of_short_lines
 from fanova_jax.design.limits import check_limit
-from fanova_jax.design.sheets import named_columns, typed_columns
+from fanova_jax.design.sheets import (
+    named_columns,
+    typed_columns,
+    warn_of_serial_dates,
+    with_serial_dates,
+)
 from fanova_jax.design.spelling import parse_dates
 from fanova_jax.design.wide import lengthen
 from fanova_jax.errors import FanovaWarning, InputError
@@ -31,6 +38,10 @@ _COMPRESSED: dict[bytes, Callable[[bytes], bytes]] = {
     rb"BZh\d1AY": bz2.decompress,
     rb"\xfd7zXZ": lzma.decompress,
 }
+_ZIP = b"PK\x03\x04"
+_CLUTTER = re.compile(r"(^|/)(__MACOSX/|\._|\.DS_Store$|Thumbs\.db$|desktop\.ini$)", re.IGNORECASE)
+# Those of xlsx, xlsb and ods.
+_WORKBOOK_PARTS = ("xl/workbook.xml", "xl/workbook.bin", "content.xml")
 
 
 def read_table(
@@ -43,6 +54,7 @@ def read_table(
     sheet: str | None = None,
     dayfirst: bool | None = None,
     wide: tuple[str, str] | None = None,
+    dates: str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """Read a table as people and programs save them. What is left out is detected.
 
@@ -50,7 +62,7 @@ def read_table(
     it. "NA" and "None" stay labels in a column of text. What is ambiguous is an error.
 
     Args:
-        source: a path or open file (delimited text, Excel, Parquet or netCDF, told by content), a
+        source: a path or open file (delimited text, a workbook, Parquet or netCDF), a
             pandas or Polars frame, an xarray Dataset or DataArray, or a dict of columns.
         sep: the character between fields; " " means any run of spaces.
         decimal: the decimal mark, "." or ",".
@@ -60,6 +72,8 @@ def read_table(
         dayfirst: whether 01/02/2024 is in February. If given, columns of dates are converted.
         wide: for a table with one column for each site, the names to give to the sites and to the
             values in the long table that is returned, such as ("month", "temperature").
+        dates: the columns that hold a spreadsheet's serial numbers of dates, such as 45292 for
+            2024-01-01. Left out, a file's column that looks so gets a notice; [] says none does.
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"`decimal` must be '.' or ',', not {decimal!r}.")
@@ -69,9 +83,11 @@ def read_table(
             table = _read_file(source, sep, decimal, encoding, header, sheet)
         except InputError as error:
             raise InputError(f"Cannot read {str(name)[:200]!r}. {error}") from None
+        if dates is None:
+            warn_of_serial_dates(table)
     else:
         table = _from_memory(source)
-    table = _index_as_columns(table)
+    table = with_serial_dates(_index_as_columns(table), as_names(dates))
     if wide is not None:
         if not isinstance(wide, tuple | list) or len(wide) != 2:
             raise InputError("`wide` must name the sites and the values, as in ('hour', 'od').")
@@ -101,10 +117,13 @@ def _read_file(
         import xarray as xr
 
         engine = "scipy" if raw.startswith(b"CDF") else "h5netcdf"
-        with _reading("netCDF", engine), xr.open_dataset(io.BytesIO(raw), engine=engine) as data:
-            return _from_xarray(data)
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        with _reading("an Excel workbook", "fanova-jax[excel]" if raw[:2] == b"PK" else "xlrd"):
+        with (
+            _reading("netCDF", engine),
+            xr.open_dataset(io.BytesIO(raw), engine=engine, decode_cf=False) as data,
+        ):
+            return _from_xarray(decode_times(data))
+    if raw.startswith((_ZIP, b"\xd0\xcf\x11\xe0")):
+        with _reading("a workbook", "fanova-jax[excel]"):
             cells = _sheet_cells(raw, sheet)
         return typed_columns(named_columns(cells, header), decimal, None)
     text = decode(raw, encoding)
@@ -125,14 +144,33 @@ def _read_bytes(source: Any) -> bytes:
     if isinstance(raw, str):
         return raw.encode()
     with _reading("a compressed file", ""):
+        # A workbook is a zip itself, and may lie in another.
+        if raw.startswith(_ZIP) and not _workbook_part(raw):
+            raw = _only_file(raw)
         for mark, decompress in _COMPRESSED.items():
             if re.match(mark, raw):
                 return decompress(raw)
-        if raw.startswith(b"PK\x03\x04"):
-            with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-                if len(archive.namelist()) == 1:
-                    return archive.read(archive.namelist()[0])
     return raw
+
+
+def _workbook_part(raw: bytes) -> str | None:
+    """The part of a zip that makes it a workbook, if it is one."""
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        names = {name.replace("\\", "/").lower() for name in archive.namelist()}
+    return next((part for part in _WORKBOOK_PARTS if part in names), None)
+
+
+def _only_file(raw: bytes) -> bytes:
+    """A zip's one file, apart from folders and what macOS and Windows add to them."""
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        entries = [entry for entry in archive.infolist() if not entry.is_dir()]
+        files = [entry for entry in entries if not _CLUTTER.search(entry.filename)] or entries
+        if len(files) != 1:
+            names = listing(entry.filename for entry in files) or "no file"
+            raise InputError(f"It is a zip of {names}. Unpack it, and give the table's own file.")
+        if files[0].flag_bits & 1:
+            raise InputError("It is a zip with a password. Unpack it first.")
+        return archive.read(files[0])
 
 
 def _expanded(path: str | os.PathLike[str]) -> Path:
@@ -153,8 +191,25 @@ def _reading(kind: str, package: str) -> Iterator[None]:
         raise InputError(f"It starts as {kind}, but is cut short or damaged: {error}") from error
 
 
+@contextmanager
+def _workbook(raw: bytes) -> Iterator[pd.ExcelFile]:
+    """xlsx is read by openpyxl. xls, xlsb and ods are by calamine, or by pandas's own choice."""
+    is_xlsx = raw.startswith(_ZIP) and _workbook_part(raw) == _WORKBOOK_PARTS[0]
+    if is_xlsx or not importlib.util.find_spec("python_calamine"):
+        with pd.ExcelFile(io.BytesIO(raw), engine="openpyxl" if is_xlsx else None) as book:
+            yield book
+        return
+    from python_calamine import CalamineError
+
+    try:
+        with pd.ExcelFile(io.BytesIO(raw), engine="calamine") as book:
+            yield book
+    except CalamineError as error:
+        raise ValueError(str(error)) from error
+
+
 def _sheet_cells(raw: bytes, sheet: str | None) -> pd.DataFrame:
-    with pd.ExcelFile(io.BytesIO(raw)) as book:
+    with _workbook(raw) as book:
         if sheet is not None and sheet not in book.sheet_names:
             raise InputError(f"It has no sheet {sheet!r}, only {listing(book.sheet_names, 20)}.")
         names = book.sheet_names if sheet is None else [sheet]
@@ -230,7 +285,7 @@ def _from_xarray(data: Any) -> pd.DataFrame:
     data = data.drop_dims([dim for dim in data.dims if dim not in dims])
     check_limit("rows", math.prod(data.sizes.values()), "The Dataset", "Select a part of it.")
     table = data.to_dataframe(dim_order=dims)
-    return _index_as_columns(table).reset_index(drop=True)
+    return with_standard_dates(_index_as_columns(table).reset_index(drop=True))
 
 
 def _index_as_columns(table: pd.DataFrame) -> pd.DataFrame:

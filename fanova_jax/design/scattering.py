@@ -51,7 +51,10 @@ class Survey:
 
 
 def scatter_points(
-    cells: Clipped, counts: Int[np.ndarray, " cell"], generator: np.random.Generator
+    cells: Clipped,
+    counts: Int[np.ndarray, " cell"],
+    generator: np.random.Generator,
+    on_sphere: bool = False,
 ) -> tuple[Int[np.ndarray, " point"], Float[np.ndarray, "point axis"]]:
     """Each point's cell, and its place, which is uniform within that cell."""
     if (total := counts.sum(dtype=float)) > MOST_POINTS:
@@ -66,6 +69,13 @@ def scatter_points(
         places[ends[cut] - counts[cut] : ends[cut]] = _in_polygon(
             cells.shapes[cut], counts[cut], generator
         )
+    if on_sphere:
+        # A place is kept in proportion to the length of its parallel, and else drawn again.
+        widest = np.clip(0, cells.lower[cell, 1], cells.upper[cell, 1])
+        shares = np.cos(np.radians(places[:, 1])) / np.cos(np.radians(widest))
+        if (again := generator.random(len(cell)) > shares).any():
+            lacking = np.bincount(cell[again], minlength=len(counts))
+            places[again] = scatter_points(cells, lacking, generator, on_sphere)[1]
     return cell, places
 
 

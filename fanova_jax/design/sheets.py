@@ -1,13 +1,24 @@
 """From a grid of text cells, out of a text file or a spreadsheet, to named and typed columns."""
 
+import re
 import unicodedata
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from fanova_jax.design.columns import NA_COLUMNS, listing, name_rows
+from fanova_jax.design.columns import (
+    NA_COLUMNS,
+    column,
+    find_column,
+    listing,
+    name_rows,
+    numbers,
+    quoted,
+    refuse,
+)
 from fanova_jax.design.spelling import (
     is_missing,
     is_number,
@@ -19,6 +30,11 @@ from fanova_jax.errors import FanovaWarning, InputError
 
 _BLANKS = " \t\n\xa0\u2009\u202f\u200b\u3000\ufeff"
 _SAMPLE_ROWS = 200
+_DATE_NAME = re.compile(
+    r"(?<![a-z])(dates?|days?|datetime|timestamp|datum|fecha|data|dato|jour)(?![a-z])|日期|дата"
+)
+# From 1950 to 2080.
+_LIKELY_SERIALS = (18_264, 65_746)
 
 
 def named_columns(cells: pd.DataFrame, header: int | None) -> pd.DataFrame:
@@ -194,3 +210,38 @@ def _as_labels(text: pd.Series, name: str) -> pd.Series:
             stacklevel=2,
         )
     return text
+
+
+def warn_of_serial_dates(table: pd.DataFrame) -> None:
+    """A spreadsheet writes a date that has lost its format as the days since the end of 1899."""
+    for name, values in table.items():
+        is_called_so = _DATE_NAME.search(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)).lower())
+        known = values.dropna() if is_called_so and values.dtype.kind in "iuf" else values[:0]
+        if len(known) and known.between(*_LIKELY_SERIALS).all():
+            example = _from_serial(known[:1]).iloc[0]
+            warnings.warn(
+                f"Column {name!r} is read as numbers, but looks like a spreadsheet's dates: "
+                f"{quoted(known.iloc[0])} would be {quoted(example)}. If so, use "
+                f"read_table(..., dates=[{name!r}]).",
+                FanovaWarning,
+                stacklevel=3,
+            )
+
+
+def with_serial_dates(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    """The table with these columns of serial numbers as dates."""
+    for name in names:
+        if column(table, name).dtype.kind == "M":
+            continue
+        serials = pd.Series(numbers(table, name, allow_missing=True), table.index, name=name)
+        # Spreadsheets count a 29 February 1900, and so disagree on the days before it.
+        beyond = ((serials < 61) | (serials > 2_958_465)).to_numpy()
+        refuse(serials, beyond, "a number that is no date", "Leave the column out of `dates`.")
+        table = table.copy(deep=False)
+        table[find_column(table.columns, name)] = _from_serial(serials).array
+    return table
+
+
+def _from_serial(serials: pd.Series) -> pd.Series:
+    seconds = (serials.astype(float) * 86_400).round().to_numpy().astype("timedelta64[s]")
+    return pd.Series(np.datetime64("1899-12-30", "us") + seconds, serials.index)

@@ -14,6 +14,7 @@ from fanova_jax.display.panels import Domain, Key, Limits, Panel, Scale
 from fanova_jax.display.style import level_label
 from fanova_jax.display.windows import Frame
 from fanova_jax.errors import InputError
+from fanova_jax.labels import ABSENT, find_levels
 from fanova_jax.posterior.bands import band, excursion
 from fanova_jax.posterior.labels import SAMPLE
 
@@ -161,10 +162,11 @@ def _selected(batch: xr.DataArray, select: Select) -> dict[Hashable, list[int]]:
     for factor, levels in (select or {}).items():
         if factor not in wanted:
             raise InputError(f"Cannot select by {factor!r}. This figure has {list(wanted)}.")
-        known = [level_label(level) for level in batch[factor].values]
-        asked = [level_label(level) for level in (levels if np.ndim(levels) else [levels])]
-        if unknown := [level for level in asked if level not in known]:
+        asked = list(levels) if np.ndim(levels) else [levels]
+        found = find_levels(asked, batch[factor].values)
+        if unknown := [level_label(asked[index]) for index in np.flatnonzero(found == ABSENT)]:
+            known = [level_label(level) for level in batch[factor].values]
             listed = ", ".join(known[:30]) + (", …" if len(known) > 30 else "")
             raise InputError(f"{factor!r} has no level {unknown[0]!r}. Its levels are {listed}.")
-        wanted[factor] = [known.index(level) for level in asked]
+        wanted[factor] = found.tolist()
     return wanted

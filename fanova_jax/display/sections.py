@@ -30,7 +30,9 @@ def standard_sections(fit: Posterior) -> dict[str, Section]:
     """The sections in order, by their anchors in the page. One without blocks is not shown."""
     truth = stored_truth(fit.draws)
     return {
-        "summary": Section("Analysis of variance", [Judgement(fit.verdict), *_anova(fit)]),
+        "summary": Section(
+            "Analysis of variance", [Judgement(fit.verdict), *_anova(fit), *_trend(fit)]
+        ),
         "effects": Section("Effects", list(_effects(fit, truth))),
         "cells": Section("Cell means", [_cells(fit, truth)]),
         "variation": Section("Sources of variation", list(_variation(fit, truth))),
@@ -81,6 +83,20 @@ def _anova(fit: Posterior) -> Iterator[Block]:
             f"The sd is the typical size of a term's effects over the domain, in {units}. "
             "“Sites not zero” is the share of the domain where some level is credibly not zero, "
             "with 95% probability for all of those sites at once.",
+        )
+
+
+def _trend(fit: Posterior) -> Iterator[Block]:
+    table, rows = fit.coefficients(), []
+    for name, row in table.iterrows():
+        mean, sd, lower, upper = numbers(row.tolist(), row["sd"])
+        rows.append([str(name), mean, sd, f"{lower} to {upper}"])
+    if len(table.index.difference(["Intercept"])):
+        scale = "" if fit.draws.link == "identity" else f", on the {fit.draws.link} scale"
+        yield Table(
+            ["Coefficient", "Mean", "sd", "95% interval"],
+            rows,
+            f"The change in {fit.layout.response} for one unit of each regressor{scale}.",
         )
 
 

@@ -28,8 +28,8 @@ _HARMLESS = re.compile(r"[+-]((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?)?")
 
 
 def write_table(fit: Posterior, path: PathLike, overwrite: bool = False) -> None:
-    """Write `fit.table()`."""
-    table = fit.table().reset_index()
+    """Write `fit.table()`, or the coefficients of a model that has no row there."""
+    table = (fit.table() if len(fit.table()) else fit.coefficients()).reset_index()
     write_csv([table], path, overwrite, words=table.iloc[:, 0])
 
 

@@ -8,12 +8,13 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Float
 
+from fanova_jax.design.geography import check_longitude_first
 from fanova_jax.design.structure import Layout, TermSpec, flat_levels
 from fanova_jax.effects.factors import check_levels, replicate_root, term_root
 from fanova_jax.effects.terms import Coefficients, Smooth, Specification, Term
 from fanova_jax.errors import InputError
-from fanova_jax.kernels.base import Constant, Kernel, Separable, White, components, summands
-from fanova_jax.kernels.distances import Distance, Euclidean, Sphere
+from fanova_jax.kernels.base import Constant, Kernel, Separable, White, sphere_radius, summands
+from fanova_jax.kernels.distances import Distance, Euclidean
 from fanova_jax.kernels.levels import LevelsKernel
 from fanova_jax.kernels.parameters import qualify
 from fanova_jax.kernels.stationary import Matern, Stationary
@@ -63,7 +64,7 @@ def term_kernels(kernel: Any, layout: Layout, gaussian: bool) -> dict[str, Kerne
             kernels |= dict.fromkeys(optional)
     elif not any(isinstance(part, White) for part in summands(template)):
         kernels["residual"] = template + White()
-    if not isinstance(named.get("unit"), Constant | None):
+    if (level := named.get("unit")) is not None and not level.is_constant:
         raise InputError('kernel["unit"] must be Constant(scale) or None.')
     return kernels | named
 
@@ -138,7 +139,7 @@ def assemble(
 ) -> Specification:
     """Join the parts. Smooth terms are exact while they need `most_knots` values in all."""
     check_levels(levels, layout)
-    _check_latitudes(layout, [kernel for kernel in kernels.values() if kernel])
+    _check_latitudes(layout, kernels)
     terms, smooths = [], []
     for spec in layout.terms:
         parts, kernel = _across_units(layout, spec, levels), kernels[spec.name]
@@ -207,9 +208,9 @@ def _across_units(
     }
 
 
-def _check_latitudes(layout: Layout, kernels: list[Kernel]) -> None:
-    distances = [getattr(part, "distance", None) for k in kernels for part in components(k)]
-    if len(layout.over) == 2 and any(isinstance(distance, Sphere) for distance in distances):
+def _check_latitudes(layout: Layout, kernels: Mapping[str, Kernel | None]) -> None:
+    if len(layout.over) == 2 and sphere_radius(kernels):
+        check_longitude_first(layout.over)
         beyond = np.flatnonzero(np.abs(layout.sites[layout.row_site, 1]) > 90)
         if len(beyond):
             column = layout.rows[layout.over[1]]

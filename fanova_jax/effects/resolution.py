@@ -3,18 +3,19 @@
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 
-from fanova_jax.kernels.base import Kernel, White
+from fanova_jax.compiling import stable_jit
+from fanova_jax.kernels.base import Kernel
 from fanova_jax.kernels.parameters import bind
-from fanova_jax.solvers.spectral import SpectralGeometry, approximation_errors
+from fanova_jax.solvers.spectral import FourierGeometry, SpectralGeometry, approximation_errors
 
 # The largest error that passes without a doubt, as a share of the fields' variance.
 TOLERATED = 0.1
 
 
 def spectral_remarks(
+    solver: Any,
     geometry: Any,
     kernels: Mapping[str, Kernel],
     values: Mapping[str, np.ndarray],
@@ -24,17 +25,18 @@ def spectral_remarks(
     if not isinstance(geometry, SpectralGeometry):
         return [], []
     medians = {name: np.asarray(np.median(draws, axis=(0, 1))) for name, draws in values.items()}
-    fields = {name: bind(k, medians) for name, k in kernels.items() if not isinstance(k, White)}
-    each = np.array(
-        [eqx.filter_jit(approximation_errors)(geometry, k, sites) for k in fields.values()]
-    )
+    fields = {name: bind(k, medians) for name, k in kernels.items() if not k.is_white}
+    each = np.array([stable_jit(approximation_errors)(geometry, k, sites) for k in fields.values()])
     if not len(each):
         return [], []
     # A field too weak to matter may be approximated badly.
     errors = each[:, :2] / each[:, 2].sum()
+    fft = isinstance(geometry, FourierGeometry)
+    finer = solver.finer(sites.shape[1], fft)
+    sharper = "a finer grid" if fft else type(solver)(solver.padding, finer.basis).as_advice()
     faults = [
-        ("padding", "Give the solver more, as in solver=fj.Spectral(padding=1.5)."),
-        ("resolution", 'Use a finer grid, a larger basis in fj.Spectral, or solver="vecchia".'),
+        ("padding", f"Give it more, with {finer.as_advice()}."),
+        ("resolution", f'Use {sharper}, or solver="vecchia".'),
     ]
     notes = [
         f"At the fitted lengths, the spectral solver's padding errs by {errors[:, 0].max():.1%} of "

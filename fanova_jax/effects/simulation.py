@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 from numpyro import handlers
 
+from fanova_jax.compiling import stable_jit
 from fanova_jax.effects.latent.model import Latent
 from fanova_jax.effects.space import ParameterSpace, Values
 from fanova_jax.effects.terms import Specification
@@ -15,7 +15,7 @@ from fanova_jax.errors import InputError
 from fanova_jax.kernels.parameters import bind
 
 
-@eqx.filter_jit
+@stable_jit
 def draw_prior(
     latent: Latent, space: ParameterSpace, key: Array, given: Values
 ) -> tuple[Values, Array, Any]:
@@ -25,7 +25,7 @@ def draw_prior(
     return values, predictor.total() + latent.data.offset, outputs
 
 
-@eqx.filter_jit
+@stable_jit
 def draw_counts(family: Any, key: Array, predictor: Array, trials: Array) -> Array:
     return family.distribution(predictor, trials).sample(key)
 

@@ -84,6 +84,17 @@ class ParameterSpace(eqx.Module):
             entries.append(jnp.where(usable, raw, 0.0).ravel())
         return jnp.concatenate(entries)
 
+    def moved(
+        self, position: Float[Array, " entry"], unconstrained: Mapping[str, Any]
+    ) -> Float[Array, " entry"]:
+        """The vector with some parameters set, in the unconstrained values that NumPyro uses."""
+        for free, shape in zip(self.parameters, self.shapes, strict=True):
+            if free.name in unconstrained:
+                given = jnp.broadcast_to(unconstrained[free.name], shape)
+                raw = free.unwarp(given, self.values(position)).ravel()
+                position = position.at[np.flatnonzero(self.mask([free.name]))].set(raw)
+        return position
+
     def sample(self) -> Values:
         """A NumPyro sample site for each parameter."""
         return {free.name: numpyro.sample(free.name, free.prior) for free in self.parameters}

@@ -70,7 +70,9 @@ class TransportChains:
                 continue
             self.sums[:] = 0
             rates = 1.5 / np.sqrt(1 + np.arange(count) + 5 * stage)
-            kept = self.run(count, 1, "Warming up", rates)
+            kept = self.run(
+                count, 1, f"Warming up (stage {stage + 1} of {len(WARMUP_SHARES)})", rates
+            )
             if stage:
                 # One step size for all, from the part of the stage in which it had settled.
                 log_step = np.asarray(np.log(kept.step_size[:, count // 3 :]).mean())
@@ -86,10 +88,9 @@ class TransportChains:
         self.divergences = self.failures = self.proposals = 0
 
     def run(self, count: int, thinning: int, label: str = "Sampling", rates: Any = None) -> Sweep:
-        keeper, rates = (
-            Keeper(count, thinning),
-            np.zeros(count * thinning) if rates is None else rates,
-        )
+        """With `rates`, at which each sweep adapts the step size, no outputs are kept."""
+        keeper, adapting = Keeper(count, thinning), rates is not None
+        rates = rates if adapting else np.zeros(count * thinning)
         for chunk in self.runner.chunks(label, count * thinning, self.sweeps_per_call):
             sweeps = chunk.stop - chunk.start
             own = [
@@ -105,7 +106,7 @@ class TransportChains:
             self.divergences += int(done.diverging.sum())
             self.failures += int(done.failures.sum())
             self.proposals += sweeps * len(self.chains) * len(self.schedule.blocks)
-            keeper.add(chunk, done if label == "Sampling" else done._replace(outputs=None))
+            keeper.add(chunk, done._replace(outputs=None) if adapting else done)
         return keeper.kept
 
     def refit(self, kept: Sweep) -> None:
@@ -115,27 +116,10 @@ class TransportChains:
             proposal = fitted_proposal(masks, draws, self.mode.covariance)
             self.tuning = self.tuning._replace(proposal=proposal)
 
-    def chance(self, random: Any, rates: np.ndarray) -> Chance:
-        """The random numbers of one sweep for each rate."""
-        count, schedule, used = len(rates), self.schedule, len(self.schedule.blocks)
-        momentum = random.standard_normal(
-            (count, 2, len(self.tuning.frame.centre) + len(self.tuning.shift))
-        )
-        drawn = schedule.moves(self.tuning.proposal, random, count)
-
-        def with_move_zero(part: Any, filler: float) -> Any:
-            rest, spare = part.shape[1:], len(self.tuning.blocks) - 1 - used
-            widths = [(0, 0), (1, spare), *[(0, 0)] * len(rest)]
-            return namespace(part).pad(
-                part.reshape(count, used, *rest), widths, constant_values=filler
-            )
-
-        moves = Move(*map(with_move_zero, drawn, (False, 0.0, -np.inf)))
-        return Chance(moves, momentum, random.random((count, 2, 3)), rates)
-
     def _chance(self, random: np.random.Generator, rates: np.ndarray) -> Chance:
         return jax.tree.map(
-            lambda part: padded(part, self.sweeps_per_call), self.chance(random, rates)
+            lambda part: padded(part, self.sweeps_per_call),
+            sweep_chance(self.schedule, self.tuning, random, rates),
         )
 
     def _learn(
@@ -179,6 +163,21 @@ class TransportChains:
         return np.split(
             values, np.cumsum([part.size for part in self.model.split(values[0])])[:-1], axis=1
         )
+
+
+def sweep_chance(schedule: Schedule, tuning: Tuning, random: Any, rates: np.ndarray) -> Chance:
+    """The random numbers of one sweep for each rate."""
+    count, used = len(rates), len(schedule.blocks)
+    momentum = random.standard_normal((count, 2, len(tuning.frame.centre) + len(tuning.shift)))
+    drawn = schedule.moves(tuning.proposal, random, count)
+
+    def with_move_zero(part: Any, filler: float) -> Any:
+        rest, spare = part.shape[1:], len(tuning.blocks) - 1 - used
+        widths = [(0, 0), (1, spare), *[(0, 0)] * len(rest)]
+        return namespace(part).pad(part.reshape(count, used, *rest), widths, constant_values=filler)
+
+    moves = Move(*map(with_move_zero, drawn, (False, 0.0, -np.inf)))
+    return Chance(moves, momentum, random.random((count, 2, 3)), rates)
 
 
 def _shrunk(estimates: np.ndarray) -> np.ndarray:

@@ -73,8 +73,8 @@ class BlockwiseChains:
         """Learn in stages, with `extend` for as long as jumps are poor; count the sweeps."""
         history = []
 
-        def stage(count: int, last: bool) -> None:
-            kept = self.run(count, 1, "Warming up")
+        def stage(count: int, label: str, last: bool) -> None:
+            kept = self.run(count, 1, label)
             history.append(kept["position"])
             self.schedule.learn(kept["accepted"], last)
             draws = np.concatenate(history, axis=1)
@@ -82,10 +82,12 @@ class BlockwiseChains:
 
         for index, share in enumerate(WARMUP_SHARES):
             if (count := round(share * sweeps)) >= 2:
-                stage(count, last=index == len(WARMUP_SHARES) - 1)
-        for _ in range(EXTRA_STAGES if extend else 0):
+                label = f"Warming up (stage {index + 1} of {len(WARMUP_SHARES)})"
+                stage(count, label, last=index == len(WARMUP_SHARES) - 1)
+        for extra in range(EXTRA_STAGES if extend else 0):
             if self.schedule.worst_jumps < GOOD_ACCEPTANCE:
-                stage(sweeps, last=True)
+                label = f"Mixing slowly, so warming up more ({extra + 1} of at most {EXTRA_STAGES})"
+                stage(sweeps, label, last=True)
         self.failures = self.proposals = 0
         return sum(own.shape[1] for own in history)
 

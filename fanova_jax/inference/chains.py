@@ -17,9 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from fanova_jax.compiling import in_fixed_order, with_priors
 from fanova_jax.inference.checkpoint import Journal
 from fanova_jax.inference.options import Options
-from fanova_jax.inference.priors import in_fixed_order, with_priors
 from fanova_jax.inference.progress import progress_bar
 from fanova_jax.inference.runtime import find_devices, usable_cores
 

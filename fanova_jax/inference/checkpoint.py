@@ -5,7 +5,6 @@ a resumed fit runs from the start, reads the steps that are done, and gives the 
 """
 
 import contextlib
-import hashlib
 import os
 import re
 import secrets
@@ -19,29 +18,13 @@ import numpy as np
 
 from fanova_jax import __version__
 from fanova_jax.errors import InputError
-from fanova_jax.inference.priors import in_fixed_order
+from fanova_jax.inference.fingerprints import fingerprint
 
 Step = list[list[np.ndarray]]
 Folder = str | os.PathLike[str]
 
 _LABEL = "fingerprint"
 _OWN_FILE = re.compile(r"\d{6,}\.npz|\.partial-[0-9a-f]+")
-
-
-def fingerprint(tree: Any) -> str:
-    """A digest of a pytree's classes, settings and numbers, which is the same in every process."""
-    leaves, structure = jax.tree.flatten(in_fixed_order(tree))
-    digest = hashlib.sha256(_without_addresses(structure))
-    for leaf in leaves:
-        if (array := np.asarray(leaf)).dtype.kind == "O":
-            digest.update(_without_addresses(leaf))
-        else:
-            digest.update(f"{array.dtype} {array.shape}".encode() + array.tobytes())
-    return digest.hexdigest()
-
-
-def _without_addresses(value: Any) -> bytes:
-    return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value)).encode(errors="backslashreplace")
 
 
 def remove_checkpoint(folder: Folder | None) -> None:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from fanova_jax.compiling import call_compiled, stable_jit
 from fanova_jax.effects.gaussian.marginal import Marginal, Noise
 from fanova_jax.effects.space import ParameterSpace
 from fanova_jax.errors import InputError
@@ -19,7 +20,6 @@ from fanova_jax.inference.mode import Mode, find_mode
 from fanova_jax.inference.nuts import Frame, NutsChains, hidden_divergences
 from fanova_jax.inference.options import Options, Samples
 from fanova_jax.inference.pareto import laplace_check
-from fanova_jax.inference.priors import call_compiled
 from fanova_jax.inference.walker import Walker
 
 # Jumps lose to NUTS when a block has more entries than this, as a large LKJ matrix does.
@@ -114,7 +114,7 @@ def draw_effects(model: Marginal, count: Array, own: tuple[Array, Array]) -> lis
     return jax.tree.leaves(repeat(body, None, own, count)[1])
 
 
-@eqx.filter_jit
+@stable_jit
 def _draw_shapes(model: Marginal) -> tuple[Any, Array]:
     noise = Noise(None)
     return _one_draw(model, jax.numpy.zeros(model.space.size), noise), jax.numpy.zeros(noise.used)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from fanova_jax.compiling import call_compiled
 from fanova_jax.effects.gaussian.marginal import Noise
 from fanova_jax.effects.latent.model import Latent
 from fanova_jax.effects.latent.transported import white_sizes
@@ -23,7 +24,6 @@ from fanova_jax.inference.nuts import Frame, NutsChains, hidden_divergences
 from fanova_jax.inference.options import Options, Samples
 from fanova_jax.inference.pareto import laplace_check
 from fanova_jax.inference.pilot import Pilot, unpiloted
-from fanova_jax.inference.priors import call_compiled
 from fanova_jax.inference.walker import Walker
 from fanova_jax.kernels.parameters import bind
 
@@ -47,7 +47,7 @@ def fit_latent(
     with Runner(model, options) as runner:
         pilot = Pilot(runner, model, start)
         if options.method == "laplace":
-            pilot.run()
+            pilot.run(within=0.05)  # a sampler corrects a rough mode, but here it is the answer
             return _laplace(pilot, draws)
         warmup = WARMUP if options.warmup is None else options.warmup
         chains = tuned_chains(pilot, warmup)

@@ -10,7 +10,7 @@ MOST_DOUBLINGS = 3
 
 
 def lengthen(
-    run: Callable[[int, int], Any],
+    run: Callable[[int, int, str], Any],
     draws: int,
     thinning: int,
     converged: Callable[[Any], bool] | None,
@@ -18,12 +18,12 @@ def lengthen(
 ) -> tuple[Any, int]:
     """The kept draws, and how many iterations lie between two.
 
-    `run(count, thinning)` continues the chains and returns a pytree of (chain, count, …) arrays.
+    `run(count, thinning, label)` continues the chains, and returns (chain, count, …) arrays.
     While the result has not converged the run is doubled, and every other draw is dropped.
     Before each doubling, `retune` may learn from the draws so far; the chain stays exact.
     """
-    kept = run(draws, thinning)
-    for _ in range(MOST_DOUBLINGS):
+    kept = run(draws, thinning, "Sampling")
+    for doubling in range(MOST_DOUBLINGS):
         if converged is None or converged(kept):
             break
         retune(kept)
@@ -34,7 +34,8 @@ def lengthen(
             old[:, -new.shape[1] :] = new
             return old
 
-        kept = jax.tree.map(merge, kept, run(draws // 2, thinning))
+        label = f"Not converged, so running on (round {doubling + 1} of at most {MOST_DOUBLINGS})"
+        kept = jax.tree.map(merge, kept, run(draws // 2, thinning, label))
     return kept, thinning
 
 

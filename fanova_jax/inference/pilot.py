@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from fanova_jax.compiling import call_compiled, stable_jit
 from fanova_jax.effects.latent.model import Latent
 from fanova_jax.effects.latent.surrogates import Survey, build_surrogates, curvature, survey
 from fanova_jax.effects.latent.transported import Transported, white_sizes
 from fanova_jax.effects.space import ParameterSpace
 from fanova_jax.inference.chains import Runner
 from fanova_jax.inference.mode import Mode, newton_round
-from fanova_jax.inference.priors import call_compiled
 from fanova_jax.inference.progress import progress_bar
 from fanova_jax.inference.walker import Walker
 from fanova_jax.kernels.parameters import bind
@@ -49,7 +49,7 @@ class Answer(NamedTuple):
     decrement: Float[Any, ""]
 
 
-@eqx.filter_jit
+@stable_jit
 def _answer(model: Transported, position: Array, request: Request, most_steps: Array) -> Answer:
     values, log_prior = model.space.constrain(position)
     bound, pieces = bind(model.latent, values), model.pieces(values)
@@ -141,8 +141,8 @@ class Pilot:
         results = self.runner.each(newton, np.asarray(steps), requests)
         return [jax.tree.unflatten(self._structure, leaves) for leaves in results]
 
-    def run(self, meanwhile: Callable[[], None] = lambda: None) -> None:
-        """`meanwhile` may queue what is to be compiled next."""
+    def run(self, meanwhile: Callable[[], None] = lambda: None, within: float = 1.0) -> None:
+        """Find the fields' mode to `within` posterior sds. `meanwhile` may queue compilations."""
         masks = self.model.space.blocks()
         walker = Walker(self.runner, masks) if len(masks) else None
         if walker:
@@ -150,21 +150,21 @@ class Pilot:
         meanwhile()
         with progress_bar("Finding the mode", None, self.runner.options.progress) as advance:
             for _ in range(MOST_ROUNDS):
-                self._recentre()
+                self._recentre(within)
                 if walker is None:
                     break
                 self.mode, gain = newton_round(walker, self.mode, range(len(masks))[::-1])
                 advance(1)
                 if gain < 0.2:
                     break
-            self._recentre()
+            self._recentre(within)
 
-    def _recentre(self) -> None:
+    def _recentre(self, within: float) -> None:
         """Newton's method on z, halving a step that loses; then a new surrogate at the mode."""
         request, position = self.zero._replace(climb=np.ones(())), self.mode.position
         best, length = self.ask([(position, request)])[0], 1.0
         for _ in range(MOST_NEWTON_STEPS):
-            if best.decrement < 1:
+            if best.decrement < within**2:
                 break
             tried = [
                 request._replace(z=request.z + share * length * best.step) for share in (1, 0.3)

@@ -21,12 +21,27 @@ def progress_bar(label: str, total: int | None, shown: bool) -> Iterator[Callabl
             yield lambda steps: bar.advance(task, steps)
         return
     done, last = 0, time.monotonic()
+    # The pace is measured from the end of the first step, which may include compiling.
+    paced_from = 0, last
 
     def advance(steps: int) -> None:
-        nonlocal done, last
+        nonlocal done, last, paced_from
+        now, first = time.monotonic(), done == 0
         done += steps
-        if shown and time.monotonic() - last > SECONDS_BETWEEN_LINES:
-            print(f"{label}: {done}" + (f" of {total}" if total else ""), file=sys.stderr)
-            last = time.monotonic()
+        if shown and now - last > SECONDS_BETWEEN_LINES:
+            line = f"{label}: {done}" + (f" of {total}" if total else "")
+            if total and not first and paced_from[0] < done < total:
+                pace = (now - paced_from[1]) / (done - paced_from[0])
+                line += f", about {_duration(pace * (total - done))} left"
+            print(line, file=sys.stderr)
+            last = now
+        if first:
+            paced_from = done, now
 
     yield advance
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{max(seconds, 1):.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"

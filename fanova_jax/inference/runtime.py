@@ -4,30 +4,18 @@ import contextlib
 import os
 import threading
 from collections.abc import Iterator
-from pathlib import Path
 
 import jax
-import platformdirs
 import scipy.linalg  # noqa: F401  JAX calls SciPy's BLAS, which must be loaded to be limited
 from jax.experimental.compilation_cache import compilation_cache
 from threadpoolctl import threadpool_limits
 
 from fanova_jax.errors import InputError
+from fanova_jax.inference.cache import cache_folder
 
 _lock = threading.Lock()
 _shared = contextlib.ExitStack()
 _users = 0
-
-
-def cache_folder() -> Path | None:
-    """Where compiled programs are kept: FANOVA_CACHE names a folder, or is "off"."""
-    setting = os.environ.get("FANOVA_CACHE", "")
-    if setting.lower() in ("off", "0", "false", "no"):
-        return None
-    folder = Path(setting) if setting else platformdirs.user_cache_path("fanova_jax")
-    with contextlib.suppress(OSError):
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    return folder if os.access(folder, os.W_OK) else None
 
 
 @contextlib.contextmanager

@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import numbers
 import operator
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -16,6 +17,7 @@ from jaxtyping import Array, Float
 
 from fanova_jax.errors import InputError
 from fanova_jax.kernels.arrays import AnyArray, as_points, is_traced, namespace, safe_sqrt
+from fanova_jax.kernels.distances import Sphere
 from fanova_jax.kernels.parameters import (
     Free,
     Parameter,
@@ -28,12 +30,56 @@ from fanova_jax.kernels.parameters import (
 Points = Float[AnyArray, "... axis"]
 
 
+_GEOMETRY = ("separation", "embed")
+_RESTS_ON = {
+    "is_stationary": _GEOMETRY,
+    "is_periodic": _GEOMETRY,
+    "has_spectrum": (*_GEOMETRY, "at", "correlation"),
+    "log_spectrum": (*_GEOMETRY, "at"),
+    "is_white": ("separation", "at"),
+    "is_constant": ("separation", "at"),
+}
+
+
 class Kernel(eqx.Module):
     """A covariance function k(x, x') = at(separation(x, x')).
 
     The separation holds no parameter, so a solver computes it once, and evaluates the kernel once
     for each distinct separation. A setting that it reads must be a static field.
+
+    A solver takes a short cut only where the kernel declares the structure for it, and a new kernel
+    declares none. A subclass that changes a formula loses the declarations that rested on it.
     """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for declaration, formulas in _RESTS_ON.items():
+            if declaration not in vars(cls) and any(name in vars(cls) for name in formulas):
+                setattr(cls, declaration, vars(Kernel)[declaration])
+
+    @property
+    def is_stationary(self) -> bool:
+        """Whether k(x, x') depends on x − x' alone."""
+        return False
+
+    def is_periodic(self, period: float) -> bool:
+        """Whether sites that divide this period evenly, on one axis, close into a ring."""
+        return False
+
+    @property
+    def has_spectrum(self) -> bool:
+        """Whether `log_spectrum` is known, and dies away, so that few Fourier modes hold it."""
+        return False
+
+    @property
+    def is_white(self) -> bool:
+        """Whether k is `scale`² where two points coincide, and else zero."""
+        return False
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether k is `scale`² everywhere."""
+        return False
 
     @abc.abstractmethod
     def separation(self, x1: Points, x2: Points) -> Any:
@@ -141,6 +187,11 @@ class White(Kernel):
     def __check_init__(self) -> None:
         check_scale(self)
 
+    is_stationary = is_white = property(lambda self: True)
+
+    def is_periodic(self, period: float) -> bool:
+        return True
+
     def separation(self, x1: Points, x2: Points) -> Any:
         return namespace(x1, x2).all(x1 == x2, axis=-1)
 
@@ -162,6 +213,11 @@ class Constant(Kernel):
     def __check_init__(self) -> None:
         check_scale(self)
 
+    is_stationary = is_constant = property(lambda self: True)
+
+    def is_periodic(self, period: float) -> bool:
+        return True
+
     def separation(self, x1: Points, x2: Points) -> Any:
         return np.ones(np.broadcast_shapes(x1.shape, x2.shape)[:-1], dtype=bool)
 
@@ -177,6 +233,13 @@ class Composite(Kernel):
 
     parts: tuple[Kernel, ...]
 
+    @property
+    def is_stationary(self) -> bool:
+        return all(part.is_stationary for part in self.parts)
+
+    def is_periodic(self, period: float) -> bool:
+        return all(part.is_periodic(period) for part in self.parts)
+
     def seen_by(self, index: int, x: Points) -> Points:
         """The coordinates that one part reads."""
         return x
@@ -188,7 +251,7 @@ class Composite(Kernel):
         )
 
     def embed(self, x: Points) -> Points:
-        measured = [part for part in self.parts if not isinstance(part, White | Constant)]
+        measured = [part for part in self.parts if not (part.is_white or part.is_constant)]
         return measured[0].embed(x) if measured else x
 
 
@@ -236,10 +299,11 @@ class Product(Composite):
         return dataclasses.replace(self, parts=parts)
 
     def log_spectrum(self, frequency: Points, log_cell: Any) -> Float[Array, "..."]:
-        varying = [part for part in self.parts if not isinstance(part, Constant)]
+        varying = [part for part in self.parts if not part.is_constant]
         if len(varying) != 1:
             return super().log_spectrum(frequency, log_cell)
-        levels = sum(2 * jnp.log(part.scale) for part in self.parts if isinstance(part, Constant))
+        constants: list[Any] = [part for part in self.parts if part.is_constant]
+        levels = sum(2 * jnp.log(part.scale) for part in constants)
         return levels + varying[0].log_spectrum(frequency, log_cell)
 
     def __str__(self) -> str:
@@ -256,6 +320,12 @@ class Separable(Product):
         if not self.parts or not all(isinstance(part, Kernel) for part in self.parts):
             raise InputError("Separable takes one domain kernel for each axis.")
 
+    is_stationary, is_periodic = Composite.is_stationary, Composite.is_periodic
+
+    @property
+    def has_spectrum(self) -> bool:
+        return all(part.has_spectrum for part in self.parts)
+
     def seen_by(self, index: int, x: Points) -> Points:
         if x.shape[-1] != len(self.parts):
             raise InputError(
@@ -269,7 +339,7 @@ class Separable(Product):
         return namespace(x).concatenate(axes, axis=-1)
 
     def log_spectrum(self, frequency: Points, log_cell: Any) -> Float[Array, "..."]:
-        if any(isinstance(part, White) for part in components(self)):
+        if any(part.is_white for part in components(self)):
             raise InputError(
                 'Waves cannot hold White on one axis. Use solver="exact" or "vecchia".'
             )
@@ -292,3 +362,13 @@ def components(kernel: Kernel) -> list[Kernel]:
     if isinstance(kernel, Composite):
         return [leaf for part in kernel.parts for leaf in components(part)]
     return [kernel]
+
+
+def sphere_radius(kernels: Any) -> float | None:
+    """The radius, if a distance, a kernel or any of a dict of them is on the globe."""
+    given = kernels.values() if isinstance(kernels, Mapping) else [kernels]
+    for part in (leaf for kernel in given for leaf in components(kernel)):
+        distance = getattr(part, "distance", part)
+        if isinstance(distance, Sphere) and distance.is_geographic:
+            return distance.radius
+    return None

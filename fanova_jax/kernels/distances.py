@@ -1,6 +1,7 @@
 """Distances. Each is Euclidean after an embedding, so every kernel stays positive semidefinite."""
 
 import abc
+from typing import ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -52,6 +53,7 @@ class Sphere(Distance):
     """The chord between (longitude, latitude) points in degrees, in the units of `radius`."""
 
     radius: float = eqx.field(static=True, converter=float, default=6371.0)
+    is_geographic: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         if not 0 < self.radius < np.inf:
@@ -71,3 +73,9 @@ class Sphere(Distance):
         return self.radius * xp.stack(
             [ring * xp.cos(longitude), ring * xp.sin(longitude), xp.sin(latitude)], axis=-1
         )
+
+
+class UncheckedSphere(Sphere):
+    """The sphere of a fit saved in format 1, which took any two columns, and planar areas."""
+
+    is_geographic: ClassVar[bool] = False

@@ -22,6 +22,7 @@ from fanova_jax.kernels.roots import (
     KroneckerRoot,
     Root,
 )
+from fanova_jax.labels import find_level
 
 # A number of levels, which are then 0, 1, …, or their labels.
 Levels = int | Sequence[Any] | np.ndarray
@@ -61,9 +62,8 @@ class LevelsKernel(eqx.Module):
 
 
 def _position(kernel: LevelsKernel, level: Any, labels: list[Any]) -> int:
-    for same in (lambda label: label == level, lambda label: str(label) == str(level)):
-        if matches := [index for index, label in enumerate(labels) if same(label)]:
-            return matches[0]
+    if (position := find_level(level, labels)) is not None:
+        return position
     raise InputError(f"{kernel} names no level. The levels are {', '.join(map(str, labels))}.")
 
 

@@ -36,6 +36,10 @@ class Free(eqx.Module):
         """From a sampler's coordinates to the unconstrained value, with the log Jacobian."""
         return raw, 0.0
 
+    def unwarp(self, unconstrained: Any, values: Mapping[str, Any]) -> Any:
+        """The inverse of `warp`."""
+        return unconstrained
+
 
 class Shrunk(Free):
     """Standard normal weights that an earlier unknown, `scale`, multiplies.
@@ -51,6 +55,9 @@ class Shrunk(Free):
         factor = jax.lax.rsqrt(1 + values[self.scale][..., None] ** 2 * self.information)
         return raw * factor, jax.numpy.log(factor).sum()
 
+    def unwarp(self, unconstrained: Any, values: Mapping[str, Any]) -> Any:
+        return unconstrained / self.warp(1.0, values)[0]
+
 
 class Stretched(Free):
     """A size of either sign, knee · sinh(x), which a sampler sees as a log beyond the knee.
@@ -63,6 +70,9 @@ class Stretched(Free):
     def warp(self, raw: Any, values: Mapping[str, Any]) -> tuple[Any, Any]:
         slopes = jax.numpy.logaddexp(raw, -raw) + np.log(self.knee / 2)
         return self.knee * jax.numpy.sinh(raw), slopes.sum()
+
+    def unwarp(self, unconstrained: Any, values: Mapping[str, Any]) -> Any:
+        return jax.numpy.arcsinh(unconstrained / self.knee)
 
 
 class Bounded(dist.TransformedDistribution):

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,11 +14,14 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from fanova_jax.errors import InputError
-from fanova_jax.kernels.arrays import AnyArray, namespace, safe_sqrt
+from fanova_jax.kernels.arrays import AnyArray, is_traced, namespace, safe_sqrt
 from fanova_jax.kernels.base import Kernel, Points, check_scale, resolve_scale
 from fanova_jax.kernels.bessel import matern_correlation
-from fanova_jax.kernels.distances import Distance, Euclidean
+from fanova_jax.kernels.distances import Circle, Distance, Euclidean
 from fanova_jax.kernels.parameters import Parameter, check_positive, resolve, shape_of
+
+# Matérn has a second derivative above the order 1. The table holds the order ν − 1 from here up.
+_SMOOTH_ORDER = 1.01
 
 
 class Gap(NamedTuple):
@@ -56,9 +60,33 @@ class Stationary(Kernel):
         if shape_of(self.length) and not isinstance(self.distance, Euclidean):
             raise InputError(f"{self.distance} takes one length, not one for each axis.")
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "correlation" in vars(cls):
+            for name in {"correlation_slope", "log_unit_spectrum"} - vars(cls).keys():
+                setattr(cls, name, vars(Stationary)[name])
+
+    @property
+    def is_stationary(self) -> bool:
+        return type(self.distance) in (Euclidean, Circle)
+
+    def is_periodic(self, period: float) -> bool:
+        return type(self.distance) is Circle and math.isclose(
+            self.distance.period, period, rel_tol=1e-12
+        )
+
     @abc.abstractmethod
     def correlation(self, gap: Gap, axes: int) -> Float[Array, "..."]:
         """The correlation at a distance in units of the length, in a space of `axes` dimensions."""
+
+    def correlation_slope(self, squared: Float[Array, "..."], axes: int) -> Float[Array, "..."]:
+        """The correlation's derivative in the squared distance; at zero, its limit.
+
+        Derivatives in the points go through this, since the distance has none where they coincide.
+        """
+        apart = jnp.where(squared > 0, squared, jnp.finfo(squared.dtype).eps)
+        ones = jnp.ones_like(apart)
+        return jax.jvp(lambda q: self.correlation(Gap.from_squared(q), axes), (apart,), (ones,))[1]
 
     def log_unit_spectrum(self, squared: Float[Array, "..."], axes: int) -> Float[Array, "..."]:
         """log S(ω) from |ω|², for a scale and a length of one."""
@@ -69,9 +97,9 @@ class Stationary(Kernel):
 
     def separation(self, x1: Points, x2: Points) -> Any:
         squares = (self.embed(x1) - self.embed(x2)) ** 2
-        if not shape_of(self.length):
+        if not shape_of(self.length) and not is_traced(squares):
             return Gap.from_squared(squares.sum(axis=-1)), (None,) * squares.shape[-1]
-        if shape_of(self.length) != squares.shape[-1:]:
+        if shape_of(self.length) not in ((), squares.shape[-1:]):
             raise InputError(
                 f"The kernel has {shape_of(self.length)[0]} lengths, but the points have "
                 f"{squares.shape[-1]} axes. Give one length, or one for each axis."
@@ -82,11 +110,13 @@ class Stationary(Kernel):
         gap, squares = separation
         length = jnp.asarray(self.length, dtype=float)
         if gap is None:
+            length = jnp.broadcast_to(length, len(squares))
             scaled = [square / length[axis] ** 2 for axis, square in enumerate(squares)]
-            gap = Gap.from_squared(sum(scaled[1:], scaled[0]))
+            correlation = _of_squared(self, sum(scaled[1:], scaled[0]), axes=len(squares))
         else:
             gap = Gap(gap.distance / length, gap.log_distance - jnp.log(length))
-        return jnp.square(self.scale) * self.correlation(gap, len(squares))
+            correlation = self.correlation(gap, len(squares))
+        return jnp.square(self.scale) * correlation
 
     def log_spectrum(self, frequency: Points, log_cell: Any) -> Float[Array, "..."]:
         if not isinstance(self.distance, Euclidean):
@@ -120,6 +150,26 @@ class Stationary(Kernel):
         return all(length is None for length in per_axis)
 
 
+@eqx.filter_custom_jvp
+def _of_squared(kernel: Stationary, squared: Array, *, axes: int) -> Float[Array, "..."]:
+    """The correlation at a squared distance, with `correlation_slope` as its derivative."""
+    return kernel.correlation(Gap.from_squared(squared), axes)
+
+
+@_of_squared.def_jvp
+def _of_squared_jvp(primals: Any, tangents: Any, *, axes: int) -> tuple[Array, Array]:
+    (kernel, squared), (in_kernel, in_squared) = primals, tangents
+    value = _of_squared(kernel, squared, axes=axes)
+    change = jnp.zeros_like(value)
+    if in_squared is not None:
+        change += kernel.correlation_slope(squared, axes) * in_squared
+    if jax.tree.leaves(in_kernel):
+        gap = Gap.from_squared(squared)
+        moved = eqx.filter_jvp(lambda k: k.correlation(gap, axes), (kernel,), (in_kernel,))[1]
+        change += 0.0 if moved is None else moved
+    return value, change
+
+
 class Matern(Stationary):
     """k = scale² · 2^(1−ν) / Γ(ν) · s^ν K_ν(s), with s = sqrt(2ν) · distance / length.
 
@@ -143,6 +193,29 @@ class Matern(Stationary):
             return jnp.exp(-s) * polynomial
         apart = matern_correlation(self.nu, jnp.asarray(gap.log_distance))
         return jnp.where(gap.distance == 0, 1.0, apart)
+
+    def correlation_slope(self, squared: Float[Array, "..."], axes: int) -> Float[Array, "..."]:
+        """For ν > 1 it is −c / 2 times the correlation of order ν − 1 at c r², c = ν / (ν − 1)."""
+
+        def from_lower_order(nu: Any) -> Array:
+            stretch = nu / (nu - 1)
+            lower = Matern(nu=nu - 1, scale=1.0, length=1.0)
+            return -stretch / 2 * _of_squared(lower, stretch * squared, axes=axes)
+
+        if not is_traced(self.nu):
+            smooth = self.nu > _SMOOTH_ORDER
+            return (
+                from_lower_order(float(self.nu))
+                if smooth
+                else super().correlation_slope(squared, axes)
+            )
+        smooth = self.nu > _SMOOTH_ORDER
+        lower = from_lower_order(jnp.where(smooth, self.nu, 2.0))
+        return jnp.where(smooth, lower, super().correlation_slope(squared, axes))
+
+    @property
+    def has_spectrum(self) -> bool:
+        return type(self.distance) is Euclidean
 
     def log_unit_spectrum(self, squared: Float[Array, "..."], axes: int) -> Float[Array, "..."]:
         nu, half = jnp.asarray(self.nu, dtype=float), axes / 2
@@ -168,6 +241,13 @@ class SquaredExponential(Stationary):
     def correlation(self, gap: Gap, axes: int) -> Float[Array, "..."]:
         return jnp.exp(-(gap.distance**2) / 2)
 
+    def correlation_slope(self, squared: Float[Array, "..."], axes: int) -> Float[Array, "..."]:
+        return -jnp.exp(-squared / 2) / 2
+
+    @property
+    def has_spectrum(self) -> bool:
+        return type(self.distance) is Euclidean
+
     def log_unit_spectrum(self, squared: Float[Array, "..."], axes: int) -> Float[Array, "..."]:
         return axes / 2 * np.log(2 * np.pi) - squared / 2
 
@@ -185,6 +265,10 @@ class Wendland(Stationary):
     def correlation(self, gap: Gap, axes: int) -> Float[Array, "..."]:
         power = max(axes, 3) // 2 + 3
         return jnp.maximum(1 - gap.distance, 0.0) ** power * (1 + power * gap.distance)
+
+    def correlation_slope(self, squared: Float[Array, "..."], axes: int) -> Float[Array, "..."]:
+        power = max(axes, 3) // 2 + 3
+        return -power * (power + 1) / 2 * jnp.maximum(1 - safe_sqrt(squared), 0.0) ** (power - 1)
 
     def _typical_length(self) -> float:
         return 0.75

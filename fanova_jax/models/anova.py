@@ -5,12 +5,12 @@ import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 import numpyro
 import pandas as pd
 import xarray as xr
 
+from fanova_jax.compiling import stable_jit
 from fanova_jax.design.columns import as_names, counts, refuse
 from fanova_jax.design.layout import build_layout
 from fanova_jax.design.reading import read_table
@@ -193,7 +193,7 @@ class Anova(Model):
             raise InputError(f"log_marginal needs values in `params` for {', '.join(missing)}.")
         with computing():
             own = {name: values[name] for name in self.space.names}
-            result = float(eqx.filter_jit(Marginal.log_likelihood)(self.marginal, own))
+            result = float(stable_jit(Marginal.log_likelihood)(self.marginal, own))
         if not np.isfinite(result):
             raise InputError(
                 "The covariance is not positive definite to float64 precision at these values. "
@@ -279,7 +279,7 @@ class Anova(Model):
                 if self.family
                 else self.solver.sines(spec.sites)
             )
-            notes, doubts = spectral_remarks(geometry, kernels, values, spec.sites)
+            notes, doubts = spectral_remarks(self.solver, geometry, kernels, values, spec.sites)
         advice = "fit.check_approximation() shows what a finer one changes."
         return [f"The solver is {self._solver_words}. {advice}", *notes], doubts
 

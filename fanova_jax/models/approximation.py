@@ -3,12 +3,12 @@
 import warnings
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from fanova_jax.compiling import stable_jit
 from fanova_jax.effects.gaussian.marginal import Marginal, Noise
 from fanova_jax.errors import FanovaWarning, InputError
 from fanova_jax.inference.runtime import computing
@@ -34,9 +34,7 @@ def check_approximation(fit: Any, draws: int) -> pd.DataFrame:
 def _finer(solver: Vecchia | Spectral, sites: np.ndarray, sines: bool) -> Vecchia | Spectral:
     if isinstance(solver, Vecchia):
         return Vecchia(2 * solver.neighbours)
-    if not sines and solver.uses_fft(sites):
-        return Spectral(2 * solver.padding)
-    return Spectral(2 * solver.padding, 2 * solver.sines_per_axis(sites.shape[1]))
+    return solver.finer(sites.shape[1], fft=not sines and solver.uses_fft(sites))
 
 
 def _rms(values: np.ndarray) -> float:
@@ -58,7 +56,7 @@ def _refitted(fit: Any, finer: Any) -> dict[str, tuple[float, float]]:
     return rows
 
 
-@eqx.filter_jit
+@stable_jit
 def _evaluate(model: Marginal, values: Any, key: Any) -> Any:
     """The log likelihood, and each term's conditional mean and one draw's distance from it."""
     counter = Noise(None)

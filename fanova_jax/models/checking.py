@@ -33,8 +33,10 @@ def run_checks(fit: Any) -> list[Envelope]:
                 seen.fitted.values(chosen),
                 linear_predictor(draws, chosen, units=False),
             )
+            residual = seen.fitted.spec.residual
             whole = predictor + new_units(seen.fitted, chosen, random)
         else:
+            residual = None
             values, whole = {}, (predictor := linear_predictor(draws, chosen))
         replicates = observe(family, values, whole, trials)
         ours, theirs = (
@@ -45,7 +47,9 @@ def run_checks(fit: Any) -> list[Envelope]:
             statistics.distribution(draws, prior, prior=True),
             statistics.distribution(draws, replicates, prior=False),
             statistics.spread(draws, ours, theirs, predictor),
-            statistics.correlation(draws, np.asarray(kernel.embed(layout.sites)), ours, theirs),
+            statistics.correlation(
+                draws, np.asarray(kernel.embed(layout.sites)), ours, theirs, residual
+            ),
         ]
         if "points" in draws.extras:
             own = observe(family, values, linear_predictor(draws, chosen), trials)

@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from fanova_jax.compiling import stable_jit
 from fanova_jax.kernels.arrays import AnyArray
-from fanova_jax.kernels.base import Kernel, White, summands
+from fanova_jax.kernels.base import Kernel, summands
 from fanova_jax.kernels.parameters import bind
 from fanova_jax.posterior.chunks import spread
 from fanova_jax.posterior.draws import Draws
@@ -61,14 +61,15 @@ def _matters(effect: Float[np.ndarray, "chain draw *level site"]) -> bool:
     return bool(np.quantile(np.nanmean(variances, axis=1), 0.05) > LEAST_VARIATION**2)
 
 
-@eqx.filter_jit
+@stable_jit
 def _correlation(
     kernel: Kernel, centre: Float[AnyArray, " axis"], steps: Float[AnyArray, "step axis"]
 ) -> Float[Array, ""]:
     """The least correlation over one of `steps`, leaving out white noise; NaN if that is all."""
     places = centre + jnp.concatenate([jnp.zeros_like(steps[:1]), steps])
-    covariance = jnp.zeros(len(places))
+    covariance, variance = jnp.zeros((2, len(places)))
     for part in summands(kernel):
-        if not isinstance(part, White):
+        if not part.is_white:
             covariance += part.at(part.separation(centre[None], places))
-    return covariance[1:].min() / covariance[0]
+            variance += part.at(part.separation(places, places))
+    return (covariance / jnp.sqrt(variance[0] * variance))[1:].min()

@@ -13,18 +13,27 @@ from fanova_jax.design.binning import bin_points
 from fanova_jax.design.formula import parse_formula
 from fanova_jax.design.reading import read_table
 from fanova_jax.design.scattering import Survey
-from fanova_jax.design.trend import trend_columns
 from fanova_jax.design.windows import is_geojson
 from fanova_jax.effects.families import Family, ZeroInflatedPoisson, as_family
 from fanova_jax.errors import InputError
 from fanova_jax.inference.options import Samples
+from fanova_jax.kernels.base import sphere_radius
 from fanova_jax.kernels.levels import AR1, LevelsKernel
 from fanova_jax.kernels.parameters import bind
 from fanova_jax.models.anova import Anova
 from fanova_jax.models.base import announce
 from fanova_jax.models.coarseness import coarseness_remarks
 from fanova_jax.models.cox_fit import CoxFit
-from fanova_jax.models.points import as_data, draw_points, point_extras, read_named
+from fanova_jax.models.points import (
+    as_data,
+    check_constant,
+    describe_cells,
+    draw_points,
+    pattern_columns,
+    point_extras,
+    read_named,
+    with_covariates,
+)
 from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.geometry import window_extras
 from fanova_jax.posterior.labels import SAMPLE
@@ -94,16 +103,15 @@ class CoxAnova(Anova):
         if np.iterable(grid) and not is_geojson(grid) and not isinstance(grid, str):
             grid = list(grid)
 
-        tables = [table for table in (points, patterns, self.covariates) if table is not None]
-        available = {checked.folded(name): name for table in tables for name in table.columns}
-        named = [
-            *trend_columns(trend, available.values()),
-            *(name for name in (smooth, offset) if isinstance(name, str)),
-        ]
         time = checked.as_names(replicates.column if isinstance(replicates, AR1) else None)
         keys = checked.as_names([*parsed.factors, *unit, *time, *(() if unit else parsed.slopes)])
         local = [*over, *checked.as_names(marks), *getattr(self.covariates, "columns", ())]
-        carried = [n for n in named if not checked.matching_columns([*keys, *local], n)]
+        named, carried = pattern_columns(
+            [points, patterns, self.covariates],
+            trend,
+            [name for name in (smooth, offset) if isinstance(name, str)],
+            [*keys, *local],
+        )
         self._by = checked.as_names([*parsed.factors, *parsed.slopes, *time, *carried])
         self._binned = binned = bin_points(
             points,
@@ -115,11 +123,12 @@ class CoxAnova(Anova):
             patterns=patterns,
             marks=marks,
             covariates=self.covariates,
+            radius=sphere_radius(kernel),
         )
         self.counts = counts = binned.counts
-        _check_constant(counts, keys, self._by)
-        used = [*over, *keys, *self._by, *named, *checked.as_names(marks), "count", "area"]
-        further = [f"`{name}`" for name in counts if not checked.matching_columns(used, str(name))]
+        remedy = "Give it as `marks`, or give its values everywhere in `covariates`"
+        check_constant(counts, keys, self._by, remedy)
+        used = [*over, *keys, *self._by, *named, *checked.as_names(marks)]
         right = formula.strip().removeprefix("~").strip()
         super().__init__(
             formula if parsed.response else f"count ~ {right}",
@@ -130,7 +139,7 @@ class CoxAnova(Anova):
             kernel=kernel,
             levels=levels,
             replicates=replicates,
-            trend=" + ".join([trend, *further]),
+            trend=with_covariates(trend, counts, used),
             trend_prior=trend_prior,
             smooth=marks or smooth,
             offset=np.log(counts["area"].to_numpy()) + _own_offset(counts, offset),
@@ -168,7 +177,7 @@ class CoxAnova(Anova):
 
     def __str__(self) -> str:
         title, _, rest = super().__str__().partition("\n")
-        size = " × ".join(f"{side:.4g}" for side in self._binned.cell_size)
+        size = describe_cells(self._binned)
         return f"{title}; {len(self._binned.points):,} points in cells of {size}\n{rest}"
 
     def _survey(self) -> Survey:
@@ -214,19 +223,6 @@ def _check_choices(
             f"The marks {marks!r} take the place of `smooth`, so there cannot be both. Give "
             f"{smooth!r} a spline in the trend, as in trend='cr({smooth}, df=4)'."
         )
-
-
-def _check_constant(counts: pd.DataFrame, keys: Sequence[str], by: Sequence[str]) -> None:
-    def distinct(names: Sequence[str]) -> int:
-        return len(counts[list(names)].drop_duplicates()) if names else 1
-
-    for name in by:
-        if name not in keys and distinct([*keys, name]) > distinct(keys):
-            raise InputError(
-                f"Column {name!r} varies within a pattern, so it has no value where there is no "
-                "point. Give it as `marks`, or give its values everywhere in `covariates`; if it "
-                "tells patterns apart, name it in `unit`."
-            )
 
 
 def _own_offset(counts: pd.DataFrame, offset: Any) -> Any:

@@ -94,9 +94,8 @@ class Fit(Assessed):
         return _figures().plot_contrast(self, factor, a, b, **options)
 
     def __repr__(self) -> str:
-        table, verdict = self._printed_table(), self.verdict
-        lines = [self._title(), ""]
-        if len(table):
+        verdict, lines = self.verdict, [self._title(), ""]
+        for table in self._printed_tables():
             lines += [table.to_string(), ""]
         lines.append(fill(verdict.headline, 100))
         for label, texts in [("Problem", verdict.problems), ("Note", verdict.notes)]:
@@ -110,7 +109,7 @@ class Fit(Assessed):
         # The classes keep a notebook from reading dollar signs in names as mathematics.
         return (
             f'<div class="tex2jax_ignore mathjax_ignore"><p>{escape(self._title())}</p>'
-            f"{self._printed_table().to_html(border=0)}"
+            f"{''.join(table.to_html(border=0) for table in self._printed_tables())}"
             f"<p><b>{escape(verdict.headline)}</b></p><ul>{''.join(items)}</ul></div>"
         )
 
@@ -141,7 +140,17 @@ class Fit(Assessed):
             f"{_count(chains, 'chain')} of {_count(draws, 'draw')}"
         )
 
-    def _printed_table(self) -> pd.DataFrame:
+    def _printed_tables(self) -> list[pd.DataFrame]:
+        """The terms, and the coefficients unless they are only an intercept beside those."""
+        terms, found = self._printed_terms(), self.coefficients()
+        tables = [terms] if len(terms) else []
+        if len(found.index.difference(["Intercept"])) or (len(found) and not tables):
+            found = found.map(lambda value: f"{value:#.4g}".rstrip("."))
+            found["95% interval"] = found.pop("lower") + " to " + found.pop("upper")
+            tables.append(found.rename_axis(index=None, columns="coefficient"))
+        return tables
+
+    def _printed_terms(self) -> pd.DataFrame:
         table = self.table()
         limits = zip(table["sd_lower"], table["sd_upper"], strict=True)
         columns = {

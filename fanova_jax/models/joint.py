@@ -25,14 +25,22 @@ from fanova_jax.errors import InputError
 from fanova_jax.inference.latent import fit_latent
 from fanova_jax.inference.options import Options, Samples
 from fanova_jax.inference.runtime import computing
-from fanova_jax.kernels.base import White
+from fanova_jax.kernels.base import White, sphere_radius
 from fanova_jax.kernels.parameters import describe, free_parameters
 from fanova_jax.models.base import Model, announce
 from fanova_jax.models.describing import table_of_lines
 from fanova_jax.models.joint_fit import JointFit
 from fanova_jax.models.joint_labelling import DISTANCES, JointLabeller
 from fanova_jax.models.labelling import coefficient_names
-from fanova_jax.models.points import as_data, draw_points, read_named
+from fanova_jax.models.points import (
+    as_data,
+    check_constant,
+    describe_cells,
+    draw_points,
+    pattern_columns,
+    read_named,
+    with_covariates,
+)
 from fanova_jax.posterior.draws import Draws
 from fanova_jax.solvers.base import Solver
 from fanova_jax.solvers.choice import as_solver
@@ -55,7 +63,8 @@ class JointCox(Model):
             and each has its own fields and, for each type, a level with the kernel "unit".
         covariates: a raster or table with the `over` columns. Each other column is averaged over
             the cells and added to the trend, unless `trend` names it.
-        trend: a formula of ordinary coefficients, of which each type has its own.
+        trend: a formula of ordinary coefficients, of which each type has its own. It may use the
+            coordinates, the covariates, and columns that are constant within each pattern.
         unstructured: True or `White(scale)` gives each type noise that is independent by cell.
         solver: "auto", "exact", "vecchia", "spectral", or a solver object.
 
@@ -92,15 +101,20 @@ class JointCox(Model):
         self.covariates = read_named("covariates", covariates)
         if np.iterable(grid) and not is_geojson(grid) and not isinstance(grid, str):
             grid = list(grid)
+        points, local = read_table(points), getattr(self.covariates, "columns", ())
+        tables = [points, patterns, self.covariates]
+        named, carried = pattern_columns(tables, trend, [], [*over, *unit, by, *local])
         self._binned = binned = bin_points(
-            read_table(points),
+            points,
             over=over,
             window=window,
             grid=grid,
+            by=carried,
             unit=unit,
             patterns=patterns,
             types=(by, types),
             covariates=self.covariates,
+            radius=sphere_radius(kernel),
         )
         self.counts = counts = binned.counts
         if len(labels := counts[by].cat.categories) < 2:
@@ -108,9 +122,8 @@ class JointCox(Model):
                 f"A joint model needs two types or more, but {by!r} gives only "
                 f"{checked.listing(labels)}. Check `by` and `types`, or use CoxAnova."
             )
-        used = [*over, *unit, by, "count", "area", *trend_columns(trend, counts.columns)]
-        further = [f"`{name}`" for name in counts if not checked.matching_columns(used, str(name))]
-        trend = " + ".join([trend, *further])
+        check_constant(counts, unit, carried, "Give its values everywhere in `covariates`")
+        trend = with_covariates(trend, counts, [*over, *unit, by, *named])
         self.layout = layout = build_layout(
             f"count ~ `{by}`",
             counts,
@@ -130,7 +143,7 @@ class JointCox(Model):
             trends = type_trends(layout, self.trend, data, len(labels))
             self.latent = build_joint(setting, wiring, self._level, trends, data, self.solver)
             self.family, self.space = self.latent.family, ParameterSpace.of([wiring, self._level])
-        survey = Survey.of(counts, over, (), unit, window, grid)
+        survey = Survey.of(counts, over, carried, unit, window, grid)
         self.labeller = JointLabeller(
             layout,
             binned,
@@ -214,7 +227,7 @@ class JointCox(Model):
                 self.trend.names, labeller.trends.centre.T, spreads, strict=True
             )
         )
-        size = " × ".join(f"{side:.4g}" for side in self._binned.cell_size)
+        size = describe_cells(self._binned)
         patterns = len(layout.units) // len(types)
         title = (
             f"{', '.join(types)} over {', '.join(layout.over)}; {len(self._binned.points):,} "

@@ -38,7 +38,7 @@ class JointFit(JointPosterior, CoxFit):
     def _title(self) -> str:
         return f"{self.draws.extras['link'].attrs['name']} link, {super()._title()}"
 
-    def _printed_table(self) -> pd.DataFrame:
+    def _printed_tables(self) -> list[pd.DataFrame]:
         table = self.table().map(lambda value: f"{value:#.3g}".rstrip("."))
         columns = {
             "mean": table["mean"],
@@ -46,7 +46,7 @@ class JointFit(JointPosterior, CoxFit):
             "95% interval": table["lower"] + " to " + table["upper"],
             "highest density": table["hdi_lower"] + " to " + table["hdi_upper"],
         }
-        return pd.DataFrame(columns).rename_axis(None)
+        return [pd.DataFrame(columns).rename_axis(None)]
 
 
 def _figures() -> Any:

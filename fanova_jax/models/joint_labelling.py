@@ -267,6 +267,12 @@ class JointLabeller:
         notes, doubts = coarseness_remarks(
             dataclasses.replace(draws, effects=shown), kernels, self.binned.cell_size
         )
+        if not all(kernel.is_stationary for kernel in kernels.values()):
+            first = ", ".join(f"{value:.6g}" for value in self.layout.sites[0])
+            notes.append(
+                "A kernel is not stationary in the coordinates, so the types' sds and correlation "
+                f"functions differ from place to place. They are given from the cell at {first}."
+            )
         if not isinstance(self.solver, Exact):
             notes.append(
                 f"The solver is {self.solver_words}. fit.check_approximation() shows what a finer "
@@ -274,6 +280,8 @@ class JointLabeller:
             )
         if isinstance(self.solver, Spectral):
             sites = self.setting.sites
-            more = spectral_remarks(self.solver.prepare(sites, []), kernels, values, sites)
+            more = spectral_remarks(
+                self.solver, self.solver.prepare(sites, []), kernels, values, sites
+            )
             notes, doubts = notes + more[0], doubts + more[1]
         return notes, doubts

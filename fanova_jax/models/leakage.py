@@ -10,6 +10,7 @@ import scipy.special
 
 from fanova_jax.effects.gaussian.reduction import generic_cases
 from fanova_jax.effects.terms import Specification
+from fanova_jax.posterior.advice import more_flexible
 from fanova_jax.posterior.chunks import spread
 from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.predictor import linear_predictor, sample_count
@@ -40,7 +41,7 @@ def leakage_doubts(draws: Draws, spec: Specification) -> list[str]:
             if scipy.special.fdtrc(freedom, spare, ratio) < SIGNIFICANCE:
                 doubts.append(
                     f"The residuals still differ by {term.name!r} (F = {ratio:.1f}), so that term "
-                    "is too small: its kernel does not suit it. Give it a free order, with "
-                    "Matern(nu=None) or --nu free, or two lengths, with Matern() + Matern()."
+                    "is too small: its kernel does not suit it. "
+                    + more_flexible(term.name, term.kernel)
                 )
     return doubts

@@ -1,8 +1,12 @@
-"""Draws in ArviZ's container."""
+"""Draws as ArviZ wants them, in its container and in a file."""
 
+import re
+from collections.abc import Callable
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from fanova_jax.posterior.draws import Draws
@@ -46,3 +50,49 @@ def _without_slashes(group: xr.Dataset) -> xr.Dataset:
     """Both containers read "/" in a name as a path, so it becomes the division slash."""
     names = {*group.variables, *group.dims}
     return group.rename({name: str(name).replace("/", "∕") for name in names if "/" in str(name)})
+
+
+def append_groups(path: Path, draws: Draws, stored_at: Callable[[np.ndarray], str | None]) -> None:
+    """Add the posterior and the sampler's statistics to a netCDF file.
+
+    `stored_at` says where in the file an array is already. Such effects are written as HDF5's
+    virtual datasets, which take no room.
+    """
+    import h5py
+
+    groups = arviz_groups(draws)
+    posterior = _for_netcdf(groups["posterior"])
+    large = {str(name): own for name, own in posterior.items() if own.ndim > 2}
+    sources = {name: at for name, own in large.items() if (at := stored_at(own.to_numpy()))}
+    small = {"posterior": posterior.drop_vars(sources), "sample_stats": groups["sample_stats"]}
+    for title, group in small.items():
+        group.to_netcdf(path, mode="a", group=title, engine="h5netcdf")
+    with h5py.File(path, "a") as file:
+        for name, source in sources.items():
+            own = posterior[name]
+            layout = h5py.VirtualLayout(own.shape, own.dtype)
+            layout[...] = h5py.VirtualSource(".", source, own.shape)
+            variable = file["posterior"].create_virtual_dataset(name, layout)
+            for axis, dimension in zip(variable.dims, own.dims, strict=True):
+                axis.attach_scale(file["posterior"][dimension])
+
+
+def _for_netcdf(group: xr.Dataset) -> xr.Dataset:
+    """With names and labels that netCDF can hold, and a coordinate for every dimension."""
+    names: dict[Any, str] = {}
+    for name in dict.fromkeys([*group.dims, *group.variables]):
+        plain = re.sub(r"^\W|[\s\x00-\x1f\x7f\ud800-\udfff]", "_", str(name).replace("/", "∕"))
+        names[name] = free_name(plain[:80] or "_", names.values())
+
+    def variable(own: xr.Variable) -> xr.Variable:
+        values = own.to_numpy()
+        if values.dtype.kind not in "biufmM":
+            texts = [str(label).replace("\0", " ") for label in values]
+            values = np.array([text.encode(errors="replace").decode() for text in texts], object)
+        return xr.Variable([names[dimension] for dimension in own.dims], values)
+
+    labels = {names[name]: np.arange(size) for name, size in group.sizes.items()}
+    return xr.Dataset(
+        {names[name]: variable(own.variable) for name, own in group.items()},
+        labels | {names[name]: variable(own.variable) for name, own in group.coords.items()},
+    )

@@ -11,8 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from fanova_jax.design.columns import listing
-from fanova_jax.design.patterns import label_key
 from fanova_jax.errors import InputError
+from fanova_jax.labels import find_level
 from fanova_jax.posterior.intervals import parameter_table
 from fanova_jax.posterior.summary import Posterior
 from fanova_jax.posterior.verdict import R_HAT_LIMIT, Verdict, diagnose, judge
@@ -38,9 +38,9 @@ class JointPosterior(Posterior, abc.ABC):
 
         Under the bivariate Matérn, the second type's is the part that the first does not explain.
         """
-        if label_key(name) not in self._fields:
+        if (position := find_level(name, self.fields)) is None:
             raise InputError(f"There is no field {name!r}. They are {listing(self.fields, 30)}.")
-        return self._fields[label_key(name)].rename(label_key(name)).copy()
+        return self._fields[self.fields[position]].rename(self.fields[position]).copy()
 
     def link_function(self, target: Any = None) -> xr.DataArray:
         """What the source adds to a target's log intensity, as (chain, draw, source).

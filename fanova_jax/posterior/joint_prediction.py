@@ -18,6 +18,7 @@ from fanova_jax.kernels.base import Kernel
 from fanova_jax.kernels.parameters import bind
 from fanova_jax.posterior import requests
 from fanova_jax.posterior.chunks import chunks
+from fanova_jax.posterior.extrapolation import notice_far_sites, notice_far_values
 from fanova_jax.posterior.keyed import fold, key_of, normals, site_keys
 from fanova_jax.posterior.observing import draw_observations, label_rows
 from fanova_jax.posterior.scoring.joint import JointView
@@ -37,6 +38,8 @@ def predict_joint(view: JointView, solver: Solver, new: Any, kind: str, seed: in
     places = requests.read_sites(layout, table)
     requests.check_reach(layout, solver, True, table, places)
     columns, offset = view.trend.matrix(table), requests.log_area(table)
+    notice_far_sites(layout, view.kernels[0], table, places)
+    notice_far_values(table, view.trend.names, columns, view.trend.matrix(layout.rows))
     lag = np.eye(places.shape[1])[0] * (feed.lag if feed else 0.0)
     if feed and feed.source == "latent" and lag.any() and len(view.trend.names) > 1:
         raise InputError('A lagged link with source="latent" predicts only without covariates.')

@@ -33,13 +33,19 @@ class Packed:
     labels: list[str] = field(default_factory=list)
     checksums: list[int] = field(default_factory=list)
 
+    def find(self, array: np.ndarray, crc: int) -> int | None:
+        """The position of an equal array, given its checksum."""
+        for position, other in enumerate(self.arrays):
+            alike = (crc, array.dtype) == (self.checksums[position], other.dtype)
+            if alike and np.array_equal(array, other, equal_nan=True):
+                return position
+        return None
+
     def add(self, array: np.ndarray, label: str) -> int:
         """The array's position. Coordinates that many variables share are kept once."""
         own = checksum(array)
-        for position, other in enumerate(self.arrays):
-            alike = (own, array.dtype) == (self.checksums[position], other.dtype)
-            if alike and np.array_equal(array, other):
-                return position
+        if (position := self.find(array, own)) is not None:
+            return position
         self.arrays.append(array)
         self.labels.append(label)
         self.checksums.append(own)

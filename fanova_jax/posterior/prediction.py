@@ -23,6 +23,7 @@ from fanova_jax.kernels.base import Kernel
 from fanova_jax.kernels.parameters import free_parameters
 from fanova_jax.posterior import requests
 from fanova_jax.posterior.chunks import chunks
+from fanova_jax.posterior.extrapolation import notice_far_sites, notice_far_values
 from fanova_jax.posterior.fitted import Chosen, Fitted
 from fanova_jax.posterior.keyed import Keys, fold, key_of, normals, site_keys
 from fanova_jax.posterior.observing import AtRows, draw_observations, expected_values, label_rows
@@ -39,7 +40,9 @@ def predict(fitted: Fitted, new: Any, kind: str, seed: int) -> xr.DataArray:
     adders += [rows.smooth(term, specs[term.name]) for term in spec.smooths]
     everything = np.arange(fitted.count)
     trials = np.ones(len(table)) if kind == "link" else rows.trials()
-    total = rows.offset() + fitted.coefficients(everything) @ fitted.trend.matrix(table).T
+    regressors = fitted.trend.matrix(table)
+    notice_far_values(table, fitted.trend.names, regressors, spec.trend.columns)
+    total = rows.offset() + fitted.coefficients(everything) @ regressors.T
     for add in adders:
         add(total)
     own = {name: k for name, k in [("unit", spec.level), ("residual", spec.residual)] if k}
@@ -66,13 +69,14 @@ class _Rows:
         self.seed = f"{fitted.draws.run.get('seed')} {seed}"
         places = requests.read_sites(layout, table)
         requests.check_reach(layout, fitted.solver, fitted.family is not None, table, places)
+        notice_far_sites(layout, fitted.spec.terms[0].kernel, table, places)
         self.sites, self.site = np.unique(places, axis=0, return_inverse=True)
         self.keys = site_keys(self.sites, layout.sites)
         self.levels = requests.read_levels(layout, fitted.arguments.get("levels"), table)
         naming = dict(self.levels.labels)
         for name in checked.as_names(fitted.arguments.get("unit")):
             if name not in naming and requests.has_column(table, name):
-                naming[name] = requests.label_text(checked.column(table, name))
+                naming[name] = requests.label_keys(checked.column(table, name))
         ranks = [np.unique(own, return_inverse=True)[1] for own in naming.values()]
         self.unit = checked.combine(ranks, len(table))
         self.unit_labels = [
@@ -97,8 +101,10 @@ class _Rows:
         fitted, multiplier = self.fitted, np.ones(len(self.table))
         curves = requests.term_curves(named, term.existing(), self.levels, self.table)
         if named.slope and requests.has_column(self.table, named.slope):
-            centre = self.layout.units[named.slope].to_numpy(float).mean()
-            multiplier = checked.numbers(self.table, named.slope) - centre
+            fitted_at = self.layout.units[named.slope].to_numpy(float)
+            asked = checked.numbers(self.table, named.slope)
+            notice_far_values(self.table, [named.slope], asked[:, None], fitted_at[:, None])
+            multiplier = asked - fitted_at.mean()
         elif named.slope:
             return lambda total: None
         known = curves.weights * np.array([not labels for labels in curves.new])[:, None]

@@ -16,6 +16,7 @@ from fanova_jax.errors import InputError
 from fanova_jax.posterior import requests
 from fanova_jax.posterior.chunks import chunks
 from fanova_jax.posterior.draws import Draws
+from fanova_jax.posterior.extrapolation import notice_far_sites
 from fanova_jax.posterior.fitted import Fitted
 from fanova_jax.posterior.keyed import fold, key_of, normals, site_keys
 from fanova_jax.posterior.labels import label_effect
@@ -48,6 +49,7 @@ def refine(fitted: Fitted, names: Sequence[str], at: Any) -> Draws:
     table = site_table(layout, at)
     places = requests.read_sites(layout, table)
     requests.check_reach(layout, fitted.solver, fitted.family is not None, table, places)
+    notice_far_sites(layout, terms["mean"].kernel, table, places)
     size = 8.0 * fitted.count * len(table) * sum(terms[name].root.shape[0] for name in names)
     check_memory(2 * size, f"Effects at {len(table):,} sites", "Ask for fewer sites.")
     labels = {name: checked.coordinates(table, name).to_numpy() for name in layout.over}

@@ -13,6 +13,7 @@ from fanova_jax.design.structure import Layout, TermSpec
 from fanova_jax.effects.memory import check_memory
 from fanova_jax.errors import InputError
 from fanova_jax.kernels.levels import Independent
+from fanova_jax.labels import ABSENT, find_levels, label_key
 from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.predictor import sample_count
 from fanova_jax.solvers.base import Solver
@@ -72,18 +73,22 @@ def check_reach(
     """A spectral solver's fields exist only inside its box. `fft` is whether it may use the FFT."""
     if not isinstance(solver, Spectral):
         return
-    share = solver.padding / (2 if fft and solver.uses_fft(layout.sites) else 1)
+    wraps = fft and solver.uses_fft(layout.sites)
+    share = solver.padding / (2 if wraps else 1)
     for axis, name in enumerate(layout.over):
         own = layout.sites[:, axis]
         low, high = own.min() - share * np.ptp(own), own.max() + share * np.ptp(own)
         limits = f"{low:.6g} to {high:.6g}"
         if layout.site_labels[name].dtype.kind == "M":
             limits = " to ".join(str(np.datetime64(int(days), "D")) for days in (low, high))
+        outside = max(own.min() - sites[:, axis].min(), sites[:, axis].max() - own.max())
+        needed = np.ceil(outside / (np.ptp(own) or 1.0) * (2 if wraps else 1))
+        wider = Spectral(max(float(needed), 2 * solver.padding, 1.0), solver.basis).as_advice()
         checked.refuse(
             checked.column(table, name),
             (sites[:, axis] < low) | (sites[:, axis] > high),
             f"a site beyond the range of the spectral basis, {limits}",
-            'Fit with more padding, as in solver=fj.Spectral(padding=2), or with solver="vecchia".',
+            f'Check the units, or fit with solver="vecchia" or {wider}.',
         )
 
 
@@ -95,34 +100,10 @@ class Levels(NamedTuple):
     random: frozenset[str]
 
 
-def label_text(values: Any) -> np.ndarray:
-    """Labels as text in which 5 and 5.0, or a date and its midnight, are alike."""
+def label_keys(values: Any) -> np.ndarray:
+    """Each row's `label_key`."""
     codes, distinct = pd.factorize(pd.Series(values), use_na_sentinel=False)
-    texts = [
-        f"{own:.15g}" if isinstance(own, float) else str(own).removesuffix(" 00:00:00")
-        for own in distinct
-    ]
-    return np.array(texts)[codes]
-
-
-def _loosely(text: str) -> str:
-    """Without stray spaces, a number's leading zeros, or the digits that float32 does not hold."""
-    if text.strip().isdecimal():
-        return text.strip().lstrip("0") or "0"
-    try:
-        return f"{float(text):.6g}" if "." in text else text.strip()
-    except ValueError:
-        return text.strip()
-
-
-def _positions(labels: np.ndarray, levels: np.ndarray) -> Int[np.ndarray, " row"]:
-    """The level that each label equals, or else the only one that it loosely equals."""
-    exact = {text: position for position, text in enumerate(levels)}
-    loose: dict[str, int] = {}
-    for text, position in exact.items():
-        loose[_loosely(text)] = NEW if _loosely(text) in loose else position
-    codes, distinct = pd.factorize(labels)
-    return np.array([exact.get(own, loose.get(_loosely(own), NEW)) for own in distinct])[codes]
+    return np.array([label_key(label) for label in distinct])[codes]
 
 
 def read_levels(layout: Layout, kernels: Mapping[str, Any] | None, table: pd.DataFrame) -> Levels:
@@ -133,8 +114,10 @@ def read_levels(layout: Layout, kernels: Mapping[str, Any] | None, table: pd.Dat
             codes[name], labels[name] = np.full(len(table), LEFT_OUT), np.full(len(table), "")
             continue
         values = checked.factor(table, name).values
-        asked, known = label_text(values), label_text(levels)
-        codes[name] = _positions(asked, known)
+        asked, known = label_keys(values), label_keys(levels)
+        distinct, which = np.unique(asked, return_inverse=True)
+        found = find_levels(distinct, known)
+        codes[name] = np.where(found == ABSENT, NEW, found)[which]
         labels[name] = np.where(codes[name] == NEW, asked, known[np.maximum(codes[name], 0)])
         remedy = (
             f"The levels are {checked.listing(levels, 30)}. Only an Independent factor can take a "

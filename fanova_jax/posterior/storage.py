@@ -15,11 +15,13 @@ import numpy as np
 from fanova_jax.design.structure import Layout, TermSpec
 from fanova_jax.errors import FanovaWarning, InputError
 from fanova_jax.posterior.draws import Draws
+from fanova_jax.posterior.export import append_groups
 from fanova_jax.posterior.files import PathLike, atomic_path
+from fanova_jax.posterior.migration import from_format_1
 from fanova_jax.posterior.packing import Packed, Parts, checksum, pack, unpack
 
 FORMAT = "fanova_jax fit"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _RECORDS = (Draws, Layout, TermSpec)
 _LIBRARIES = ("fanova-jax", "jax", "numpyro", "equinox", "numpy", "scipy", "pandas", "xarray")
@@ -52,14 +54,22 @@ def write_fit(path: PathLike, stored: Stored, overwrite: bool = False) -> None:
     """Write the file whole, or leave `path` as it was."""
     import h5netcdf
 
-    with atomic_path(path, overwrite) as temporary, h5netcdf.File(temporary, "w") as file:
-        file.attrs["format"] = FORMAT
-        file.attrs["format_version"] = FORMAT_VERSION
-        file.attrs["fit_class"] = stored.fit_class
-        file.attrs["versions"] = json.dumps(stored.versions)
-        _write_group(file.create_group("draws"), pack(stored.draws, _record_parts))
-        if stored.recipe is not None:
-            _write_group(file.create_group("recipe"), stored.recipe)
+    packed = pack(stored.draws, _record_parts)
+
+    def stored_at(array: np.ndarray) -> str | None:
+        position = packed.find(array, checksum(array))
+        return None if position is None else f"/draws/array_{position}"
+
+    with atomic_path(path, overwrite) as temporary:
+        with h5netcdf.File(temporary, "w") as file:
+            file.attrs["format"] = FORMAT
+            file.attrs["format_version"] = FORMAT_VERSION
+            file.attrs["fit_class"] = stored.fit_class
+            file.attrs["versions"] = json.dumps(stored.versions)
+            _write_group(file.create_group("draws"), packed)
+            if stored.recipe is not None:
+                _write_group(file.create_group("recipe"), stored.recipe)
+        append_groups(temporary, stored.draws, stored_at)
 
 
 def read_fit(path: PathLike) -> Stored:
@@ -84,6 +94,8 @@ def read_fit(path: PathLike) -> Stored:
             if not isinstance(draws, Draws):
                 raise foreign
             recipe = _read_group(file["recipe"]) if "recipe" in file.groups else None
+            if found < 2:
+                draws, recipe = from_format_1(draws, recipe)
             versions = json.loads(file.attrs["versions"])
             return Stored(draws, str(file.attrs["fit_class"]), recipe, versions)
     except (InputError, MemoryError):

@@ -1,5 +1,6 @@
 """The questions that every fitted model answers."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import replace
 from difflib import get_close_matches
@@ -12,12 +13,16 @@ import xarray as xr
 
 from fanova_jax.design.structure import Layout, TermSpec
 from fanova_jax.errors import InputError
+from fanova_jax.labels import find_level
 from fanova_jax.posterior.draws import Draws
+from fanova_jax.posterior.intervals import parameter_table
 from fanova_jax.posterior.labels import column_dimension, label_effect
 from fanova_jax.posterior.predictor import unit_effects
 from fanova_jax.posterior.residuals import gaussian_residuals, has_residual
 from fanova_jax.posterior.variances import anova_table, finite_sd
 from fanova_jax.posterior.verdict import Verdict, diagnose, judge
+
+_OF_A_KERNEL = re.compile(r"trend\.(scale|length|nu|noise|rho|correlation\w*)(_\d+)?")
 
 
 class Posterior:
@@ -133,6 +138,17 @@ class Posterior:
         """
         return self._table.copy()
 
+    def coefficients(self, prob: float = 0.95) -> pd.DataFrame:
+        """A row for each coefficient of the trend: `mean`, `sd`, and `lower` and `upper` limits.
+
+        They are on the link scale, for one unit of the regressor as the trend writes it.
+        """
+        names = [name for name in self.draws.hyperparameters if str(name).startswith("trend.")]
+        if "trend" in self.terms:  # a factor of that name, whose kernel has parameters
+            names = [name for name in names if not _OF_A_KERNEL.fullmatch(str(name))]
+        table = parameter_table(self.draws.hyperparameters[names], prob).iloc[:, :4].astype(float)
+        return table.rename(lambda name: name.removeprefix("trend.")).rename_axis("coefficient")
+
     def diagnostics(self) -> pd.DataFrame:
         """`r_hat`, `ess_bulk` and `ess_tail` of each hyperparameter, and the worst of each term."""
         return self._diagnostics.copy()
@@ -157,9 +173,8 @@ class Posterior:
     def _position(self, factor: str, level: Any) -> int:
         """Where `level` is among the factor's. A number or a date may also be given as text."""
         labels = pd.Index(self.layout.levels[factor])
-        for known, wanted in [(list(labels), level), (list(labels.astype(str)), str(level))]:
-            if np.ndim(wanted) == 0 and wanted in known:
-                return known.index(wanted)
+        if (position := find_level(level, labels)) is not None:
+            return position
         raise InputError(f"{factor!r} has no level {level!r}. {_choices(level, labels.tolist())}")
 
 

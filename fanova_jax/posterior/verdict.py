@@ -14,6 +14,8 @@ from fanova_jax.posterior.labels import free_name
 R_HAT_LIMIT = 1.01
 FEWEST_EFFECTIVE = 400
 MOST_ENTRIES = 500
+# Chains that would need more draws than this are stuck, and a longer run is no remedy.
+MOST_ADVISED_DRAWS = 20_000
 
 
 @dataclass(frozen=True)
@@ -121,7 +123,7 @@ def _mixing(draws: Draws, diagnostics: pd.DataFrame) -> Iterable[str]:
     if stuck or r_hat.isna().all():
         yield (
             f"The sampler never moved {_some(stuck or r_hat.index)}. Fit again with a longer "
-            "warmup, or with method='nuts'."
+            f"warmup, or with {_other_method(draws)}."
         )
     # Laplace's draws are independent, so a high R-hat there is chance.
     if len(high := r_hat[r_hat >= R_HAT_LIMIT]) and draws.run.get("method") != "laplace":
@@ -136,12 +138,32 @@ def _mixing(draws: Draws, diagnostics: pd.DataFrame) -> Iterable[str]:
         )
     effective = _effective(diagnostics).sort_values()
     if len(low := effective[effective < FEWEST_EFFECTIVE]):
-        needed = 100 * int(np.ceil(1.5 * length * FEWEST_EFFECTIVE / low.iloc[0] / 100))
+        needed = _draws_needed(draws, low.iloc[0])
+        apart = length >= 200 and r_hat.max() >= 1.1
+        remedy = f"Fit again with draws={needed}."
+        if stuck or apart or needed > MOST_ADVISED_DRAWS:
+            remedy = (
+                "The chains move too slowly for more draws to help. Try a longer warmup, "
+                f"{_other_method(draws)}, or a simpler model."
+            )
         yield (
             f"There are too few effective draws of {_some(low.index)}: as few as "
-            f"{int(low.iloc[0])}, where steady intervals need {FEWEST_EFFECTIVE}. Fit again with "
-            f"draws={needed}."
+            f"{int(low.iloc[0])}, where steady intervals need {FEWEST_EFFECTIVE}. {remedy}"
         )
+
+
+def _draws_needed(draws: Draws, effective: float) -> int:
+    """Chains that ran on by themselves were thinned, which those given `draws` are not."""
+    thinning = draws.run.get("thinning", 1)
+    if draws.run.get("method") == "metropolis":  # cheap models keep one sweep in two in any case
+        thinning = min(thinning, 8) if thinning > 2 else 1
+    return 100 * int(
+        np.ceil(1.5 * _shape(draws)[1] * thinning * FEWEST_EFFECTIVE / effective / 100)
+    )
+
+
+def _other_method(draws: Draws) -> str:
+    return "narrower priors" if draws.run.get("method") == "nuts" else "method='nuts'"
 
 
 def _has_holes(effect: np.ndarray) -> bool:

@@ -6,22 +6,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from fanova_jax.kernels.base import Constant, Kernel, White, components
-from fanova_jax.kernels.distances import Circle
+from fanova_jax.kernels.base import Kernel
 from fanova_jax.linalg import cholesky, hartley, invert_lower
 from fanova_jax.solvers.base import Colouring, Factor, Geometry, Weights, relative_jitter
 from fanova_jax.solvers.pairs import Pairs
 
 
 def is_even_circle(sites: Float[np.ndarray, "site axis"], kernels: Sequence[Kernel]) -> bool:
-    """Whether all kernels live on one circle that the sites, in order, divide evenly."""
-    parts = [part for kernel in kernels for part in components(kernel)]
-    distances = [getattr(p, "distance", None) for p in parts if not isinstance(p, White | Constant)]
-    periods = {distance.period if isinstance(distance, Circle) else None for distance in distances}
-    if len(periods) != 1 or (period := periods.pop()) is None:
+    """Whether the sites, in order, divide evenly a circle on which all kernels are stationary."""
+    count = len(sites)
+    period = np.ptp(sites) * count / max(count - 1, 1)
+    even = sites[0, 0] + np.arange(count)[:, None] * period / count
+    if sites.shape[1] > 1 or not np.allclose(sites, even, rtol=0, atol=1e-12 * period):
         return False
-    even = sites[0, 0] + np.arange(len(sites)) * period / len(sites)
-    return bool(np.allclose(sites[:, 0], even, rtol=0, atol=1e-12 * period))
+    return all(kernel.is_stationary and kernel.is_periodic(period) for kernel in kernels)
 
 
 class CirculantColouring(Colouring):

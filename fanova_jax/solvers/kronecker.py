@@ -33,7 +33,7 @@ def grid_axes(sites: Float[np.ndarray, "site axis"]) -> list[np.ndarray] | None:
 def is_two_products(kernels: Sequence[Kernel]) -> bool:
     """Whether the kernels' sum is at most two Kronecker products."""
     parts = [part for kernel in kernels for part in summands(kernel)]
-    return len(parts) <= 2 and all(isinstance(part, Separable | White) for part in parts)
+    return len(parts) <= 2 and all(type(part) is Separable or part.is_white for part in parts)
 
 
 def _along_axes(matrices: Matrices, fields: Float[Array, "... site"]) -> Float[Array, "... site"]:
@@ -127,7 +127,7 @@ class KroneckerGeometry(Geometry):
             (p, w) for kernel, w in zip(kernels, weights, strict=True) for p in summands(kernel)
         ]
         # The last product is the one to factorise: the noise if there is any, else the residual.
-        parts.sort(key=lambda part: isinstance(part[0], White))
+        parts.sort(key=lambda part: part[0].is_white)
         products = []
         for part, weight in parts:
             first, *rest = map(DenseGeometry.covariance, self.axes, _factors(part, len(self.axes)))

@@ -9,8 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from fanova_jax.errors import InputError
 from fanova_jax.kernels.arrays import AnyArray, is_traced, take
-from fanova_jax.kernels.base import Composite, Kernel
+from fanova_jax.kernels.base import Kernel
+from fanova_jax.kernels.distances import Distance
 from fanova_jax.kernels.parameters import shape_of
 from fanova_jax.kernels.stationary import Stationary
 
@@ -19,12 +21,43 @@ _SLAB = 2**17
 
 def form_of(kernel: Kernel) -> Hashable:
     """What a kernel's separation depends on. Kernels of one form share it."""
-    if isinstance(kernel, Composite):
-        return type(kernel).__name__, tuple(form_of(part) for part in kernel.parts)
-    if isinstance(kernel, Stationary):
+    kind = type(kernel)
+    if isinstance(kernel, Stationary) and _measures_a_distance(kind):
         return type(kernel.distance).__name__, repr(kernel.distance), shape_of(kernel.length)
-    settings = [field.name for field in dataclasses.fields(kernel) if field.metadata.get("static")]
-    return type(kernel).__qualname__, *(repr(getattr(kernel, name)) for name in settings)
+    settings: list[Hashable] = []
+    for field in dataclasses.fields(kernel):
+        value = getattr(kernel, field.name)
+        parts = value if isinstance(value, tuple | list) else [value]
+        if any(isinstance(part, Kernel) for part in parts):
+            settings.append(tuple(form_of(part) for part in parts if isinstance(part, Kernel)))
+        elif field.metadata.get("static") or isinstance(value, Distance):
+            settings.append(repr(value))
+    return kind.__module__, kind.__qualname__, *settings
+
+
+def _measures_a_distance(kind: type[Kernel]) -> bool:
+    """Whether the class has kept the separation that all kernels of a distance share."""
+    changed = kind.__mro__[: kind.__mro__.index(Stationary)]
+    return not any({"separation", "embed"} & vars(base).keys() for base in changed)
+
+
+def _by_form(kernels: Sequence[Kernel], sites: AnyArray) -> dict[Hashable, Kernel]:
+    """One kernel of each form. Any other must agree with it on a few pairs of the sites."""
+    found: dict[Hashable, Kernel] = {}
+    for kernel in kernels:
+        first = found.setdefault(form_of(kernel), kernel)
+        if first is kernel or is_traced(sites):
+            continue
+        some = sites[np.linspace(0, len(sites) - 1, 12).astype(int)]
+        ours, theirs = (
+            jax.tree.leaves(k.separation(some[:, None], some[None])) for k in (first, kernel)
+        )
+        if len(ours) != len(theirs) or not all(map(np.array_equal, ours, theirs)):
+            raise InputError(
+                f"The separation of {kernel} reads a field that differs from term to term. "
+                "Declare that field with eqx.field(static=True), or read it in `at`."
+            )
+    return found
 
 
 class Pairs(eqx.Module):
@@ -49,7 +82,7 @@ class Pairs(eqx.Module):
         kernels: Sequence[Kernel],
     ) -> "Pairs":
         """The pairs (sites[first], sites[second]), broadcast."""
-        by_form = {form_of(kernel): kernel for kernel in kernels}
+        by_form = _by_form(kernels, sites)
         first, second = np.broadcast_arrays(first, second)
         keys, index = _unordered_pairs(first, second, len(sites))
         separations = tuple(_separations(kernel, sites, keys) for kernel in by_form.values())

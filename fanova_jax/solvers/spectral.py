@@ -21,9 +21,7 @@ from scipy.fft import next_fast_len
 
 from fanova_jax.errors import InputError
 from fanova_jax.kernels.arrays import AnyArray, is_traced
-from fanova_jax.kernels.base import Constant, Kernel, Separable, White, components, summands
-from fanova_jax.kernels.distances import Euclidean
-from fanova_jax.kernels.stationary import Matern, SquaredExponential
+from fanova_jax.kernels.base import Kernel, components, summands
 from fanova_jax.linalg import hartley
 from fanova_jax.solvers.base import Colouring, Geometry, Solver
 
@@ -62,6 +60,18 @@ class Spectral(Solver):
     def sines_per_axis(self, axes: int) -> int:
         return self.basis or {1: 96, 2: 24}.get(axes, 10)
 
+    def finer(self, axes: int, fft: bool) -> "Spectral":
+        """Twice the padding and, unless the FFT takes its waves from the grid, twice the basis."""
+        return Spectral(2 * self.padding or 0.5, None if fft else 2 * self.sines_per_axis(axes))
+
+    def as_advice(self) -> str:
+        """How to ask for this solver, in Python and on the command line."""
+        settings = {"padding": self.padding, "basis": self.basis}
+        given = {name: f"{value:.3g}" for name, value in settings.items() if value is not None}
+        keywords = ", ".join(f"{name}={value}" for name, value in given.items())
+        flags = " ".join(f"--{name} {value}" for name, value in given.items())
+        return f"solver=fj.Spectral({keywords}) ({flags})"
+
     def sines(self, sites: Float[np.ndarray, "site axis"]) -> "SineGeometry":
         axes = sites.shape[1]
         count = self.sines_per_axis(axes)
@@ -84,16 +94,7 @@ class Spectral(Solver):
 
 def has_spectrum(kernel: Kernel) -> bool:
     """Whether either kind of wave can represent the kernel."""
-    parts = [
-        axis
-        for part in summands(kernel)
-        if not isinstance(part, Constant)
-        for axis in (part.parts if isinstance(part, Separable) else [part])
-    ]
-    return all(
-        isinstance(part, Matern | SquaredExponential) and isinstance(part.distance, Euclidean)
-        for part in parts
-    )
+    return all(part.has_spectrum or part.is_constant for part in summands(kernel))
 
 
 def lattice(
@@ -156,8 +157,8 @@ def _log_variances(kernel: Kernel, frequency: Array, log_cell: Any) -> tuple[Arr
     """The log spectral density of what varies, and the variance of what is constant."""
     spectra, level = [], 0.0
     for part in summands(kernel):
-        if isinstance(part, Constant):
-            level = level + jnp.square(part.scale)  # type: ignore[assignment]
+        if part.is_constant:
+            level = level + jnp.square(part.scale)  # type: ignore[assignment,attr-defined]
         else:
             spectra.append(jnp.maximum(part.log_spectrum(frequency, log_cell), _LOG_FLOOR))
     return functools.reduce(jnp.logaddexp, spectra or [jnp.full(len(frequency), _LOG_FLOOR)]), level
@@ -248,7 +249,7 @@ class SineGeometry(SpectralGeometry):
     functions: Float[np.ndarray, "site wave+1"]
 
     def log_variances(self, kernel: Kernel) -> Float[Array, " wave+1"]:
-        if any(isinstance(part, White) for part in components(kernel)):
+        if any(part.is_white for part in components(kernel)):
             raise InputError('A sine basis cannot hold White. Use solver="exact" or "vecchia".')
         spectrum, level = _log_variances(kernel, jnp.asarray(self.frequency), 0.0)
         constant = _LOG_FLOOR if isinstance(level, float) else jnp.log(level)

@@ -89,7 +89,6 @@ def test_every_option_of_read_table_and_of_fit_has_a_flag():
     ("flags", "message"),
     [
         ("--over t --sphere", "two columns"),
-        ("--over lat lon --sphere", "--over lon lat"),
         ("--over lon lat --sphere --separable", "Leave out"),
         ("--over lon lat --period 360", "which axis"),
         ("--over t --period hour=24", "names 'hour'"),

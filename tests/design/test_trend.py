@@ -37,7 +37,12 @@ def test_values_names_and_uses():
 
 @pytest.mark.parametrize(
     "formula",
-    ["center(x) + scale(day)", "poly(x, 3)", "bs(x, df=5)", "C(g) * x", "0 + C(k)", "C(x > 3)"],
+    [
+        *("center(x) + scale(day)", "poly(x, 3)", "bs(x, df=5)", "C(g) * x", "0 + C(k)"),
+        *("C(x > 3)", "I(center(x) * (center(x) > 0))", "I(scale(x) + 0.5 * scale(x)**2)"),
+        *("I(center(`soil pH`) * `soil pH`)", "center(`soil pH`) + scale(`soil pH`):x"),
+        *("cr(x, df=3)", "cc(x, df=3) + g", "scale(center(x) * center(x))"),
+    ],
 )
 def test_a_rows_regressors_do_not_depend_on_the_other_rows(formula):
     trend = Trend(formula, ROWS)
@@ -90,3 +95,43 @@ def test_a_forbidden_call_is_refused_before_it_runs(tmp_path):
     with pytest.raises(InputError, match="calls 'open'"):
         Trend(f"x + I(open({str(path)!r}, 'w'))", ROWS)
     assert not path.exists()
+
+
+def test_a_call_that_stands_twice_keeps_the_fitted_rows_centre():
+    trend = Trend("I(center(x) * (center(x) > 0))", ROWS)
+    assert trend.names[1] == "I(center(x) * (center(x) > 0))"
+    np.testing.assert_allclose(trend.matrix(pd.DataFrame({"x": [2, 10]}))[:, 1], [0, 3.5])
+
+
+@pytest.mark.parametrize(
+    ("formula", "name", "expected"),
+    [
+        ("log(`yield`)", "log(`yield`)", np.log(X + 1)),
+        ("log(yield)", "log(yield)", np.log(X + 1)),
+        ("exp(`x`)", "exp(`x`)", np.exp(X)),
+        ("scale(scale)", "scale(scale)", (X**0.5 - np.mean(X**0.5)) / np.std(X**0.5, ddof=1)),
+        ("C + C(k)", "C(k)[T.10]", X % 2),
+        ("log + I(log(x) * log)", "I(log(x) * log)", np.log(X) * np.cos(X)),
+        ("`soil pH` + `x` + x - `soil pH`", "x", X),
+        ("{`a (b` + 1}", "`a (b` + 1", X**3 + 1),
+    ],
+)
+def test_any_column_name_serves(formula, name, expected):
+    rows = ROWS.assign(**{"yield": X + 1, "C": X**2, "log": np.cos(X), "a (b": X**3})
+    trend = Trend(formula, rows)
+    assert trend.names[-1] == name
+    np.testing.assert_allclose(trend.matrix(rows)[:, -1], expected)
+
+
+@pytest.mark.parametrize("spline", ["cr", "cc"])
+def test_a_cubic_spline_beside_an_intercept_spans_that_of_one_more_column(spline):
+    centred, free = Trend(f"{spline}(x, df=3)", ROWS), Trend(f"0 + {spline}(x, df=4)", ROWS)
+    assert centred.names[1:] == tuple(f"{spline}(x, df=3)[{i}]" for i in (1, 2, 3))
+    np.testing.assert_allclose(free.matrix(ROWS).sum(axis=1), 1)
+    both = np.hstack([centred.matrix(ROWS), free.matrix(ROWS)])
+    assert np.linalg.matrix_rank(centred.matrix(ROWS)) == np.linalg.matrix_rank(both) == 4
+
+
+def test_a_level_may_be_spelt_another_way():
+    trend = Trend("C(k)", ROWS)
+    assert trend.matrix(pd.DataFrame({"k": ["10.0", "2"]}))[:, 1].tolist() == [1, 0]

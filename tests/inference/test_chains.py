@@ -19,6 +19,7 @@ from fanova_jax.inference.nuts import Frame, NutsChains
 from fanova_jax.inference.options import Options
 from fanova_jax.inference.pilot import Pilot, unpiloted
 from fanova_jax.inference.runtime import computing
+from fanova_jax.kernels import Matern, White
 from tests.tiny import SETTINGS, all_draws, tiny_model, tiny_table
 
 pytestmark = pytest.mark.filterwarnings("ignore:Do not trust")
@@ -28,6 +29,7 @@ import sys
 import numpy as np
 from fanova_jax.inference import chains
 from tests.inference.test_chains import FITS
+from fanova_jax.kernels import Matern, White
 from tests.tiny import all_draws
 
 used, real = set(), chains.compiled
@@ -92,6 +94,18 @@ def test_several_devices_give_the_draws_of_one(kind, ways, tmp_path):
             # Batched arithmetic rounds otherwise, which the mode's finite differences magnify.
             tolerance = 1e-5 if way == "vectorised" else 0
             np.testing.assert_allclose(found[way], expected, rtol=0, atol=tolerance)
+
+
+@pytest.mark.parametrize(("family", "method"), [("poisson", "auto"), ("gaussian", "nuts")])
+def test_vectorised_chains_give_the_draws_of_threads(family, method, monkeypatch):
+    kernel = {"mean": Matern(1.5, length=2.0), "residual": White(1.0)}
+    kernel |= {"residual": None, "unit": None} if family == "poisson" else {}
+    table = tiny_table().eval("y = (y * y * 3) // 1")
+    model = fj.Anova("y ~ 1", table, over="t", unit=["g", "plot"], family=family, kernel=kernel)
+    options = {"chains": 2, "draws": 4, "warmup": 0, "method": method, "progress": False}
+    expected = all_draws(model.fit(**options))
+    monkeypatch.setattr("fanova_jax.inference.chains.is_accelerator", lambda device: True)
+    np.testing.assert_allclose(all_draws(model.fit(**options)), expected, rtol=0, atol=1e-5)
 
 
 @pytest.mark.parametrize("device", ["abacus", "cpu:99", "cpu:-1", "cpu:first", "", "gpu"])

@@ -8,9 +8,10 @@ class Counting:
     """Chains whose state is the number of their iteration."""
 
     def __init__(self):
-        self.done = 0
+        self.done, self.labels = 0, []
 
-    def run(self, count, thinning):
+    def run(self, count, thinning, label):
+        self.labels.append(label)
         keeper, total = Keeper(count, thinning), count * thinning
         for start in range(0, total, 7):
             keeper.add(
@@ -30,3 +31,12 @@ def test_doubling_keeps_the_draws_evenly_spaced_to_the_end(draws):
 
 def test_doubling_gives_up():
     assert lengthen(Counting().run, 10, 1, lambda kept: False)[1] == 8
+
+
+def test_each_further_run_says_why():
+    lengthen((chains := Counting()).run, 10, 1, lambda kept: kept.max() > 30)
+    assert chains.labels == [
+        "Sampling",
+        "Not converged, so running on (round 1 of at most 3)",
+        "Not converged, so running on (round 2 of at most 3)",
+    ]

@@ -39,6 +39,33 @@ def test_the_check_sees_too_few_neighbours():
     assert fit.check_approximation(draws=10).loc["mean", "shift"] > 0.1
 
 
+def test_the_check_sees_too_few_sines_and_passes_enough():
+    shifts = [
+        simulated("a", [1] * 6, 20, solver)
+        .fit(chains=1, draws=50, progress=False)
+        .check_approximation(draws=5)
+        .loc["mean", "shift"]
+        for solver in (fj.Spectral(1.0, basis=2), fj.Spectral(0.5, basis=10))
+    ]
+    assert shifts[0] > 0.5 and shifts[1] < shifts[0] / 3
+
+
+def test_a_count_model_is_checked_by_fitting_it_again():
+    """With two neighbours of three sites Vecchia is exact, so the shift is the known error."""
+    data = table({(0,): 1}, np.array([[0.0], [0.4], [1.0]])).assign(y=[30, 0, 25])
+    kernel = {"mean": Matern(2.5, 0.7, 1.0), "residual": None, "unit": None}
+    fits = [
+        fj.Anova(
+            "y ~ 1", data, over="x", family="poisson", kernel=kernel, solver=fj.Vecchia(count)
+        ).fit(method="laplace", progress=False)
+        for count in (1, 2)
+    ]
+    rough, exact = (np.concatenate(fit.effect("mean").to_numpy()) for fit in fits)
+    expected = np.sqrt(np.mean(((exact.mean(0) - rough.mean(0)) / rough.std(0)) ** 2))
+    assert expected > 0.2
+    assert fits[0].check_approximation().loc["mean", "shift"] == pytest.approx(expected)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("counts", [[3] * 6, [3, 3, 2, 3, 3, 3]], ids=["balanced", "unbalanced"])
 def test_default_vecchia_at_1000_sites(counts):

@@ -95,9 +95,11 @@ def test_loo_with_a_smooth_term_is_the_dense_conditional():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fj.FanovaWarning)
         own = fj.compare({0: fit}, pointwise=True)
-    sound = ~own["high_k"].to_numpy()
-    assert sound.sum() >= 4
-    assert own["elpd"].to_numpy()[sound] == pytest.approx(expected[sound], abs=0.25)
+    assert ((abs(own["elpd"].to_numpy() - expected) < 0.1) | own["high_k"]).all()
+    # The warning's remedy serves every unit. Over seeds, the two most surprising units' Monte Carlo
+    # errors have an sd of about 0.1, and the others' of 0.03.
+    errors = fj.compare({0: fit}, folds=8, pointwise=True)["elpd"].to_numpy() - expected
+    assert (abs(errors) < np.where(np.isin(range(8), [2, 6]), 0.35, 0.1)).all()
 
 
 def test_k_fold_never_sees_its_fold(fit, data):

@@ -1,4 +1,4 @@
-"""The same tools on counts and point patterns. Those that compile a sampler are slow."""
+"""The same tools on counts and point patterns."""
 
 import jax
 import numpy as np
@@ -72,7 +72,13 @@ def joint_from_prior(count=60, **options):
         return model.fit_class(model._label(samples), model)
 
 
-@pytest.mark.slow
+def unaliased_share():
+    """The share of the Matérn spectrum at the cells that is not folded in from finer waves."""
+    omega = 2 * np.pi * (np.fft.fftfreq(24, 1 / 12) + 12 * np.arange(-50, 51)[:, None])
+    spectrum = (3 * np.exp(4) + omega**2) ** -2.0
+    return np.mean(spectrum[50] / spectrum.sum(axis=0))
+
+
 @pytest.mark.parametrize(
     "options",
     [
@@ -84,23 +90,54 @@ def joint_from_prior(count=60, **options):
 )
 def test_a_joint_models_draws_have_the_covariance_that_scores_assume(options):
     waves = options.get("link") == "matern"
-    fit = joint_from_prior(**options, solver="auto" if waves else "exact")
+    count = 240 if waves else 60
+    fit = joint_from_prior(count, **options, solver="auto" if waves else "exact")
     with computing():
         seen = view(fit)
         state, rows = (
-            seen.state(np.arange(60)),
+            seen.state(np.arange(count)),
             np.flatnonzero(seen.pattern[fit.layout.row_unit] == 0),
         )
         (batch,) = DensePatch(seen, rows, 0 * rows).batches(state)
     squares = (batch.pull[:, 0] * state.gap[:, rows]).mean()
-    # The spectral solver's fields lack their finest waves.
-    assert squares == pytest.approx(1, abs=0.3 if waves else 0.12)
+    # 60 draws of 24 normals give a standard error of 0.037; the waves' test has four times as many.
+    assert squares == pytest.approx(unaliased_share() if waves else 1, abs=0.06 if waves else 0.12)
     if "unit" not in options:
         expected = fit.intensity().transpose("chain", "draw", "type", "x").to_numpy()
         predicted = fit.predict(fit.model.counts.drop(columns="area"))
-        assert predicted.values == pytest.approx(expected.reshape(1, 60, -1), rel=1e-7)
-        assert np.isfinite(fit.predict({"type": "b", "x": [0.01, 0.5]}, "observation")).all()
+        assert predicted.values == pytest.approx(expected.reshape(1, count, -1), rel=1e-7)
     assert np.isfinite(fj.compare({0: fit})["elpd"]).all()
+
+
+def test_a_joint_prediction_between_the_sites_is_the_dense_conditional():
+    fit, new = joint_from_prior(400, link="linear", solver="exact"), np.array([[0.01], [0.5]])
+    sites, mean, variance = fit.layout.sites, np.zeros((400, 2)), np.zeros((400, 2))
+    for draw in range(400):
+        own = fit.hyperparameters.isel(chain=0, draw=draw)
+        mean[draw] = own["trend.Intercept"].sel(type="b").item()
+        for name, weight in [("a", own["link.slope"].item()), ("b", 1.0)]:
+            scale, length = own[f"{name}.scale"].item(), own[f"{name}.length"].item()
+            among, across = (
+                textbook.matern(textbook.distances(sites, x), 1.5, scale, length)
+                for x in (sites, new)
+            )
+            weights = np.linalg.solve(among, across)
+            mean[draw] += weight * fit.field(name).to_numpy()[0, draw] @ weights
+            variance[draw] += weight**2 * (scale**2 - (across * weights).sum(axis=0))
+    rows = {"type": "b", "x": new[:, 0]}
+    scores = (fit.predict(rows, "link").to_numpy()[0] - mean) / np.sqrt(variance)
+    assert scipy.stats.kstest(scores.ravel(), "norm").pvalue > 0.01
+    rate, counts = (fit.predict(rows, kind).to_numpy() for kind in ("mean", "observation"))
+    assert np.mean((counts - rate) ** 2 / rate) == pytest.approx(1, abs=0.2)
+
+
+def test_wild_replicates_are_thinned_before_their_pairs_are_counted():
+    random = np.random.default_rng(0)
+    model = fj.CoxAnova("~ 1", pattern("uniform", random), over=["x", "y"], window=HOLED, grid=4)
+    draws = made_cox_fit(model, draws=4).draws
+    means = 1e9 * draws.extras["area"].to_numpy()
+    own = pair_correlation(draws, random.poisson(means, (9, len(means))))
+    assert own.replicates.mean(axis=0) == pytest.approx(1, abs=0.15)
 
 
 def from_prior(data, effect, count=400_000):
@@ -129,7 +166,6 @@ def tiny():
     return data, fj.Anova("y ~ g", data, over="x", unit="rep", **options).fit(**OPTIONS)
 
 
-@pytest.mark.slow
 def test_count_loo_and_k_fold_agree_with_the_exact_posteriors(tiny):
     data, fit = tiny
     rows = from_prior(data, 0.8)
@@ -143,7 +179,6 @@ def test_count_loo_and_k_fold_agree_with_the_exact_posteriors(tiny):
             assert ours == pytest.approx(expected, abs=0.06)
 
 
-@pytest.mark.slow
 def test_count_inclusion_agrees_with_the_exact_evidence(tiny):
     data, fit = tiny
     table, absent = fit.inclusion(details=True, draws=8000).loc["g"], from_prior(data, 0.0)

@@ -1,3 +1,6 @@
+import dataclasses
+import itertools
+
 import jax
 import numpy as np
 import numpyro.distributions as dist
@@ -88,6 +91,13 @@ def test_the_results_fit_together(fit):
     ):
         with pytest.raises(fj.InputError):
             ask()
+
+
+def test_the_checks_pass_a_fit_and_flag_it_against_other_counts(fit):
+    assert not fit.checks()["flagged"].any()
+    y = np.where(fit.layout.y > 1, 30.0, 0.0)
+    other = dataclasses.replace(fit.draws, layout=dataclasses.replace(fit.layout, y=y))
+    assert type(fit)(other, fit.model).checks().loc["residual spread", "flagged"]
 
 
 def test_a_highest_density_interval_of_an_exponential_starts_at_zero():
@@ -214,10 +224,15 @@ def test_bad_input_is_refused(make, message):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("link", ["spline", "shared", "matern", fj.LinearLink(lag=0.25), "lmc"])
-@pytest.mark.parametrize("solver", ["auto", "exact"])
+@pytest.mark.parametrize(
+    ("link", "solver"),
+    [
+        *itertools.product(["spline", "shared", fj.LinearLink(lag=0.25), "lmc"], ["auto", "exact"]),
+        ("matern", "auto"),
+    ],
+)
 def test_the_transport_agrees_with_nuts(link, solver, monkeypatch):
-    model = joint(link, solver="auto" if link == "matern" else solver)
+    model = joint(link, solver=solver)
     assert_fits_agree(model.fit(draws=2000, progress=False), long_nuts_run(model, monkeypatch))
 
 

@@ -36,8 +36,12 @@ def test_scenario_fields(shared):
     fit = fitted(fj.Anova(formula, path, over=["lon", "lat"], unit="year", kernel=Sphere()))
     cells = fit.cell_mean().mean("site")
     gap = cells.sel(scenario="A1B") - cells.sel(scenario="E1")
-    print(gap.mean(SAMPLE).values, gap.std(SAMPLE).values)
-    assert (np.abs(gap.mean(SAMPLE) - [0.14, 0.96, 2.37]) < 2 * gap.std(SAMPLE)).all()
+    years = pd.read_csv(path).groupby(["scenario", "period", "year"])["temp_c"].mean()
+    plain = years.groupby(["scenario", "period"]).agg(["mean", "sem"])
+    error = np.hypot(plain["sem"]["A1B"], plain["sem"]["E1"]).to_numpy()
+    shift = gap.mean(SAMPLE) - (plain["mean"]["A1B"] - plain["mean"]["E1"]).to_numpy()
+    print(shift.values / error, gap.std(SAMPLE).values / error)
+    assert (abs(shift) < error).all() and (abs(np.log(gap.std(SAMPLE) / error)) < np.log(2)).all()
 
 
 def test_climate_models(shared):

@@ -50,6 +50,14 @@ def test_flu(shared):
 
         assert (abs(first.mean(SAMPLE) - second.mean(SAMPLE)) < first.std(SAMPLE)).all()
         assert len({bool(fj.excursion(fit.effect(term)).any()) for fit in fits}) == 1
+    # Each cell's level is the plain mean of its patterns' log counts, within that mean's error.
+    logs = np.log(points.groupby(["virustype", "stain", "pattern"]).size() / 3331**2)
+    plain = logs.groupby(["virustype", "stain"]).agg(["mean", "sem"])
+    assert np.ptp(plain["mean"]) > 5 * plain["sem"].mean(), "there should be something to find"
+    for fit in fits:
+        level = fit.cell_mean().mean("site").mean(SAMPLE).to_series()
+        gap = (level - level.mean()) - (plain["mean"] - plain["mean"].mean())
+        assert (abs(gap) < 2 * plain["sem"].mean()).all(), gap
 
 
 def poisson_errors(counts, names):

@@ -157,8 +157,8 @@ def test_one_changed_byte(path):
 
 def test_a_newer_file(path):
     with h5netcdf.File(path, "a") as file:
-        file.attrs["format_version"] = 2
-    with pytest.raises(InputError, match="format 2, from a newer.*Install a newer"):
+        file.attrs["format_version"] = 99
+    with pytest.raises(InputError, match="format 99, from a newer.*Install a newer"):
         read_fit(path)
 
 

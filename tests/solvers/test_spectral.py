@@ -51,7 +51,9 @@ def test_an_underflowing_spectrum_has_finite_gradients(x64):
 )
 def test_too_little_padding_or_resolution_is_a_doubt(padding, length, fault, x64):
     geometry = Spectral(padding).prepare(GRID, [])
-    _, doubts = spectral_remarks(geometry, {"mean": Matern(1.5, 1.0, length)}, {}, GRID)
+    _, doubts = spectral_remarks(
+        Spectral(padding), geometry, {"mean": Matern(1.5, 1.0, length)}, {}, GRID
+    )
     assert [doubt.split()[3] for doubt in doubts] == ([fault] if fault else [])
 
 

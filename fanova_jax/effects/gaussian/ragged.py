@@ -17,10 +17,13 @@ from fanova_jax.effects.gaussian.marginal import Engine, Noise, Summary, linear_
 from fanova_jax.effects.terms import Specification
 from fanova_jax.kernels.arrays import AnyArray
 from fanova_jax.kernels.parameters import free_parameters
-from fanova_jax.linalg import LU, cho_solve, cholesky, solve_lower
+from fanova_jax.linalg import LU, cho_solve, cholesky, invert_lower, solve_lower
 from fanova_jax.solvers.dense import DenseGeometry, Exact
 from fanova_jax.solvers.pairs import Pairs
 from fanova_jax.solvers.spectral import SineGeometry
+
+# Adding a number at an index costs about as much as so many steps of a matrix product.
+SCATTER_COST = 10
 
 
 def clusters(spec: Specification) -> Int[np.ndarray, "cluster slot"]:
@@ -57,6 +60,7 @@ class EliminationEngine(Engine):
 
     Attributes:
         basis: for each slot of each cluster, the weights on one function's values.
+        site: the one value that each slot reads, where the values are those at the sites.
     """
 
     geometry: DenseGeometry | SineGeometry
@@ -65,6 +69,7 @@ class EliminationEngine(Engine):
     used: Bool[np.ndarray, "cluster slot"]
     basis: Float[np.ndarray, "cluster slot value"]
     columns: Float[np.ndarray, "cluster slot column"]
+    site: Int[np.ndarray, "cluster slot"] | None
 
     @classmethod
     def of(cls, spec: Specification, sines: SineGeometry | None) -> "EliminationEngine":
@@ -80,6 +85,7 @@ class EliminationEngine(Engine):
             used=used,
             basis=functions[site] * used[..., None],
             columns=linear_columns(spec).T[rows] * used[..., None],
+            site=site if sines is None else None,
         )
 
     def needs(self, spec: Specification) -> list[set[str]]:
@@ -127,13 +133,29 @@ class EliminationEngine(Engine):
 
     def _transposed(self, spec: Specification, rows: Array) -> Float[Array, "value column"]:
         """Φᵀ times a (cluster, slot, column) array."""
-        product = jnp.einsum("csr,csv,csq->rvq", self._loadings(spec), self.basis, rows)
+        loadings = self._loadings(spec)
+        if self.site is None:
+            product = jnp.einsum("csr,csv,csq->rvq", loadings, self.basis, rows)
+        else:
+            shares = (loadings * self.used[..., None])[..., None] * rows[:, :, None]
+            blank = jnp.zeros((self.basis.shape[-1], *shares.shape[2:]))
+            product = blank.at[self.site].add(shares).swapaxes(0, 1)
         return product.reshape(-1, rows.shape[-1])
 
     def _eliminate(self, spec: Specification, lower: Array) -> Eliminated:
         loadings, solved = self._loadings(spec), cho_solve(lower, self.columns)
-        size = loadings.shape[-1] * self.basis.shape[-1]
-        if spec.replicates is None:
+        values, slots = self.basis.shape[-1], self.used.shape[1]
+        size = loadings.shape[-1] * values
+        if self.site is not None and SCATTER_COST * slots**2 < values**2:
+            # Each pair of slots adds to one pair of sites, and most pairs of sites get nothing.
+            white = invert_lower(lower) * self.used[:, None]
+            inverse = white.mT @ white
+            both = loadings[:, :, None, :, None] * loadings[:, None, :, None]
+            pair = self.site[:, :, None] * values + self.site[:, None]
+            blank = jnp.zeros((values**2, *both.shape[3:]))
+            total = blank.at[pair].add(inverse[..., None, None] * both)
+            precision = total.reshape(values, values, *both.shape[3:]).transpose(2, 0, 3, 1)
+        elif spec.replicates is None:
             # A cluster is one unit, so its share of A is a Kronecker product.
             white, own = solve_lower(lower, self.basis), loadings[:, 0]
             within = white.transpose(0, 2, 1) @ white

@@ -14,7 +14,7 @@ from fanova_jax.effects.latent.blocks import Block, Drawn, Pointwise, SmoothBloc
 from fanova_jax.effects.latent.model import STANDARD, Latent, Observations, poisson_totals
 from fanova_jax.effects.memory import check_memory
 from fanova_jax.effects.terms import Coefficients, Specification, Term
-from fanova_jax.kernels.base import Constant, Kernel, White
+from fanova_jax.kernels.base import Constant, Kernel
 from fanova_jax.kernels.parameters import free_parameters, resolve
 from fanova_jax.kernels.roots import FixedRoot, ProductRoot, Root
 from fanova_jax.solvers.base import Geometry, Solver
@@ -34,7 +34,7 @@ def choose_solver(
 
     Without one given: exact for few sites, the FFT for many on a lattice, and else Vecchia.
     """
-    spectra = all(has_spectrum(k) or isinstance(k, White) for k in kernels)
+    spectra = all(has_spectrum(k) or k.is_white for k in kernels)
     fits_waves = spectra and lattice(sites) is not None
     why = "" if solver else f", because there are {len(sites):,} sites"
     if solver is None and len(sites) <= (DENSE_SITES_ON_A_LATTICE if fits_waves else DENSE_SITES):
@@ -53,7 +53,7 @@ def choose_solver(
 
 def geometry_for(kernel: Kernel, shared: Geometry, sites: int) -> Geometry:
     """White noise needs no solver."""
-    return Pointwise(sites) if isinstance(kernel, White) else shared
+    return Pointwise(sites) if kernel.is_white else shared
 
 
 class Report(eqx.Module):

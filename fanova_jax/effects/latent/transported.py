@@ -139,6 +139,17 @@ class Transported(Density):
         model = bind(self.latent, values)
         return values, model.report(self.build(model, pieces, parts).drawn, model.coefficients)
 
+    def sites(self, values: Values, pieces: list[Any], parts: list[Array]) -> dict[str, Array]:
+        """A draw as the sites of `Latent.numpyro_model`: θ, the white noise and the effects."""
+        model = bind(self.latent, values)
+        built = self.build(model, pieces, parts)
+        each = zip(model.blocks, self.surrogates, pieces, built.whites, strict=True)
+        whites = {
+            f"{block.name}.white": own.turned(transport_of(block).plain_white(block, piece, white))
+            for block, own, piece, white in each
+        }
+        return values | whites | model.report(built.drawn, model.coefficients)[1]
+
     def slopes(self, model: Latent, pieces: list[Factored], built: Built) -> list[Array]:
         """Each block's K⁻¹ f, in its solver's own coordinates."""
         parts = zip(model.blocks, self.surrogates, pieces, built.whites, strict=True)

@@ -92,6 +92,10 @@ class Transport(eqx.Module):
         """The orthogonal map from z to the coordinates of ξ."""
         return z
 
+    def plain_white(self, block: Any, factored: Factored, white: Array) -> Array:
+        """The noise from which the solver's own colouring makes the fields L ξ."""
+        return white
+
     def covered(self, block: Any) -> Any:
         """The share of the field's domain that its sites fill."""
         return 1.0
@@ -149,6 +153,11 @@ class EigenTransport(CholeskyTransport):
 
     def rotate(self, block: Any, factored: Factored, z: Array) -> Array:
         return z @ factored.root[2]
+
+    def plain_white(self, block: Any, factored: Factored, white: Array) -> Array:
+        lower = block.geometry.colouring(block.kernel).lower
+        noise = solve_lower(lower, self.colour(block, factored, white).fields.T).T
+        return jnp.where(lower[0, 0] > 0, noise, white)
 
     def slope(self, block: Any, factored: Factored, white: Array) -> Array:
         return white * _reciprocal(factored.spectrum) @ factored.root[1].T

@@ -3,7 +3,6 @@
 import numpy as np
 from jaxtyping import Float
 
-from fanova_jax.design.patterns import label_key
 from fanova_jax.design.structure import Layout
 from fanova_jax.design.trend import Trend
 from fanova_jax.effects.assembly import Units, coefficient_prior
@@ -11,6 +10,7 @@ from fanova_jax.effects.latent.model import Observations
 from fanova_jax.effects.links.base import Setting
 from fanova_jax.effects.links.building import Trends
 from fanova_jax.errors import InputError
+from fanova_jax.labels import label_key
 
 
 def arrange(

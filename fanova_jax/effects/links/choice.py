@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import Any
 
 from fanova_jax.design.columns import listing
-from fanova_jax.design.patterns import label_key
 from fanova_jax.effects.latent.building import INTERCEPT, choose_solver
 from fanova_jax.effects.links.base import IndependentLink, Link, Setting
 from fanova_jax.effects.links.building import LOG_INTENSITY, UNIT, Wiring, unstructured_kernels
@@ -17,6 +16,7 @@ from fanova_jax.kernels.base import Constant, Kernel, White
 from fanova_jax.kernels.distances import Distance
 from fanova_jax.kernels.parameters import qualify
 from fanova_jax.kernels.stationary import Matern
+from fanova_jax.labels import find_level, label_key
 from fanova_jax.solvers.base import Solver
 from fanova_jax.solvers.spectral import Spectral, has_spectrum
 
@@ -47,9 +47,13 @@ def with_kernels(setting: Setting, kernel: Any) -> Setting:
         raise InputError(
             f"kernel must be a domain kernel such as Matern(), or a dict by field, not {kernel!r}."
         )
-    named = {label_key(name): given for name, given in (kernel or {}).items()}
+    named = {}
+    for name, given in (kernel or {}).items():
+        position = find_level(name, setting.types)
+        named[label_key(name) if position is None else setting.types[position]] = given
     for name, given in named.items():
-        if not isinstance(given, (Constant if name == UNIT else Kernel) | None):
+        suits = isinstance(given, Kernel) and (given.is_constant or name != UNIT)
+        if given is not None and not suits:
             wanted = "Constant(scale)" if name == UNIT else "a domain kernel"
             raise InputError(f"kernel[{name!r}] must be {wanted} or None, not {given!r}.")
     distances = [own.distance for own in named.values() if hasattr(own, "distance")]
@@ -59,7 +63,7 @@ def with_kernels(setting: Setting, kernel: Any) -> Setting:
 
 def wire(link: Link, setting: Setting, unstructured: Any) -> tuple[Wiring, Kernel | None]:
     """The link's parts, and the kernel of a pattern's own level."""
-    if not isinstance(unstructured, bool | White):
+    if not isinstance(unstructured, bool) and not getattr(unstructured, "is_white", False):
         raise InputError(f"unstructured must be True, False or White(scale), not {unstructured!r}.")
     fields, replicated = link.fields(setting), len(setting.counts) > 1
     names = [field.name for field in fields]

@@ -8,7 +8,6 @@ to cell, the unstructured effects and the source's Poisson noise, is averaged ou
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +16,7 @@ from jaxtyping import Array, Float
 from numpy.polynomial.hermite_e import hermegauss, hermevander
 from scipy.special import factorial
 
+from fanova_jax.compiling import stable_jit
 from fanova_jax.effects.links.building import Wiring
 from fanova_jax.effects.space import Values
 from fanova_jax.kernels.base import Points
@@ -26,7 +26,7 @@ NODES, NOISE_NODES = 48, 7
 Pairs = Float[Array, "type type place"]
 
 
-@eqx.filter_jit
+@stable_jit
 def correlation_functions(
     wiring: Wiring,
     values: Values,

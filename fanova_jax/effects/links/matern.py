@@ -7,7 +7,7 @@ independent remainder with the density S₂ (1 − γ²).
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -20,7 +20,6 @@ from fanova_jax.effects.latent.blocks import Drawn, Predictor
 from fanova_jax.effects.links.base import Field, Link, Setting, TypeRoot, finite, link_parameter
 from fanova_jax.errors import InputError
 from fanova_jax.kernels.base import Kernel, Points
-from fanova_jax.kernels.distances import Euclidean
 from fanova_jax.kernels.parameters import Parameter, bounds_of, check_positive, shape_of
 from fanova_jax.kernels.stationary import Matern
 
@@ -33,6 +32,8 @@ class MaternPair(eqx.Module):
     coherence: Any
     length: Any
     axes: int = eqx.field(static=True)
+    is_white: ClassVar[bool] = False
+    is_constant: ClassVar[bool] = False
 
     def cross(self) -> Matern:
         """The cross-covariance's shape, with a variance of one."""
@@ -175,7 +176,7 @@ def _plain(field: Field) -> Matern:
     kernel = field.kernel
     if (
         not isinstance(kernel, Matern)
-        or not isinstance(kernel.distance, Euclidean)
+        or not kernel.has_spectrum
         or shape_of(kernel.length)
         or (isinstance(kernel.scale, np.ndarray) and kernel.scale == 0)
     ):

@@ -10,12 +10,14 @@ from jaxtyping import Float
 from scipy.spatial import KDTree
 
 from fanova_jax.design.cells import Clipped
+from fanova_jax.design.geography import areas_on_sphere
 from fanova_jax.design.scattering import scatter_points
+from fanova_jax.kernels.distances import Euclidean, Sphere
 from fanova_jax.posterior.checks.envelopes import Envelope, p_value
 from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.observing import AtRows
 
-RINGS, UNIFORM, MOST_POINTS = 12, 30, 4000
+RINGS, UNIFORM, MOST_POINTS, LARGEST_EXCESS = 12, 30, 4000, 4
 
 
 def pair_correlation(draws: Draws, replicates: AtRows) -> Envelope | None:
@@ -30,14 +32,16 @@ def pair_correlation(draws: Draws, replicates: AtRows) -> Envelope | None:
     )
     if (sizes * (sizes - 1)).sum() < 20:
         return None
-    cells = _cells(draws)
+    cells, on_sphere = _cells(draws), "radius" in draws.extras
+    metric = Sphere(float(draws.extras["radius"])) if on_sphere else Euclidean()
     spacing = (windows[sizes > 0].sum() / len(points)) ** (1 / points.shape[1])
     side = (cells.upper.max(axis=0) - cells.lower.min(axis=0)).min()
+    side = np.radians(side) * metric.radius if isinstance(metric, Sphere) else side
     radii = np.linspace(0, min(2.4 * spacing, side / 2), RINGS + 1)[1:]
 
     def rings(places: np.ndarray, own: np.ndarray) -> Float[np.ndarray, " ring"]:
         """With each pattern's pairs scaled to the number that the data have."""
-        counts = np.bincount(own, minlength=len(sizes))
+        counts, places = np.bincount(own, minlength=len(sizes)), metric.embed(places)
         weight = sizes * (sizes - 1) / np.maximum(counts * (counts - 1), 1)
         tree = KDTree(np.column_stack([places, 2 * radii[-1] * own]))
         first, second = tree.query_pairs(radii[-1], output_type="ndarray").T
@@ -46,20 +50,30 @@ def pair_correlation(draws: Draws, replicates: AtRows) -> Envelope | None:
         return np.bincount(ring, weight[own[first]], RINGS)
 
     def scattered(counts: np.ndarray) -> np.ndarray:
-        row, places = scatter_points(cells, counts, random)
+        row, places = scatter_points(cells, counts, random, on_sphere)
         return rings(places, layout.row_unit[row])
+
+    def thinned(counts: np.ndarray) -> np.ndarray:
+        """A wild replicate is thinned further, since its pairs could take minutes to count."""
+        totals = np.maximum(np.bincount(layout.row_unit, counts, len(sizes)), 1)
+        shares = np.minimum(share, LARGEST_EXCESS * np.maximum(sizes, 10) / totals)
+        return random.binomial(counts.astype(int), shares[layout.row_unit])
 
     even = area * (np.maximum(sizes, 10) / windows)[layout.row_unit]
     uniform = np.mean([scattered(random.poisson(even)) for _ in range(UNIFORM)], axis=0)
-    simulated = np.stack([scattered(random.binomial(y.astype(int), share)) for y in replicates])
+    simulated = np.stack([scattered(thinned(y)) for y in replicates])
     observed = rings(points, unit)[None]
     # Pairs within each distance gather the evidence that single rings scatter.
     ours, theirs = (np.sqrt(own.cumsum(axis=1) + 0.375) for own in (observed, simulated))
     excess = (ours[0] - theirs.mean(axis=0)) / np.maximum(theirs.std(axis=0), 1e-9)
     ring = np.abs(excess).argmax()
     problem = (
-        f"Points cluster within {radii[ring]:.3g} more than the model's do. Use a finer `grid`, "
-        "and keep the patterns' residual fields."
+        f"Points cluster within {radii[ring]:.3g} more than the model's do. Use a finer `grid`"
+        + (
+            "."
+            if "residual" in draws.effects or len(sizes) == 1
+            else ", or give each pattern a residual field."
+        )
     )
     if excess[ring] < 0 and observed[0, : ring + 1].sum() < uniform[: ring + 1].sum():
         problem = (
@@ -95,6 +109,9 @@ def _cells(draws: Draws) -> Clipped:
         lower, upper = np.maximum(lower, bounds[:, 0]), np.minimum(upper, bounds[:, 1])
     if "windows" in extras:
         cut = extras["area"] < (upper - lower).prod(axis=1) * (1 - 1e-9)
+        if "radius" in extras:
+            boxes = Clipped(layout.row_site, extras["area"], lower, upper, shapes)
+            cut = extras["area"] < areas_on_sphere(boxes, float(extras["radius"])) * (1 - 1e-9)
         whole = shapely.box(*lower.T, *upper.T)
         if "cells" in extras:
             whole, cut = shapely.from_wkb(extras["cells"])[layout.row_site], np.ones_like(cut)

@@ -5,6 +5,8 @@ from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 from scipy.special import expit
 
+from fanova_jax.kernels.base import Kernel
+from fanova_jax.posterior.advice import more_flexible, other_family
 from fanova_jax.posterior.checks.envelopes import Envelope, p_value
 from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.observing import AtRows
@@ -24,8 +26,8 @@ def distribution(draws: Draws, replicates: AtRows, prior: bool) -> Envelope:
     problem = (
         "The prior hardly ever gives data like these. Check the priors' units, in print(model)."
         if prior
-        else "The values are not distributed as the model's are. Look for outliers, and try "
-        + ("another family, such as negbin or zip." if counts else "transforming the response.")
+        else "The values are not distributed as the model's are. "
+        + other_family(draws.family, y, replicates)
     )
     name = "prior predictive" if prior else "posterior predictive"
     return Envelope(
@@ -71,16 +73,27 @@ def spread(draws: Draws, ours: AtRows, theirs: AtRows, predictor: AtRows) -> Env
         simulated,
         p_value(shape_and_size(observed), shape_and_size(simulated)),
         "The residuals' size is not the model's everywhere. Bands are too narrow where it is "
-        "larger, and too wide where it is smaller. Try a transformed response or another family, "
-        "or fit parts of the domain apart.",
+        "larger, and too wide where it is smaller. "
+        + (
+            "Try a transformed response, or fit parts of the domain apart."
+            if draws.family == "gaussian"
+            else "If it is larger in places, try a further term or covariate."
+        ),
         "dates" if dated else "linear",
     )
 
 
 def correlation(
-    draws: Draws, points: Float[np.ndarray, "site axis"], ours: AtRows, theirs: AtRows
+    draws: Draws,
+    points: Float[np.ndarray, "site axis"],
+    ours: AtRows,
+    theirs: AtRows,
+    residual: Kernel | None,
 ) -> Envelope | None:
     """Of one unit's residuals at two sites, by the distance between their `points`."""
+    remedy = "The model has no residual field, which would allow for that."
+    if residual is not None:
+        remedy = f"The residual's kernel does not suit them. {more_flexible('residual', residual)}"
     layout = draws.layout
     first, second = _pairs(layout.row_unit, points[layout.row_site])
     distance = np.linalg.norm(
@@ -93,8 +106,13 @@ def correlation(
     sizes = np.bincount(label)
 
     def of(own: AtRows) -> np.ndarray:
-        sums = [np.bincount(label, r[first] * r[second]) / (r @ r / len(r) or 1.0) for r in own]
-        return np.stack(sums) / sizes
+        """Each bin is scaled by its own residuals, whose size may change along the domain."""
+
+        def sums(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+            return np.stack([np.bincount(label, r[one] * r[other]) for r in own])
+
+        size = np.sqrt(sums(first, first)) * np.sqrt(sums(second, second))
+        return sums(first, second) / np.where(size > 0, size, 1.0)
 
     def with_pooled(own: np.ndarray) -> np.ndarray:
         """And over all pairs up to each distance, since one bin may hold only a few."""
@@ -110,8 +128,7 @@ def correlation(
         simulated,
         p_value(with_pooled(observed), with_pooled(simulated)),
         "A unit's residuals are not correlated as the model's are, so the effects' bands have the "
-        'wrong width. Give kernel["residual"] a free order, as in Matern(nu=None) + White(), or a '
-        "sum of kernels with a short and a long length.",
+        f"wrong width. {remedy}",
     )
 
 

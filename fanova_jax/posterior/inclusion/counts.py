@@ -10,7 +10,6 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +18,7 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 from scipy.special import logsumexp, ndtr
 
+from fanova_jax.compiling import stable_jit
 from fanova_jax.effects.latent.model import Latent
 from fanova_jax.effects.terms import Specification
 from fanova_jax.errors import InputError
@@ -89,7 +89,7 @@ def under_umbrellas(latent: Latent, scales: Mapping[str, list[Free]]) -> Latent:
     )
 
 
-@eqx.filter_jit
+@stable_jit
 def _ratios(prior: Umbrella, scale: Any) -> tuple[Array, Array]:
     """log p/q for each stretch of p, and log s/q."""
     log, umbrella = jnp.log(scale), prior.log_prob(scale)

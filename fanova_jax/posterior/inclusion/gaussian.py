@@ -8,7 +8,6 @@ import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +15,7 @@ import scipy.stats
 from jaxtyping import Array, Float
 from scipy.special import logsumexp, softmax
 
+from fanova_jax.compiling import stable_jit
 from fanova_jax.effects.drawwise import pad
 from fanova_jax.effects.gaussian.marginal import Marginal
 from fanova_jax.effects.space import ParameterSpace
@@ -60,13 +60,13 @@ def gaussian_evidence(
     return Evidence(logs, logs[0] + errors * random.standard_normal((1000, len(models))))
 
 
-@eqx.filter_jit
+@stable_jit
 def _positions(space: ParameterSpace, values: Any) -> Array:
     # Not vmap, which would hand NumPyro's Cholesky factors to LAPACK as a batch: see `linalg`.
     return jax.lax.map(space.start, values)
 
 
-@eqx.filter_jit
+@stable_jit
 def _evaluate(model: Marginal, kept: Any, positions: Any) -> Float[Array, "draw stretch"]:
     """`kept` is false for each parameter of an absent term, whose prior integrates to one."""
     space, spec = model.space, model.spec

@@ -1,10 +1,11 @@
-"""Priors as pytrees whose leaves come in the same order in every process.
+"""Compiled programs that are the same in every process, so that the cache on disk finds them.
 
 NumPyro flattens a distribution in the order of a set of names, which Python shuffles at each start.
-A compiled program's arguments would move with it, so that the cache on disk would miss, and a
-checkpoint would not know its own model.
+A program's arguments would move with it, and a checkpoint would not know its own model. So priors
+travel as stand-ins whose leaves have a fixed order.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -51,11 +52,23 @@ def with_priors(tree: Any) -> Any:
     return jax.tree.map(restore, tree, is_leaf=lambda node: isinstance(node, _Ordered))
 
 
-@eqx.filter_jit
-def _call(function: Callable[..., Any], arguments: Any) -> Any:
-    return function(*with_priors(arguments))
+@functools.cache
+def stable_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`eqx.filter_jit` for a module-level function whose arguments may hold priors."""
+
+    def program(*arguments: Any) -> Any:
+        return function(*with_priors(arguments))
+
+    program.__name__ = function.__name__
+    compiled = eqx.filter_jit(program)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return compiled(*in_fixed_order(arguments))
+
+    return call
 
 
 def call_compiled(function: Callable[..., Any], *arguments: Any) -> Any:
-    """A module-level function's result in NumPy, by a program that the cache on disk can find."""
-    return jax.device_get(_call(function, in_fixed_order(arguments)))
+    """A module-level function's result in NumPy."""
+    return jax.device_get(stable_jit(function)(*arguments))
