@@ -247,6 +247,6 @@ def test_a_plain_fit_imports_no_heavy_library():
         "import io, sys; from fanova_jax.design import layout, trend;"
         "made = layout.build_layout('y ~ 1', io.StringIO('t,y\\n1,2\\n2,3'), over='t');"
         "trend.Trend('1', made.rows);"
-        "print({'jax', 'formulaic', 'shapely', 'xarray', 'charset_normalizer'} & set(sys.modules))"
+        "print({'jax', 'formulaic', 'shapely', 'xarray', 'chardet'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
