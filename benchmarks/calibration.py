@@ -27,7 +27,7 @@ from matplotlib.figure import Figure
 
 import fanova_jax as fj
 from fanova_jax.effects.gaussian.marginal import Marginal
-from fanova_jax.effects.space import ParameterSpace
+from fanova_jax.effects.parameters import ParameterSpace
 from fanova_jax.kernels import Constant, Matern, White
 
 KEPT, PROB, LEVEL = 99, 0.9, 0.99

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.problem import Arrays, picked
-from fanova_jax.posterior.convergence import convergence
+from fanova_jax.posterior.diagnostics.verdict import convergence
 
 R_HAT_LIMIT = 1.01
 # A difference counts if it is beyond both Monte Carlo error and a small share of the posterior sd.

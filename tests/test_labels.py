@@ -42,4 +42,4 @@ def test_a_contrast_takes_numbers_as_text():
 def test_a_constraint_takes_numbers_as_text(kind, rows):
     table = tiny_table().replace({"g": {"a": 1.0, "b": 2.0}}).astype({"g": float})
     model = fj.Anova("y ~ g", table, over="t", unit="plot", levels={"g": kind("1")})
-    assert np.abs(model.spec.terms[1].root.matrix()).ravel().tolist() == rows
+    assert np.abs(model.spec.terms[1].loadings.matrix()).ravel().tolist() == rows

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from benchmarks.problem import Arrays
-from fanova_jax.posterior.convergence import FEWEST_DRAWS
+from fanova_jax.posterior.diagnostics.verdict import FEWEST_DRAWS
 
 # The manuals' warm-up, and the shortest in which the samplers still adapt a mass matrix.
 USUAL_WARMUP, LEAST_WARMUP = 1000, 20

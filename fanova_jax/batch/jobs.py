@@ -1,4 +1,4 @@
-"""One fit as a job: what tells it from others, how it travels, and how a worker does it."""
+"""One fit as a job: what tells it from others, how a worker does it, and the file of its result."""
 
 import dataclasses
 import functools
@@ -6,9 +6,13 @@ import hashlib
 import inspect
 import json
 import os
+import re
 import warnings
-from collections.abc import Callable, Generator, Hashable, Mapping
+import zipfile
+from collections import Counter
+from collections.abc import Callable, Generator, Hashable, Iterable, Mapping
 from concurrent.futures import CancelledError, Future, as_completed
+from pathlib import Path
 from typing import Any
 
 import cloudpickle
@@ -16,15 +20,19 @@ import jax
 import numpy as np
 
 from fanova_jax.batch.workers import as_executor
-from fanova_jax.errors import FanovaWarning
+from fanova_jax.errors import FanovaWarning, InputError
 from fanova_jax.inference.fingerprints import fingerprint, fingerprint_of_reads
 from fanova_jax.inference.options import Options
-from fanova_jax.inference.progress import progress_bar
-from fanova_jax.posterior.packing import Parts, pack
-from fanova_jax.posterior.verdict import doubt_of
+from fanova_jax.inference.runner import progress_bar
+from fanova_jax.models.fit import load
+from fanova_jax.models.recipe import UnsavableError, decode, encode
+from fanova_jax.posterior.diagnostics.verdict import doubt_of
+from fanova_jax.posterior.storage.files import atomic_path
+from fanova_jax.posterior.storage.packing import Packed, Parts, pack
 
 # The other options change how a fit is computed, but not its draws.
 _SETTINGS = ("seed", "chains", "draws", "warmup", "method")
+_PLAIN = re.compile(r"(?!(con|prn|aux|nul|com\d|lpt\d)(\.|$))\w([\w.-]{0,48}\w)?", re.IGNORECASE)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -93,10 +101,8 @@ def work(message: bytes, sender: int) -> bytes:
     with jax.enable_x64(True):
         job = cloudpickle.loads(message)
     fit = job.model.fit(**vars(job.options))
-    doubt = doubt_of(fit.verdict)
-    return cloudpickle.dumps(
-        Done(job.summarise(fit) if job.summarise else (type(fit), fit.draws), doubt)
-    )
+    result = job.summarise(fit) if job.summarise else (type(fit), fit.draws)
+    return cloudpickle.dumps(Done(result, doubt_of(fit.verdict)))
 
 
 def _outcome(future: Future[bytes], job: Job) -> Done | BaseException:
@@ -122,7 +128,7 @@ def _digest_parts(value: Any) -> Parts:
     if inspect.isfunction(value):
         # Here a function that it closes over stands by its code, since that may call it back.
         held = inspect.getclosurevars(value).nonlocals.values()
-        values = [own.__code__ if inspect.isfunction(own) else own for own in held]
+        values = [item.__code__ if inspect.isfunction(item) else item for item in held]
         parts = [value.__code__, value.__defaults__, value.__kwdefaults__, values]
         return "function", parts + list(filter(None, [fingerprint_of_reads(value)]))
     if inspect.iscode(value):
@@ -130,3 +136,63 @@ def _digest_parts(value: Any) -> Parts:
     if isinstance(value, set | frozenset):
         return "set", sorted(map(repr, value))
     return type(value).__qualname__, [fingerprint(value)]
+
+
+def file_stems(names: Iterable[Hashable]) -> dict[Hashable, str]:
+    """A file name for each name: itself if every file system takes it and tells it from the rest.
+
+    Any other, such as "a/b" or "..", becomes its letters and a digest.
+    """
+    texts = {name: str(name) for name in names}
+    alike = Counter(text.casefold() for text in texts.values())
+    stems = {}
+    for name, text in texts.items():
+        if not _PLAIN.fullmatch(text) or alike[text.casefold()] > 1:
+            letters = "-".join(re.findall(r"\w+", text))[:40] or "fit"
+            text = f"{letters}-{hashlib.sha256(ascii(name).encode()).hexdigest()[:10]}"
+        stems[name] = text
+    return stems
+
+
+def stamped(fit: Any, job: Job) -> Any:
+    """The fit, bearing its job's identity. In a list, it stays out of the report."""
+    run = fit.draws.run | {"job": [job.identity]}
+    return type(fit)(dataclasses.replace(fit.draws, run=run), job.model)
+
+
+def write_result(path: Path, job: Job, done: Done) -> None:
+    """A fit as `Fit.save` writes it, or a summary as plain arrays."""
+    if job.summarise is None:
+        stamped(done.result, job).save(path)
+        return
+    try:
+        packed = encode({"job": job.identity, "summary": done.result, "doubt": done.doubt})
+    except UnsavableError as error:
+        raise InputError(
+            f"The summary cannot be kept in `out`: {error}. Let `summarise` return numbers, text, "
+            "arrays, pandas or xarray objects, or dicts and lists of these."
+        ) from None
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        np.savez(file, *packed.arrays, tree=json.dumps(packed.tree))
+
+
+def read_result(path: Path, job: Job, remedy: str) -> Done:
+    """What an earlier run of the same job left. That of any other job is refused."""
+    if job.summarise is None:
+        fit = load(path)
+        (identity,) = fit.draws.run.get("job", [None])
+        done = Done(type(fit)(fit.draws, job.model), doubt_of(fit.verdict))
+    else:
+        try:
+            with np.load(path, allow_pickle=False) as saved:
+                arrays = [saved[f"arr_{index}"] for index in range(len(saved) - 1)]
+                kept = decode(Packed(json.loads(saved["tree"].item()), arrays))
+            identity, done = kept["job"], Done(kept["summary"], kept["doubt"])
+        except (ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile) as error:
+            raise InputError(f"{path} is damaged, or no summary of a fit. {remedy}") from error
+    if identity != job.identity:
+        other = "or other settings"
+        if job.summarise:
+            other = "other settings, or another `summarise` or other values of what it reads"
+        raise InputError(f"{path} is the result of other data, another model, {other}. {remedy}")
+    return done

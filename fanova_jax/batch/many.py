@@ -3,18 +3,16 @@
 import contextlib
 import dataclasses
 import os
-import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from fanova_jax.batch.jobs import Done, Job, run_jobs
-from fanova_jax.batch.results import file_stems, read_result, write_result
+from fanova_jax.batch.jobs import Done, Job, file_stems, read_result, run_jobs, write_result
 from fanova_jax.design.columns import listing
-from fanova_jax.errors import FanovaWarning, InputError
+from fanova_jax.errors import InputError, warn
 from fanova_jax.inference.checkpoint import remove_checkpoint
 from fanova_jax.inference.options import Options
-from fanova_jax.posterior.files import PathLike, atomic_path
+from fanova_jax.posterior.storage.files import PathLike, atomic_path
 
 _REMEDY = "Delete it, or give another `out`."
 
@@ -55,10 +53,10 @@ def fit_many(
         raise InputError(f"summarise must be a function of a fit, not {summarise!r}.")
     jobs = {}
     for name, model in named.items():
-        own: dict[str, Any] = options | {"seed": seeds[name], "progress": False}
+        settings: dict[str, Any] = options | {"seed": seeds[name], "progress": False}
         if options.get("checkpoint") is not None:
-            own["checkpoint"] = Path(options["checkpoint"]).expanduser() / stems[name]
-        jobs[name] = Job(model, Options(**own), summarise)
+            settings["checkpoint"] = Path(options["checkpoint"]).expanduser() / stems[name]
+        jobs[name] = Job(model, Options(**settings), summarise)
 
     paths = {} if out is None else _paths(Path(out).expanduser(), stems, summarise is not None)
     outcomes: dict[Hashable, Done | BaseException] = {
@@ -121,24 +119,20 @@ def _keep(path: Path, job: Job, done: Done) -> None:
     try:
         write_result(path, job, done)
     except (InputError, OSError) as error:
-        warnings.warn(f"{path} was not written. {error}", FanovaWarning, stacklevel=3)
+        warn(f"{path} was not written. {error}", stacklevel=3)
     else:
         remove_checkpoint(job.options.checkpoint)
 
 
 def _announce(outcomes: Mapping[Hashable, Done | BaseException]) -> None:
-    failed = {
-        name: f"{type(own).__name__}: {own}"
-        for name, own in outcomes.items()
-        if not isinstance(own, Done)
-    }
-    doubted = {n: own.doubt for n, own in outcomes.items() if isinstance(own, Done) and own.doubt}
+    errors = {name: end for name, end in outcomes.items() if not isinstance(end, Done)}
+    failed = {name: f"{type(error).__name__}: {error}" for name, error in errors.items()}
+    doubted = {n: end.doubt for n, end in outcomes.items() if isinstance(end, Done) and end.doubt}
     for reasons, what in [(failed, "failed"), (doubted, "should not be trusted yet")]:
         if reasons:
             name, reason = next(iter(reasons.items()))
-            warnings.warn(
+            warn(
                 f"{len(reasons):,} of {len(outcomes):,} fits {what}: {listing(reasons, 10)}. "
                 f"Of {name!r}: {reason}",
-                FanovaWarning,
                 stacklevel=3,
             )

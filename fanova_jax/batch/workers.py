@@ -9,9 +9,8 @@ from typing import Any
 
 import psutil
 
-from fanova_jax.effects.memory import GIGABYTE
-from fanova_jax.errors import InputError
-from fanova_jax.inference.chains import is_accelerator
+from fanova_jax.errors import GIGABYTE, InputError
+from fanova_jax.inference.runner import is_accelerator
 from fanova_jax.inference.runtime import find_devices, usable_cores
 
 # What a worker needs to compile a model, before any draws.

@@ -2,17 +2,31 @@
 
 import io
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from fanova_jax.cli import commands
 from fanova_jax.cli.arguments import make_parser
-from fanova_jax.cli.remedies import with_flags
 from fanova_jax.errors import FanovaWarning, InputError
 
 BAD_INPUT, INTERRUPTED = 2, 130
+# The flags that stand for the Python arguments which a message recommends.
+_FLAGS = {
+    r"\b(solver|method|link|source)=[\"'](\w+)[\"']": r"--\1 \2",
+    r"\bdraws=(\d+)": r"--draws \1",
+    r"\bVecchia\(neighbours=(\d+)": r"--neighbours \1",
+    r"\bMatern\(nu=None\)": "--nu free",
+    r"\bkernel=Sphere\(\)": "--sphere",
+    r"\bBinomial\(trials=": "--trials",
+    r"\bIndependent\(\)": "--random",
+    r"\bover=\['(\w+)', '(\w+)'\]": r"--over \1 \2",
+    r"\bdates=\['(\w+)'\]": r"--dates \1",
+    r"\boverwrite=True": "--overwrite",
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -21,9 +35,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     status = 0
     try:
-        options = make_parser().parse_args(argv)
+        options = (parser := make_parser()).parse_args(argv)
         with _plain_warnings():
-            status = options.run(options) or 0
+            run = getattr(commands, str(options.command), lambda _: parser.print_help())
+            status = run(options) or 0
         sys.stdout.flush()
     except InputError as error:
         print(f"fanova: error: {with_flags(str(error))}", file=sys.stderr)
@@ -57,3 +72,10 @@ def _plain_warnings() -> Iterator[None]:
         warnings.simplefilter("always", FanovaWarning)
         warnings.showwarning = show
         yield
+
+
+def with_flags(message: str) -> str:
+    """The message, followed by those flags that it does not name itself."""
+    found = [m.expand(flag) for form, flag in _FLAGS.items() for m in re.finditer(form, message)]
+    lacking = [flag for flag in dict.fromkeys(found) if flag.split()[0] not in message]
+    return f"{message} (As flags: {', '.join(lacking)}.)" if lacking else message

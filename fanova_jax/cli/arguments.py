@@ -1,18 +1,12 @@
 """The commands and their options. Each group of options serves any command that needs it."""
 
+import argparse
 import math
-from argparse import (
-    ArgumentParser,
-    ArgumentTypeError,
-    BooleanOptionalAction,
-    RawDescriptionHelpFormatter,
-)
+from argparse import ArgumentParser, ArgumentTypeError
 from collections.abc import Callable
 from typing import Any
 
 from fanova_jax import __version__
-from fanova_jax.cli import commands
-from fanova_jax.cli.joint import add_link
 
 _EXAMPLES = """examples:
   fanova demo
@@ -21,64 +15,63 @@ _EXAMPLES = """examples:
   fanova cox cells.csv "~ group" --over x y --unit slide --window 0 1 0 1 --grid 10 --out out
   fanova joint trees.csv --over x y --by species --window 0 1 0 1 --grid 32 --link lmc --out out
 """
-_COLUMNS: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "COLUMN"}
+_SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
+_COLUMNS: dict[str, Any] = _SEVERAL | {"metavar": "COLUMN"}
+
+
+# Each link's class, and the options that it takes.
+LINK_OPTIONS = {
+    "linear": ("LinearLink", ("source", "lag", "own")),
+    "spline": ("SplineLink", ("source", "lag", "own", "order", "intervals")),
+    "independent": ("IndependentLink", ()),
+    "lmc": ("LMC", ("own", "rank", "triangular")),
+    "shared": ("SharedComponent", ()),
+    "matern": ("BivariateMatern", ()),
+}
 
 
 def make_parser(kind: type[ArgumentParser] = ArgumentParser) -> ArgumentParser:
-    """The parser of every command. It sets `run`, the function to call with the options."""
+    """The parser of every command. It sets `command`, which names a function of `commands`."""
     # An abbreviation would stop working on the day that another option shared its start.
-    manner: dict[str, Any] = {"formatter_class": RawDescriptionHelpFormatter, "allow_abbrev": False}
+    formatter = argparse.RawDescriptionHelpFormatter
+    manner: dict[str, Any] = {"formatter_class": formatter, "allow_abbrev": False}
     description = "Bayesian functional ANOVA with Gaussian processes."
     parser = kind("fanova", description=description, epilog=_EXAMPLES, **manner)
     parser.add_argument("--version", action="version", version=f"fanova {__version__}")
-    parser.set_defaults(run=lambda options: parser.print_help())
-    choices = parser.add_subparsers(title="commands", metavar="COMMAND")
+    choices = parser.add_subparsers(title="commands", metavar="COMMAND", dest="command")
 
-    def command(run: Callable[..., Any], summary: str, usage: str) -> ArgumentParser:
-        name = run.__name__
-        own = choices.add_parser(
-            name, help=summary, description=summary, usage=f"fanova {name} {usage}", **manner
-        )
-        own.prog = f"fanova {name}"
-        own.set_defaults(run=run, command=name)
-        return own
+    def command(name: str, summary: str, usage: str) -> ArgumentParser:
+        words: Any = {"help": summary, "description": summary, "usage": f"fanova {name} {usage}"}
+        return choices.add_parser(name, prog=f"fanova {name}", **words, **manner)
 
     fit = command(
-        commands.fit,
+        "fit",
         "fit curves or fields, and write the results and a report",
         "FILE FORMULA --over COLUMN [COLUMN ...] --out DIR [options]",
     )
     fit.epilog = _EXAMPLES
     add_design(fit)
-    fit.add_argument(
-        "--family",
-        choices=["gaussian", "poisson", "negbin", "zip", "binomial"],
-        default="gaussian",
-        help="the response's distribution (default: gaussian)",
-    )
+    _choice(fit.add_argument, "--family", "gaussian poisson negbin zip binomial", "of the response")
     fit.add_argument("--trials", metavar="COLUMN", help="a binomial's trials: a column or a number")
     for add in (add_output, add_terms, add_covariance, add_sampling, add_reading):
         add(fit)
 
     cox = command(
-        commands.cox,
+        "cox",
         "fit point patterns, and write the results and a report",
         "FILE FORMULA --over COLUMN [COLUMN ...] --window ... --grid ... --out DIR [options]",
     )
     add_design(cox, "point", '"~ a * b", or "~ 1" for one pattern')
     add_points(cox)
     cox.add_argument("--marks", metavar="COLUMN", help="a number that each point carries")
-    cox.add_argument(
-        "--family",
-        choices=["poisson", "negbin", "zip"],
-        default="poisson",
-        help="the distribution of a cell's count (default: poisson)",
+    _choice(
+        cox.add_argument, "--family", "poisson negbin zip", "the distribution of a cell's count"
     )
     for add in (add_output, add_terms, add_covariance, add_sampling, add_reading):
         add(cox)
 
     joint = command(
-        commands.joint,
+        "joint",
         "fit how types of point interact, and write the results and a report",
         "FILE --over COLUMN [COLUMN ...] --by COLUMN --window ... --grid ... --out DIR [options]",
     )
@@ -86,19 +79,15 @@ def make_parser(kind: type[ArgumentParser] = ArgumentParser) -> ArgumentParser:
     for add in (add_link, add_points, add_output, add_covariance, add_sampling, add_reading):
         add(joint)
 
-    add_batch(command(commands.batch, "run a list of fits side by side", "FILE [options]"))
+    add_batch(command("batch", "run a list of fits side by side", "FILE [options]"))
 
-    report = command(commands.report, "write the report of a saved fit", "FIT [options]")
+    report = command("report", "write the report of a saved fit", "FIT [options]")
     report.add_argument("fit", metavar="FIT", help="a fit.nc, or the folder that holds one")
-    report.add_argument(
-        "--out",
-        metavar="PATH",
-        help="an .html file, or a folder that also gets the two tables (default: report.html "
-        "beside the fit)",
-    )
+    out = "an .html file, or a folder that also gets the two tables (default: beside the fit)"
+    report.add_argument("--out", metavar="PATH", help=out)
     report.add_argument("--overwrite", action="store_true", help="replace earlier results")
 
-    demo = command(commands.demo, "fit a simulated experiment whose truth is known", "[options]")
+    demo = command("demo", "fit a simulated experiment whose truth is known", "[options]")
     add_output(demo, default="demo")
     add_sampling(demo)
     return parser
@@ -117,31 +106,48 @@ def add_design(
     add("--unit", help="what, with the factors, tells one curve or map from another", **_COLUMNS)
 
 
+def _choice(
+    add: Callable[..., Any], flag: str, choices: str, what: str, unset: bool = False
+) -> None:
+    """An option whose first choice is its default. If `unset`, the library supplies that."""
+    first, *_ = names = choices.split()
+    add(flag, choices=names, default=None if unset else first, help=f"{what} (default: {first})")
+
+
 def add_points(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("points").add_argument
-    add(
-        "--window",
-        nargs="+",
-        required=True,
-        metavar="LIMIT",
-        help="where points were looked for: XMIN XMAX YMIN YMAX, or a file of vertices or GeoJSON",
-    )
-    add(
-        "--grid",
-        nargs="+",
-        required=True,
-        metavar="N",
-        help="cells along every axis, or along each, or a GeoJSON file of polygons",
-    )
+    where = "where points were looked for: XMIN XMAX YMIN YMAX, or a file of vertices or GeoJSON"
+    add("--window", nargs="+", required=True, metavar="LIMIT", help=where)
+    cells = "cells along every axis, or along each, or a GeoJSON file of polygons"
+    add("--grid", nargs="+", required=True, metavar="N", help=cells)
     add("--patterns", metavar="FILE", help="a table of all units, so that an empty pattern counts")
     add("--covariates", metavar="FILE", help="a raster or table, whose columns join the trend")
 
 
+def add_link(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("interaction").add_argument
+    add("--by", required=True, metavar="COLUMN", help="the points' types")
+    add("--types", metavar="TYPE", help="those to fit, the source first (default: all)", **_SEVERAL)
+    _choice(add, "--link", " ".join(LINK_OPTIONS), "how they interact")
+    _choice(add, "--source", "field latent counts", "what a linear or spline link reads", True)
+    add("--lag", type=float, metavar="LENGTH", help="how far the targets lag, in one dimension")
+    fields = "whether types have fields of their own too (default: yes, but no for lmc)"
+    add("--own", action=argparse.BooleanOptionalAction, help=fields)
+    add("--order", type=int, choices=[1, 2], help="of a spline's random walk (default: 2)")
+    add("--intervals", type=int, metavar="N", help="between a spline's knots (default: 12)")
+    add("--rank", type=int, metavar="N", help="an lmc's common fields (default: as many as types)")
+    add(
+        "--triangular",
+        action=argparse.BooleanOptionalAction,
+        help="an lmc's loadings (default: they are)",
+    )
+    add("--unstructured", action="store_true", help="add noise that is independent by cell")
+    add("--trend", metavar="FORMULA", help='coefficients for each type, such as "1 + elev"')
+
+
 def add_batch(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add(
-        "file", metavar="FILE", help="TOML, with a [[fit]], [[cox]] or [[joint]] table for each fit"
-    )
+    add("file", metavar="FILE", help="TOML, with a [[fit]], [[cox]] or [[joint]] table for each")
     add("--out", metavar="DIR", help="gets a folder for each fit (default: FILE less its suffix)")
     add("--overwrite", action="store_true", help="replace results of other data or settings")
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
@@ -153,28 +159,17 @@ def add_batch(parser: ArgumentParser) -> None:
 
 def add_output(parser: ArgumentParser, default: str | None = None) -> None:
     add = parser.add_argument_group("output").add_argument
-    add(
-        "--out",
-        metavar="DIR",
-        default=default,
-        required=default is None,
-        help="the folder for fit.nc, table.csv, effects.csv and report.html"
-        + (f" (default: {default})" if default else ""),
-    )
+    folder = "the folder for fit.nc, table.csv, effects.csv and report.html"
+    folder += f" (default: {default})" if default else ""
+    add("--out", metavar="DIR", default=default, required=default is None, help=folder)
     add("--overwrite", action="store_true", help="replace earlier results in that folder")
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
 
 def add_terms(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("terms").add_argument
-    add(
-        "--reference",
-        nargs="+",
-        action="extend",
-        type=_assignment,
-        metavar="FACTOR=LEVEL",
-        help="measure a factor's effects from this level (default: they sum to zero)",
-    )
+    reference = "measure a factor's effects from this level (default: they sum to zero)"
+    add("--reference", type=_assignment, metavar="FACTOR=LEVEL", help=reference, **_SEVERAL)
     add("--random", help="factors with independent levels, such as the subject", **_COLUMNS)
     add("--ar1", metavar="COLUMN", help="a cell's replicates are an AR(1) series in this time")
     add("--trend", metavar="FORMULA", help='ordinary coefficients, such as "1 + year"')
@@ -184,44 +179,21 @@ def add_terms(parser: ArgumentParser) -> None:
 
 def add_covariance(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("covariance").add_argument
-    add(
-        "--kernel",
-        choices=["matern", "squared-exponential", "wendland"],
-        help="every term's kernel (default: matern)",
-    )
+    _choice(add, "--kernel", "matern squared-exponential wendland", "every term's kernel", True)
     add("--nu", type=_order, help="Matern's order, or 'free' to estimate it (default: by the data)")
-    add(
-        "--period",
-        action="append",
-        type=_period,
-        metavar="[COLUMN=]LENGTH",
-        help="the domain, or this axis of it, wraps round after this length: 12 for months",
-    )
+    period = "the domain, or this axis of it, wraps round after this length: 12 for months"
+    add("--period", action="append", type=_period, metavar="[COLUMN=]LENGTH", help=period)
     add("--sphere", action="store_true", help="the domain is longitude and latitude, in degrees")
     add("--separable", action="store_true", help="give each axis a kernel and length of its own")
 
 
 def add_sampling(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("computation").add_argument
-    add(
-        "--solver",
-        choices=["auto", "exact", "vecchia", "spectral"],
-        default="auto",
-        help="the linear algebra (default: by the data's structure and size)",
-    )
+    _choice(add, "--solver", "auto exact vecchia spectral", "the linear algebra")
     add("--neighbours", type=_whole(1), metavar="N", help="use Vecchia with so many neighbours")
-    add(
-        "--padding",
-        type=_positive,
-        metavar="SHARE",
-        help="spectral, with this margin of the extent",
-    )
+    add("--padding", type=_positive, metavar="SHARE", help="spectral, with this relative margin")
     add("--basis", type=_whole(1), metavar="N", help="spectral, with so many sines along each axis")
-    add(
-        "--method",
-        choices=["auto", "nuts", "laplace"],
-        help="the sampler (default: the fastest exact one); laplace is quick and approximate",
-    )
+    _choice(add, "--method", "auto nuts laplace", "the sampler; laplace is approximate", True)
     add("--seed", type=_whole(0), default=0, metavar="N", help="reproduces a fit (default: 0)")
     add("--chains", type=_whole(1), metavar="N", help="the number of chains (default: 4)")
     add("--draws", type=_whole(1), metavar="N", help="from each chain (default: as needed)")
@@ -239,14 +211,14 @@ def add_reading(parser: ArgumentParser) -> None:
     add("--encoding", metavar="NAME", help="the text's encoding, such as cp1252")
     add("--header", type=_whole(1), metavar="LINE", help="the line that has the columns' names")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
-    add("--dayfirst", action=BooleanOptionalAction, help="whether 01/02/2024 is in February")
-    add("--dates", help="these hold a spreadsheet's serial numbers of dates", **_COLUMNS)
     add(
-        "--wide",
-        nargs=2,
-        metavar=("SITE", "VALUE"),
-        help="the table has a column for each site: name the sites and the values",
+        "--dayfirst",
+        action=argparse.BooleanOptionalAction,
+        help="whether 01/02/2024 is in February",
     )
+    add("--dates", help="these hold a spreadsheet's serial numbers of dates", **_COLUMNS)
+    wide = "the table has a column for each site: name the sites and the values"
+    add("--wide", nargs=2, metavar=("SITE", "VALUE"), help=wide)
 
 
 def _separator(text: str) -> str:

@@ -9,7 +9,6 @@ from typing import Any
 
 import fanova_jax as fj
 from fanova_jax.cli import outputs
-from fanova_jax.cli.batch_file import read_batch
 from fanova_jax.cli.options import anova_model, cox_model, fit_keywords, joint_model, solver
 
 
@@ -26,10 +25,9 @@ def joint(options: Namespace) -> None:
 
 
 def batch(options: Namespace) -> int:
+    from fanova_jax.cli.batches import read_batch, run_batch
+
     fits, out = read_batch(Path(options.file).expanduser())
-
-    from fanova_jax.cli.batches import run_batch
-
     with cache_setting(options):
         failures = run_batch(fits, Path(options.out or out).expanduser(), options)
     return int(failures > 0)
@@ -71,9 +69,8 @@ def demo(options: Namespace) -> None:
 
     table, truth = simulation.simulate(options.seed)
     with cache_setting(options):
-        model = fj.Anova(
-            simulation.FORMULA, table, over="week", unit="plot", solver=solver(options)
-        )
+        design: Any = {"over": "week", "unit": "plot", "solver": solver(options)}
+        model = fj.Anova(simulation.FORMULA, table, **design)
         result = simulation.labelled(model.fit(**fit_keywords(options)), truth)
         write_csv([table], folder / "data.csv", options.overwrite, words=())
         deliver(result, folder, options)

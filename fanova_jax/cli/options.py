@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 import fanova_jax as fj
-from fanova_jax.cli.joint import link
+from fanova_jax.cli.arguments import LINK_OPTIONS
 from fanova_jax.errors import InputError
 
 READING = ("sep", "decimal", "encoding", "header", "sheet", "dayfirst", "wide", "dates")
@@ -29,6 +29,18 @@ def cox_model(options: Namespace) -> Any:
     return fj.CoxAnova(
         options.formula, table, family=options.family, marks=options.marks, **keywords
     )
+
+
+def link(options: Namespace) -> Any:
+    name, takes = LINK_OPTIONS[options.link]
+    every = dict.fromkeys(option for _, flags in LINK_OPTIONS.values() for option in flags)
+    asked = {option: value for option in every if (value := getattr(options, option)) is not None}
+    if stray := [option for option in asked if option not in takes]:
+        others = " or ".join(link for link, (_, flags) in LINK_OPTIONS.items() if stray[0] in flags)
+        raise InputError(
+            f"--link {options.link} has no --{stray[0]}. Leave it out, or use --link {others}."
+        )
+    return getattr(fj, name)(**asked)
 
 
 def joint_model(options: Namespace) -> Any:
@@ -137,9 +149,8 @@ def domain_kernel(options: Namespace, over: Sequence[str]) -> Any:
         return kind(distance=kernels.Sphere())
     if not periods and not options.separable:
         return kind()
-    parts = [
-        kind(distance=kernels.Circle(periods[axis])) if axis in periods else kind() for axis in over
-    ]
+    circles = {axis: {"distance": kernels.Circle(period)} for axis, period in periods.items()}
+    parts = [kind(**circles.get(axis, {})) for axis in over]
     return parts[0] if len(parts) == 1 else kernels.Separable(*parts)
 
 
@@ -160,12 +171,12 @@ def levels_kernels(options: Namespace, known: Collection[str]) -> dict[str, Any]
 def solver(options: Namespace) -> Any:
     """A solver's own flags also choose it."""
     name, chosen = options.solver, options.solver
-    for own, flags in [("vecchia", ["neighbours"]), ("spectral", ["padding", "basis"])]:
+    for kind, flags in [("vecchia", ["neighbours"]), ("spectral", ["padding", "basis"])]:
         if settings := given(options, *flags):
             flag = next(iter(settings))
-            if name not in ("auto", own):
+            if name not in ("auto", kind):
                 raise InputError(f"--solver {name} has no {flag}. Leave out --{flag}.")
-            name, chosen = own, getattr(fj, own.title())(**settings)
+            name, chosen = kind, getattr(fj, kind.title())(**settings)
     return chosen
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fanova_jax.display.truth import store_truth
+from fanova_jax.display.figures.truth import store_truth
 
 FORMULA = "height_cm ~ fertiliser * irrigation"
 LEVELS = {"fertiliser": ["compost", "mineral", "none"], "irrigation": ["drip", "rain"]}

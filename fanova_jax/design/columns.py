@@ -11,16 +11,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from fanova_jax.design.spelling import (
-    is_missing,
-    looks_like_date,
-    looks_like_duration,
-    parse_dates,
-    parse_durations,
-    parse_numbers,
-)
+from fanova_jax.design import spelling
 from fanova_jax.errors import InputError
 
+Numbers = Float[np.ndarray, " row"]
 # The key in `DataFrame.attrs` of the number columns whose gaps were all spelled "NA" in the file.
 NA_COLUMNS = "fanova_na_columns"
 
@@ -121,9 +115,7 @@ def refuse(values: pd.Series, bad: Bool[np.ndarray, " row"], fault: str, remedy:
         )
 
 
-def numbers(
-    table: pd.DataFrame, name: str, *, allow_missing: bool = False
-) -> Float[np.ndarray, " row"]:
+def numbers(table: pd.DataFrame, name: str, *, allow_missing: bool = False) -> Numbers:
     """A column of finite numbers, with NaN for those that are missing if that is allowed."""
     values = column(table, name)
     if values.dtype.kind in "mMc":
@@ -132,18 +124,17 @@ def numbers(
         result = values.to_numpy(dtype=float, na_value=np.nan)
     else:
         text = values.astype("str")
-        result = parse_numbers(text)
+        result = spelling.parse_numbers(text)
         remedy = "Write a plain number, with a decimal point, or leave a missing one empty."
-        refuse(values, np.isnan(result) & ~is_missing(text), "text that is not a number", remedy)
+        is_text = np.isnan(result) & ~spelling.is_missing(text)
+        refuse(values, is_text, "text that is not a number", remedy)
     refuse(values, np.isinf(result), "an infinite value", "Correct it or remove the row.")
     if not allow_missing:
         refuse(values, np.isnan(result), "no value", "Fill it in or remove the row.")
     return result
 
 
-def counts(
-    table: pd.DataFrame, name: str, *, allow_missing: bool = False
-) -> Float[np.ndarray, " row"]:
+def counts(table: pd.DataFrame, name: str, *, allow_missing: bool = False) -> Numbers:
     """A column of whole numbers from zero up, as floats."""
     values = numbers(table, name, allow_missing=allow_missing)
     whole = np.round(values)
@@ -163,21 +154,20 @@ def coordinates(table: pd.DataFrame, name: str) -> pd.Series:
         values = values.dt.tz_convert("UTC").dt.tz_localize(None)
     elif _holds_times(values):
         text = values.astype("str")
-        is_duration = _mostly(values, looks_like_duration)
-        dates = parse_durations(text) if is_duration else parse_dates(text, name)
-        bad = dates.isna().to_numpy() & ~is_missing(text)
+        is_duration = _mostly(values, spelling.looks_like_duration)
+        dates = spelling.parse_durations(text) if is_duration else spelling.parse_dates(text, name)
+        bad = dates.isna().to_numpy() & ~spelling.is_missing(text)
         refuse(values, bad, "text that is not a date or time", "Write 2024-01-31 or 13:05:00.")
         values = dates.rename(name)
     if values.dtype.kind in "mM":
         refuse(values, values.isna().to_numpy(), "no value", "Fill it in or remove the row.")
         return pd.Series(values.to_numpy(), index=table.index, name=name)
     result = numbers(table, name)
-    return pd.Series(
-        result.astype(np.int64) if values.dtype.kind in "iu" else result, table.index, name=name
-    )
+    result = result.astype(np.int64) if values.dtype.kind in "iu" else result
+    return pd.Series(result, table.index, name=name)
 
 
-def as_days(values: pd.Series | np.ndarray) -> Float[np.ndarray, " row"]:
+def as_days(values: pd.Series | np.ndarray) -> Numbers:
     """Coordinates as floats: dates as days since 1970-01-01, and durations as days."""
     array = np.asarray(values)
     if array.dtype.kind == "M":
@@ -193,14 +183,14 @@ def covariate(table: pd.DataFrame, name: str) -> pd.Series:
     if values.dtype.kind in "iufmMc" or _holds_times(values):
         return coordinates(table, name)
     text = pd.Series(values.unique()).astype("str")
-    is_number = ~np.isnan(parse_numbers(text))
-    if is_number.sum() > 4 * (~is_number & ~is_missing(text)).sum():
+    is_number = ~np.isnan(spelling.parse_numbers(text))
+    if is_number.sum() > 4 * (~is_number & ~spelling.is_missing(text)).sum():
         return coordinates(table, name)
     return factor(table, name).values
 
 
 def _holds_times(values: pd.Series) -> bool:
-    return _mostly(values, looks_like_date) or _mostly(values, looks_like_duration)
+    return any(_mostly(values, f) for f in (spelling.looks_like_date, spelling.looks_like_duration))
 
 
 def _mostly(values: pd.Series, test: Callable[[str], bool]) -> bool:
@@ -261,7 +251,7 @@ def _plain_labels(distinct: pd.Index) -> np.ndarray:
 def _level_order(labels: np.ndarray) -> np.ndarray:
     if labels.dtype.kind != "U":
         return np.argsort(labels)
-    return np.lexsort((labels, parse_numbers(pd.Series(labels, dtype="str"))))
+    return np.lexsort((labels, spelling.parse_numbers(pd.Series(labels, dtype="str"))))
 
 
 def _near_twins(levels: np.ndarray, name: str) -> list[str]:

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from fanova_jax.design.columns import combine, first_rows, quoted
-from fanova_jax.design.limits import check_limit
 from fanova_jax.design.structure import TermSpec
-from fanova_jax.errors import InputError
+from fanova_jax.errors import InputError, check_limit
 
 # A factor of numbers may be a measurement from so many levels up: without replicates, and with.
 _FEW_LEVELS, _MANY_LEVELS = 5, 9

@@ -5,9 +5,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple, NoReturn
 
-from fanova_jax.design.limits import check_limit
 from fanova_jax.design.structure import TermSpec
-from fanova_jax.errors import InputError
+from fanova_jax.errors import InputError, check_limit
 
 _TOKEN = re.compile(r"`[^`]+`|\*\*|[-+*:/^()~`]|[^-+*:/^()~`]+")
 _OPERATORS = frozenset([*"-+*:/^()~`", "**", ""])
@@ -63,13 +62,8 @@ def parse_formula(text: str) -> Formula:
 
 def smooth_twins(terms: Iterable[TermSpec], covariate: str) -> tuple[TermSpec, ...]:
     """The second decomposition: "smooth(z)", "a:smooth(z)", ... for the mean and factor terms."""
-    return tuple(
-        TermSpec(
-            ":".join([*t.factors, f"smooth({covariate})"]), t.factors, t.outer, None, covariate
-        )
-        for t in terms
-        if t.slope is None
-    )
+    named = ((":".join([*t.factors, f"smooth({covariate})"]), t) for t in terms if t.slope is None)
+    return tuple(TermSpec(name, t.factors, t.outer, smooth=covariate) for name, t in named)
 
 
 def _is_slope_by_factor(product: _Product) -> bool:

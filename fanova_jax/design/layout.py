@@ -10,12 +10,11 @@ from fanova_jax.design import columns as checked
 from fanova_jax.design.columns import as_names, combine, describe_row, first_rows, name_rows
 from fanova_jax.design.estimability import check_design
 from fanova_jax.design.formula import Formula, parse_formula, smooth_twins
-from fanova_jax.design.limits import check_limit
-from fanova_jax.design.reading import read_table
 from fanova_jax.design.structure import Layout
-from fanova_jax.design.wide import lengthen, site_columns
-from fanova_jax.errors import InputError
+from fanova_jax.design.tables.reading import lengthen, read_table, site_columns
+from fanova_jax.errors import InputError, check_limit
 
+Names = Sequence[str]
 _RESULT_NAMES = frozenset(["chain", "draw", "unit", "mean", "lower", "upper"])
 
 
@@ -23,15 +22,15 @@ def build_layout(
     formula: str,
     data: Any,
     *,
-    over: str | Sequence[str],
-    unit: str | Sequence[str] | None = None,
-    columns: Sequence[str] = (),
-    unit_columns: Sequence[str] = (),
+    over: str | Names,
+    unit: str | Names | None = None,
+    columns: Names = (),
+    unit_columns: Names = (),
     offset: Any = None,
     smooth: str | None = None,
     response: Literal["real", "count"] = "real",
     allow_constant: bool = False,
-    random: Sequence[str] = (),
+    random: Names = (),
 ) -> Layout:
     """Check a table against a formula, and number its units and sites.
 
@@ -128,9 +127,7 @@ def build_layout(
     )
 
 
-def _long_table(
-    table: pd.DataFrame, response: str, over: Sequence[str]
-) -> tuple[pd.DataFrame, list[str]]:
+def _long_table(table: pd.DataFrame, response: str, over: Names) -> tuple[pd.DataFrame, list[str]]:
     """A table with neither the response nor the domain, but a column for each site, is wide."""
     is_long = any(checked.matching_columns(table.columns, name) for name in (response, *over))
     if is_long or len(over) != 1 or not (families := site_columns(table.columns)):
@@ -147,9 +144,7 @@ def _ranks(values: pd.Series) -> np.ndarray:
     return pd.factorize(values, sort=True)[0]
 
 
-def _check_roles(
-    table: pd.DataFrame, formula: Formula, over: Sequence[str], unit: Sequence[str]
-) -> None:
+def _check_roles(table: pd.DataFrame, formula: Formula, over: Names, unit: Names) -> None:
     if not over:
         raise InputError("`over` must name the column or columns of the domain, such as the time.")
     roles = {
@@ -236,9 +231,9 @@ def _offsets(rows: pd.DataFrame, offset: Any, given: np.ndarray) -> np.ndarray:
 def _units(
     rows: pd.DataFrame,
     row_unit: np.ndarray,
-    keys: Sequence[str],
-    slopes: Sequence[str],
-    skip: Sequence[str],
+    keys: Names,
+    slopes: Names,
+    skip: Names,
 ) -> pd.DataFrame:
     first = first_rows(row_unit)
     kept = list(keys)
@@ -262,8 +257,8 @@ def _repeated_sites(
     table: pd.DataFrame,
     rows: pd.DataFrame,
     place: np.ndarray,
-    keys: Sequence[str],
-    over: Sequence[str],
+    keys: Names,
+    over: Names,
 ) -> str:
     """The message for two rows at one site of one unit, with any column that would part them."""
     repeats = pd.Series(place).duplicated().to_numpy()

@@ -63,6 +63,11 @@ class Layout:
     offset: Float[np.ndarray, " row"]
     notices: tuple[str, ...] = ()
 
+    @property
+    def plain_terms(self) -> list[TermSpec]:
+        """Those without a covariate, whose sum is a cell's mean."""
+        return [term for term in self.terms if not (term.slope or term.smooth)]
+
 
 def flat_levels(layout: Layout, factors: tuple[str, ...]) -> Int[np.ndarray, " unit"]:
     """Each unit's position among all combinations of these factors' levels."""

@@ -7,21 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fanova_jax.display.batches import summarise
+from fanova_jax.display.canvas.selection import summarise
 from fanova_jax.posterior.chunks import chunks, flat
-from fanova_jax.posterior.files import PathLike, atomic_path
 from fanova_jax.posterior.labels import SAMPLE, free_name
+from fanova_jax.posterior.storage.files import PathLike, atomic_path
 from fanova_jax.posterior.summary import Posterior
 
-STATISTICS = (
-    "mean",
-    "sd",
-    "pointwise_lower",
-    "pointwise_upper",
-    "simultaneous_lower",
-    "simultaneous_upper",
-    "excursion",
-)
+_LIMITS = [f"{band}_{end}" for band in ("pointwise", "simultaneous") for end in ("lower", "upper")]
+STATISTICS = ("mean", "sd", *_LIMITS, "excursion")
 _RENAMED = {"estimate": "mean", "region": "excursion"}
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _HARMLESS = re.compile(r"[+-]((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?)?")

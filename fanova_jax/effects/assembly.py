@@ -1,25 +1,33 @@
 """From a layout and a user's choices to a `Specification`, with default priors for the rest."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple, cast
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 from jaxtyping import Float
 
-from fanova_jax.design.geography import check_longitude_first
+from fanova_jax.design.columns import counts, refuse
+from fanova_jax.design.points.geography import check_longitude_first
 from fanova_jax.design.structure import Layout, TermSpec, flat_levels
-from fanova_jax.effects.factors import check_levels, replicate_root, term_root
-from fanova_jax.effects.terms import Coefficients, Smooth, Specification, Term
+from fanova_jax.effects import components
+from fanova_jax.effects.components import RESIDUAL, UNIT, Component, Specification, Term
+from fanova_jax.effects.families import Family, is_discrete, support_of
 from fanova_jax.errors import InputError
+from fanova_jax.kernels import AR1, Correlated, Independent, Kronecker, LevelsKernel, SumToZero
 from fanova_jax.kernels.base import Constant, Kernel, Separable, White, sphere_radius, summands
 from fanova_jax.kernels.distances import Distance, Euclidean
-from fanova_jax.kernels.levels import LevelsKernel
+from fanova_jax.kernels.levels import IdentityLoadings, Loadings, ProductLoadings, StackedLoadings
 from fanova_jax.kernels.parameters import qualify
 from fanova_jax.kernels.stationary import Matern, Stationary
-from fanova_jax.solvers.dense import Exact
+from fanova_jax.solvers.base import Pointwise
+from fanova_jax.solvers.exact import Exact
 
+Names = tuple[str, ...]
 KNOTS = 24
 # Densely sampled data show their roughness. A fixed order that is too smooth then drives a term's
 # length down to the finest detail, and leaves its broad shape to the residual.
@@ -28,19 +36,54 @@ SITES_FOR_FREE_ORDER = 30
 COEFFICIENT_SPREAD = 2.5
 
 
-@dataclasses.dataclass(frozen=True)
-class Units:
+class PriorScale(NamedTuple):
     """The typical value and spread of the response on the link scale, which scale the priors."""
 
     centre: float
     spread: float
 
 
-def term_kernels(kernel: Any, layout: Layout, gaussian: bool) -> dict[str, Kernel | None]:
-    """The kernel of each term, of the residual and, for counts, of a unit's level."""
+def prior_scale(layout: Layout, family: Family, trials: np.ndarray, centred: bool) -> PriorScale:
+    """Logs and logits have a spread of one. `centred` is whether the trend has an intercept."""
+    centre = family.typical_predictor(layout.y, layout.offset, trials)
+    if family.link != "identity":
+        return PriorScale(centre, 1.0)
+    spread = np.sqrt(np.mean((layout.y - layout.offset - centre * centred) ** 2))
+    if not spread > 1e-14 * abs(centre):
+        raise InputError(f"{layout.response!r} less the offset is constant. Check the offset.")
+    return PriorScale(centre, float(spread))
+
+
+def checked_trials(layout: Layout, family: Family) -> Float[np.ndarray, " row"]:
+    """Each row's number of trials, once the family is seen to allow its response."""
+    given, response = getattr(family, "trials", None), layout.rows[layout.response]
+    trials = read_trials(layout.rows, family)
+    remedy = 'Give the number of trials, as in family=fj.Binomial(trials="n").'
+    excess = (layout.y > trials) & (given is not None)
+    refuse(response, excess, "more successes than trials", remedy)
+    support = support_of(family)
+    varies = any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in jax.tree.leaves(support))
+    if not varies and not is_discrete(family):
+        fault = f"a value that the family {family.name} cannot give"
+        refuse(response, ~np.asarray(support(layout.y)), fault, f"Its support is {support}.")
+    return trials
+
+
+def read_trials(table: pd.DataFrame, family: Family) -> Float[np.ndarray, " row"]:
+    given = getattr(family, "trials", 1)
+    return counts(table, given) if isinstance(given, str) else np.full(len(table), float(given))
+
+
+def term_kernels(
+    kernel: Any, layout: Layout, family: Family, free_order: bool
+) -> dict[str, Kernel | None]:
+    """The kernel of each term and of the residual.
+
+    A family with noise of its own can do without a residual, and has a random level for each unit.
+    """
     named = dict(kernel) if isinstance(kernel, Mapping) else {}
-    optional = [] if gaussian else ["residual", "unit"]
-    names = [*(term.name for term in layout.terms), *(optional or ["residual"])]
+    optional = [RESIDUAL, UNIT] if family.has_noise else []
+    names = [*(term.name for term in layout.terms), *(optional or [RESIDUAL])]
     for name, given in named.items():
         if name not in names:
             raise InputError(f"kernel names {name!r}, but the terms are {', '.join(names)}.")
@@ -52,13 +95,13 @@ def term_kernels(kernel: Any, layout: Layout, gaussian: bool) -> dict[str, Kerne
         )
     smooth = [term.name for term in layout.terms if term.smooth]
     spatial = [given for name, given in named.items() if given and name not in smooth]
-    nu = None if gaussian and len(layout.sites) >= SITES_FOR_FREE_ORDER else 1.5
+    nu = None if free_order and len(layout.sites) >= SITES_FOR_FREE_ORDER else 1.5
     if isinstance(kernel, Distance):
         kernel = Matern(nu, distance=kernel)
     template = kernel if isinstance(kernel, Kernel) else _default_like(spatial, nu)
     kernels: dict[str, Kernel | None] = dict.fromkeys(names, template)
     kernels |= dict.fromkeys(smooth, Matern(nu=2.5))
-    if not gaussian:
+    if family.has_noise:
         kernels["unit"] = Constant()
         if saturating_term(layout):  # nothing could tell them from that term
             kernels |= dict.fromkeys(optional)
@@ -72,13 +115,13 @@ def term_kernels(kernel: Any, layout: Layout, gaussian: bool) -> dict[str, Kerne
 def saturating_term(layout: Layout) -> str | None:
     """The first term that has a function of its own for each unit, if any does."""
     for term in layout.terms:
-        own = len(np.unique(flat_levels(layout, term.factors))) == len(layout.units)
-        if own and not (term.slope or term.smooth):
+        saturated = len(np.unique(flat_levels(layout, term.factors))) == len(layout.units)
+        if saturated and not (term.slope or term.smooth):
             return term.name
     return None
 
 
-def unreplicated_notices(layout: Layout, kernels: Mapping[str, Kernel | None]) -> tuple[str, ...]:
+def unreplicated_notices(layout: Layout, kernels: Mapping[str, Kernel | None]) -> Names:
     """Says so where a design without replicates has no residual."""
     if (term := saturating_term(layout)) in (None, "mean") or kernels["residual"] is not None:
         return ()
@@ -100,18 +143,19 @@ def _default_like(kernels: list[Kernel], nu: float | None) -> Kernel:
 
 
 def coefficient_prior(
-    columns: Float[np.ndarray, "row coefficient"], names: tuple[str, ...], prior: Any, units: Units
-) -> Coefficients:
+    columns: Float[np.ndarray, "row coefficient"],
+    names: Names,
+    prior: Any,
+    scale: PriorScale,
+) -> components.Coefficients:
     """The user's normal prior as it stands, or a wide one on the standardised columns."""
     count = len(names)
     if isinstance(prior, dist.Normal) and prior.shape() in [(), (1,), (count,)]:
-        centre, scale = (
-            np.broadcast_to(np.asarray(v, float), count) for v in (prior.loc, prior.scale)
-        )
-        return Coefficients(columns, centre.copy(), np.diag(scale))
+        centre, sd = (np.full(count, np.asarray(x, float)) for x in (prior.loc, prior.scale))
+        return components.Coefficients(columns, centre, np.diag(sd))
     if isinstance(prior, dist.MultivariateNormal) and prior.shape() == (count,):
-        return Coefficients(
-            columns, np.asarray(prior.loc, float), np.asarray(prior.scale_tril, float)
+        return components.Coefficients(
+            columns, *(np.asarray(x, float) for x in (prior.loc, prior.scale_tril))
         )
     if prior is not None:
         raise InputError(
@@ -123,60 +167,65 @@ def coefficient_prior(
     if "Intercept" in names:
         intercept = names.index("Intercept")
         transform[intercept], size = -columns.mean(axis=0), columns.std(axis=0)
-        centre[intercept], transform[intercept, intercept], size[intercept] = units.centre, 1, 1
-    return Coefficients(columns, centre, transform * COEFFICIENT_SPREAD * units.spread / size)
+        centre[intercept], transform[intercept, intercept], size[intercept] = scale.centre, 1, 1
+    return components.Coefficients(
+        columns, centre, transform * COEFFICIENT_SPREAD * scale.spread / size
+    )
 
 
-def assemble(
+def anova_components(
     layout: Layout,
     kernels: Mapping[str, Kernel | None],
     levels: Mapping[str, LevelsKernel],
-    replicates: LevelsKernel | None,
-    unit: tuple[str, ...],
-    trend: Coefficients,
+    replicates: Loadings,
+    trend: components.Coefficients,
     spread: float,
     most_knots: int,
-) -> Specification:
-    """Join the parts. Smooth terms are exact while they need `most_knots` values in all."""
+) -> tuple[Component, ...]:
+    """Smooth terms are exact while they need `most_knots` values in all."""
     check_levels(levels, layout)
     _check_latitudes(layout, kernels)
-    terms, smooths = [], []
+
+    def resolved(name: str, sites: np.ndarray, size: float = spread) -> Kernel:
+        return qualify(cast(Kernel, kernels[name]).resolved(sites, size), name)
+
+    parts: list[Component] = []
+    has_smooths = any(spec.smooth for spec in layout.terms)
     for spec in layout.terms:
-        parts, kernel = _across_units(layout, spec, levels), kernels[spec.name]
-        assert kernel is not None
+        across = _across_units(layout, spec, levels)
         if spec.smooth is None:
-            own = spread / (parts["weight"].std() if spec.slope else 1.0)
-            terms.append(
-                Term(kernel=qualify(kernel.resolved(layout.sites, own), spec.name), **parts)
-            )
+            size = spread / (across[-1].std() if spec.slope else 1.0)
+            kernel, follows = resolved(spec.name, layout.sites, size), bool(parts) or has_smooths
+            parts.append(Term(spec.name, kernel, *across, follows=follows))
             continue
         covariate = layout.rows[spec.smooth].to_numpy(dtype=float)
         knots = np.unique(covariate)
-        if len(knots) > max(KNOTS, most_knots / sum(term.contrasts for term in terms)):
+        if len(knots) > max(KNOTS, most_knots / sum(p.count for p in parts if p.plan is None)):
             knots = np.linspace(knots[0], knots[-1], KNOTS)
-        kernel = qualify(kernel.resolved(knots[:, None], spread), spec.name)
-        geometry = Exact().prepare(knots[:, None], [kernel])
-        hats = hat_weights(covariate, knots)
-        smooths.append(Smooth(kernel=kernel, knots=knots, geometry=geometry, hats=hats, **parts))
-    own_kernels = [
-        qualify(kernel.resolved(layout.sites, spread), name)
-        if (kernel := kernels.get(name))
-        else None
-        for name in ("residual", "unit")
-    ]
-    return Specification(
-        terms=tuple(terms),
-        smooths=tuple(smooths),
-        residual=own_kernels[0],
-        level=own_kernels[1],
-        replicates=replicate_root(layout, replicates, unit),
-        trend=trend,
-        sites=layout.sites,
-        row_unit=layout.row_unit,
-        row_site=layout.row_site,
-        y=layout.y,
-        offset=layout.offset,
+        kernel, hats = resolved(spec.name, knots[:, None]), hat_weights(covariate, knots)
+        plan = Exact().prepare(knots[:, None], [kernel])
+        parts.append(
+            components.Smooth(spec.name, kernel, *across, knots, hats, plan=plan, follows=False)
+        )
+
+    columns, everyone = np.asarray(trend.standard_columns()), np.zeros(len(layout.units), int)
+    for index in np.flatnonzero(np.ptp(columns, axis=0) == 0)[:1]:
+        height, label = columns[0, index], components.INTERCEPT
+        parts.insert(1, components.Intercept.of(label, np.eye(1), everyone, [index], height))
+    return *parts, *(
+        Component(n, resolved(n, layout.sites), replicates, per_unit=True, private=True, plan=plan)
+        for n, plan in [(RESIDUAL, None), (UNIT, Pointwise(1))]
+        if kernels.get(n)
     )
+
+
+def specify(
+    layout: Layout, parts: tuple[Component, ...], family: Family, **others: Any
+) -> Specification:
+    """A specification with the layout's data. The `others` are its remaining fields."""
+    data = {name: vars(layout)[name] for name in ("sites", "row_unit", "row_site", "y", "offset")}
+    given: dict[str, Any] = data | {"link_term": None, "units": len(layout.units)} | others
+    return Specification(components=parts, family=family, **given)
 
 
 def hat_weights(
@@ -188,9 +237,10 @@ def hat_weights(
 
 def _across_units(
     layout: Layout, spec: TermSpec, levels: Mapping[str, LevelsKernel]
-) -> dict[str, Any]:
-    root = qualify(term_root(layout, spec, levels), spec.name)
-    if root.shape[1] == 0:
+) -> tuple[Loadings, tuple[int, ...], np.ndarray, np.ndarray]:
+    """A term's loadings, shape, level and weight."""
+    loadings = qualify(term_loadings(layout, spec, levels), spec.name)
+    if loadings.shape[1] == 0:
         raise InputError(
             f"The constraints leave nothing of the term {spec.name!r}. Take it out of the formula, "
             "or give its factors other levels kernels."
@@ -199,13 +249,8 @@ def _across_units(
     if spec.slope:
         covariate = layout.units[spec.slope].to_numpy(dtype=float)
         weight = covariate - covariate.mean()
-    return {
-        "name": spec.name,
-        "shape": tuple(len(layout.levels[factor]) for factor in spec.factors),
-        "root": root,
-        "level": flat_levels(layout, spec.factors),
-        "weight": weight,
-    }
+    shape = tuple(len(layout.levels[factor]) for factor in spec.factors)
+    return loadings, shape, flat_levels(layout, spec.factors), weight
 
 
 def _check_latitudes(layout: Layout, kernels: Mapping[str, Kernel | None]) -> None:
@@ -219,3 +264,87 @@ def _check_latitudes(layout: Layout, kernels: Mapping[str, Kernel | None]) -> No
                 f"in row {column.index[beyond[0]]}, beyond ±90. Give `over` as (longitude, "
                 "latitude), in degrees."
             )
+
+
+def check_levels(levels: Mapping[str, LevelsKernel], layout: Layout) -> None:
+    known = [*layout.levels, *(term.name for term in layout.terms if len(term.factors) > 1)]
+    if not isinstance(levels, Mapping):
+        raise InputError('levels must be a dict, such as {"subject": Independent()}.')
+    for name, kernel in levels.items():
+        if name not in known:
+            raise InputError(f"levels names {name!r}, but the formula has {', '.join(known)}.")
+        if not isinstance(kernel, LevelsKernel):
+            raise InputError(
+                f"levels[{name!r}] must be a levels kernel, such as Independent() or "
+                f"Reference(level), not {kernel!r}."
+            )
+
+
+def term_loadings(layout: Layout, term: TermSpec, levels: Mapping[str, LevelsKernel]) -> Loadings:
+    """The Kronecker product of the factors' loadings; if nested, within each outer level."""
+    shape = [len(layout.levels[factor]) for factor in term.factors]
+    joint = levels.get(":".join(term.factors)) if len(shape) > 1 else None
+    if joint is not None and not isinstance(joint, Kronecker):
+        return joint.on(math.prod(shape))
+    inner = [factor for factor in term.factors if factor not in term.outer]
+    kernel = joint or Kronecker(*(levels.get(factor, SumToZero()) for factor in inner))
+    if not term.outer:
+        return kernel.on([layout.levels[factor] for factor in inner])
+    outer = flat_levels(layout, term.outer)
+    copies: dict[tuple[tuple[int, ...], ...], list[np.ndarray]] = {}
+    for value in np.unique(outer):
+        present = {f: np.unique(layout.codes[f][outer == value]) for f in term.factors}
+        rows = np.ravel_multi_index(np.ix_(*present.values()), shape).ravel()
+        copies.setdefault(tuple(tuple(present[factor]) for factor in inner), []).append(rows)
+    parts = tuple(
+        kernel.on([layout.levels[f][list(codes)] for f, codes in zip(inner, key, strict=True)])
+        for key in copies
+    )
+    return StackedLoadings(parts, tuple(map(np.array, copies.values())), math.prod(shape))
+
+
+def replicate_loadings(layout: Layout, kernel: LevelsKernel | None, unit: Names) -> Loadings:
+    """Of the components of single units, with a block for each cell of the design."""
+    if kernel is None or isinstance(kernel, Independent):
+        return IdentityLoadings(len(layout.units))
+    cell = flat_levels(layout, tuple(layout.levels))
+    if isinstance(kernel, AR1) and kernel.column is not None:
+        position = layout.units[kernel.column].to_numpy()
+        series = _series(layout, cell, kernel.column, unit)
+    elif isinstance(kernel, Correlated) and isinstance(kernel.constraint, Independent | None):
+        position, series = _replicate_numbers(layout, cell, unit), cell
+    else:
+        raise InputError(
+            'replicates must be AR1("time column"), or Correlated(matrix) without a constraint, '
+            f"not {kernel}."
+        )
+    copies: dict[tuple[object, ...], list[np.ndarray]] = {}
+    for value in np.unique(series):
+        rows = np.flatnonzero(series == value)
+        rows = rows[np.argsort(position[rows])]
+        copies.setdefault(tuple(position[rows]), []).append(rows)
+    patterns = [position[rows[0]] for rows in copies.values()]
+    if isinstance(kernel, AR1):
+        parts = kernel.across(patterns)
+    else:
+        whole = dataclasses.replace(kernel, constraint=Independent()).on(int(position.max()) + 1)
+        parts = [ProductLoadings(np.eye(whole.shape[0])[pattern], whole) for pattern in patterns]
+    named = tuple(qualify(part, "residual") for part in parts)
+    return StackedLoadings(named, tuple(map(np.array, copies.values())), len(cell))
+
+
+def _series(layout: Layout, cell: np.ndarray, time: str, unit: Names) -> np.ndarray:
+    """Each unit's series: its cell, split by the other unit columns where a cell repeats a time."""
+    table = layout.units.assign(**{"": cell})
+    if not table.duplicated(["", time]).any():
+        return cell
+    return table.groupby(["", *(name for name in unit if name != time)]).ngroup().to_numpy()
+
+
+def _replicate_numbers(layout: Layout, cell: np.ndarray, unit: Names) -> np.ndarray:
+    """Each unit's row of the replicates' matrix: by label if cells share labels, else in order."""
+    if unit:
+        label = layout.units.groupby(list(unit), observed=True).ngroup().to_numpy()
+        if label.max() + 1 < len(cell):
+            return label
+    return layout.units.groupby(cell).cumcount().to_numpy()

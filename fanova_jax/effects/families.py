@@ -1,10 +1,8 @@
-"""Families tie the linear predictor to the data.
-
-A new one needs a name, a link and `distribution`. Its fields are parameters, as a kernel's are.
-"""
+"""Families tie the linear predictor to the data."""
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -13,20 +11,44 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.special import gammaln
-from jaxtyping import Float
+from jaxtyping import Array, Float
+from scipy.special import expit
 
+from fanova_jax.effects.batched import Stacked, for_each_draw, pad
+from fanova_jax.effects.rng import Keys, fold
 from fanova_jax.errors import InputError
+from fanova_jax.kernels import parameters
 from fanova_jax.kernels.arrays import AnyArray
-from fanova_jax.kernels.parameters import Parameter, check_positive, describe, resolve
+from fanova_jax.kernels.parameters import Parameter, bind, check_positive, resolve
 
 Values = Float[AnyArray, "..."]
 
 
+AtRows = Float[np.ndarray, "draw row"]
+# A wide prior can ask for more events than a whole number holds.
+LOG_MOST = 30.0
+
+
 class Family(eqx.Module):
-    """The distribution of one observation given its linear predictor η and number of trials."""
+    """The distribution of one observation given its linear predictor η and number of trials.
+
+    A new one needs a `name`, a `link` ("log", "logit" or "identity") and `distribution`, which may
+    be discrete or continuous. Its fields are parameters, as a kernel's are: numbers or priors.
+
+    Attributes:
+        has_noise: whether y varies given η. If not, the residual must hold all the noise.
+    """
 
     name: ClassVar[str]
     link: ClassVar[str] = "log"
+    has_noise: ClassVar[bool] = True
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A subclass that changes the distribution loses its parent's short cuts."""
+        super().__init_subclass__(**options)
+        for name in ("log_likelihood", "has_noise", "_draw") if "distribution" in vars(cls) else ():
+            if name not in vars(cls):
+                setattr(cls, name, vars(Family)[name])
 
     @abc.abstractmethod
     def distribution(self, predictor: Values, trials: Values) -> dist.Distribution: ...
@@ -42,13 +64,32 @@ class Family(eqx.Module):
 
     def typical_predictor(self, y: np.ndarray, offset: np.ndarray, trials: np.ndarray) -> float:
         """The constant that, added to the offset, would about fit the data."""
+        if self.link == "identity":
+            return float(np.mean(y - offset))
+        half = 0.5 * (y % 1 == 0).all()  # counts may all be zero
         if self.link == "logit":
-            return float(np.log((y.sum() + 0.5) / ((trials - y).sum() + 0.5)) - offset.mean())
-        return float(np.log(y.sum() + 0.5) - np.logaddexp.reduce(offset))
+            return float(np.log((y.sum() + half) / ((trials - y).sum() + half)) - offset.mean())
+        return float(np.log(y.sum() + half) - np.logaddexp.reduce(offset))
+
+    def _draw(self, random: np.random.Generator, predictor: np.ndarray, trials: int) -> np.ndarray:
+        """Observations by NumPy, which compiles nothing. Without it they come through JAX."""
+        raise NotImplementedError
 
     def __str__(self) -> str:
-        given = [f"{k}: {describe(v)}" for k, v in vars(self).items() if v is not None]
+        given = [f"{k}: {parameters.describe(v)}" for k, v in vars(self).items() if v is not None]
         return f"{self.name} ({', '.join([f'{self.link} link', *given])})"
+
+
+class Gaussian(Family):
+    """y = η, which holds the residual field and its white noise. So y is normal."""
+
+    name, link, has_noise = "gaussian", "identity", False
+
+    def distribution(self, predictor: Values, trials: Values) -> dist.Distribution:
+        return dist.Delta(predictor, validate_args=False)
+
+    def __str__(self) -> str:
+        return self.name
 
 
 class Poisson(Family):
@@ -61,6 +102,9 @@ class Poisson(Family):
 
     def log_likelihood(self, y: Values, predictor: Values, trials: Values) -> Values:
         return y * predictor - jnp.exp(predictor)
+
+    def _draw(self, random: np.random.Generator, predictor: np.ndarray, trials: int) -> np.ndarray:
+        return random.poisson(np.exp(predictor))
 
 
 class NegativeBinomial(Family):
@@ -85,6 +129,10 @@ class NegativeBinomial(Family):
         rising = jnp.where(size > 1e5, series, direct)
         return rising + y * predictor - (y + size) * jax.nn.softplus(predictor - jnp.log(size))
 
+    def _draw(self, random: np.random.Generator, predictor: np.ndarray, trials: int) -> np.ndarray:
+        frailty = random.gamma(self.dispersion**-2.0, self.dispersion**2.0, len(predictor))
+        return random.poisson(np.exp(predictor) * frailty)
+
     def resolved(self) -> Family:
         default = dist.HalfNormal(1.0, validate_args=False)
         return NegativeBinomial(resolve("dispersion", self.dispersion, default, 0.3))
@@ -108,6 +156,9 @@ class ZeroInflatedPoisson(Family):
         counted = jnp.log1p(-self.inflation) + y * predictor - jnp.exp(predictor)
         return jnp.where(y == 0, jnp.logaddexp(jnp.log(self.inflation), counted), counted)
 
+    def _draw(self, random: np.random.Generator, predictor: np.ndarray, trials: int) -> np.ndarray:
+        return random.poisson(np.exp(predictor) * (random.random(len(predictor)) >= self.inflation))
+
     def resolved(self) -> Family:
         default = dist.Beta(1.0, 3.0, validate_args=False)
         return ZeroInflatedPoisson(resolve("inflation", self.inflation, default, 0.1))
@@ -130,12 +181,85 @@ class Binomial(Family):
     def log_likelihood(self, y: Values, predictor: Values, trials: Values) -> Values:
         return y * predictor - trials * jax.nn.softplus(predictor)
 
+    def _draw(self, random: np.random.Generator, predictor: np.ndarray, trials: int) -> np.ndarray:
+        return random.binomial(trials, expit(predictor))
 
-def as_family(family: Any) -> Family | None:
-    """The family of that name, or None for "gaussian"."""
-    named = {own.name: own() for own in (Poisson, NegativeBinomial, ZeroInflatedPoisson, Binomial)}
-    if isinstance(family, Family):
-        return family
-    if isinstance(family, str) and (family in named or family == "gaussian"):
-        return named.get(family)
-    raise InputError(f"family must be gaussian, {', '.join(named)} or a Family, not {family!r}.")
+
+def as_family(family: str | Family) -> Family:
+    kinds = Gaussian, Poisson, NegativeBinomial, ZeroInflatedPoisson, Binomial
+    named = {kind.name: kind() for kind in kinds}
+    if isinstance(family, Family) or (isinstance(family, str) and family in named):
+        return named[family] if isinstance(family, str) else family
+    raise InputError(f"family must be {', '.join(named)} or a Family, not {family!r}.")
+
+
+def support_of(family: Family) -> Any:
+    """A resolved family's NumPyro constraint. Bounds that vary are left as their shapes."""
+
+    def support(values: Stacked, predictor: Values, trials: Values) -> Any:
+        return bind(family, values).distribution(predictor, trials).support
+
+    starts = {name: free.start for name, free in parameters.free_parameters(family).items()}
+    return eqx.filter_eval_shape(support, starts, np.zeros(()), np.ones((), int))
+
+
+def is_discrete(family: Family) -> bool:
+    return getattr(support_of(family), "is_discrete", True)
+
+
+def equivalent_counts(family: Family, y: np.ndarray) -> Float[np.ndarray, " row"]:
+    """About the most information that each value can hold on η, in units of the priors' spread.
+
+    A count holds as much as its size. A measurement's error is taken as at least 1% of the spread.
+    """
+    return y if is_discrete(family) else np.full(len(y), 1e4)
+
+
+def expected_values(
+    family: Family, values: Stacked, predictor: AtRows, sd: AtRows, trials: np.ndarray
+) -> AtRows:
+    """The mean of an observation whose unit adds a normal variable with this sd."""
+    if not family.has_noise:
+        return predictor
+    return _by_rows(_expected, family, values, (predictor, sd), trials)
+
+
+def draw_observations(
+    family: Family, values: Stacked, predictor: AtRows, trials: np.ndarray, keys: Keys
+) -> AtRows:
+    """From the family at each draw of its parameters, with a key for each row."""
+    if not family.has_noise:
+        return predictor
+    if type(family)._draw is Family._draw:
+        seeds = fold(keys[None], np.arange(len(predictor))[:, None])
+        return _by_rows(_observed, family, values, (predictor, seeds), trials.astype(int))
+    bound, rows = bind(family, values), zip(keys, predictor.T, trials.astype(int), strict=True)
+    return np.column_stack(
+        [bound._draw(np.random.default_rng(k), np.minimum(eta, LOG_MOST), n) for k, eta, n in rows]
+    )
+
+
+def _by_rows(
+    function: Callable[..., Array], family: Family, values: Stacked, arrays: Any, trials: np.ndarray
+) -> AtRows:
+    """function(family, *arrays, trials) for each draw, on rows in batches of a few sizes."""
+    size, results = 64 if len(trials) <= 256 else 1024, []
+    for start in range(0, len(trials), size):
+        batch = tuple(pad(array.T[start : start + size], size).T for array in arrays)
+        shared = (pad(trials[start : start + size], size),)
+        results.append(for_each_draw(function, family, values, batch, shared, 4096 // size))
+    return np.hstack(results)[:, : len(trials)]
+
+
+def _observed(family: Family, predictor: Array, seeds: Array, trials: Array) -> Array:
+    def one(predictor: Array, seed: Array, trials: Array) -> Array:
+        return family.distribution(predictor, trials).sample(jax.random.key(seed))
+
+    return jax.vmap(one)(predictor, seeds, trials)
+
+
+def _expected(family: Family, predictor: Array, sd: Array, trials: Array) -> Array:
+    """The family's mean, averaged over a normal unit by Gauss–Hermite quadrature."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(32)
+    means = family.distribution(predictor[None] + nodes[:, None] * sd[None], trials[None]).mean
+    return jnp.asarray(weights / weights.sum()) @ means

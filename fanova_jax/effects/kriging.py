@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial import KDTree
 
-from fanova_jax.effects.drawwise import Covariances, Stacked, solve_lower, variances
+from fanova_jax.effects.batched import Covariances, Stacked, solve_lower, variances
 from fanova_jax.errors import InputError
 from fanova_jax.kernels.base import Kernel
 from fanova_jax.solvers.base import relative_jitter
-from fanova_jax.solvers.ordering import comparable, earlier_neighbours, max_min_order, on_lattice
+from fanova_jax.solvers.ordering import earlier_neighbours, max_min_order, on_lattice
 
 # Beyond so many old sites, or new ones taken jointly, each site looks only at its neighbours.
 EXACT_SITES, NEIGHBOURS = 600, 30
@@ -49,26 +49,26 @@ class Kriging:
             rows = order if jointly else order[: self.old]
             self.covariances = Covariances(kernel, sites, rows[:, None], order[None])
         else:
-            points = comparable([kernel], sites, self.old or None)
+            points = kernel.ordering_points(sites, self.old or None)
             self.order, self.blocks = _neighbourhoods(points, self.old, jointly)
             blocks = self.blocks
             self.covariances = Covariances(kernel, sites, blocks[:, :, None], blocks[:, None])
         self.width += self.covariances.index.size
 
-    def given(self, values: Stacked, count: int, level: np.ndarray | None = None) -> Extension:
-        """`level` is the variance, at each draw, of a constant that the fields hold as well."""
-        level = np.zeros(count) if level is None else level
+    def given(self, values: Stacked, count: int, constant: np.ndarray | None = None) -> Extension:
+        """`constant` is the variance, at each draw, of one that the fields hold as well."""
+        constant = np.zeros(count) if constant is None else constant
         between = None
         if len(self.fresh):
             covariance = self.covariances(values, count)
-            covariance = covariance + level.reshape(-1, *[1] * (covariance.ndim - 1))
+            covariance = covariance + constant.reshape(-1, *[1] * (covariance.ndim - 1))
             if not self.exact:
                 between = self._locally(covariance)
             elif self.jointly:
                 between = self._jointly(covariance)
             else:
-                own = variances(self.kernel, self.sites[self.old :], values, count)
-                between = self._singly(covariance, own + level[:, None])
+                prior = variances(self.kernel, self.sites[self.old :], values, count)
+                between = self._singly(covariance, prior + constant[:, None])
 
         def extend(fields: Fields, noise: Fields) -> Fields:
             result, known = np.empty(noise.shape), self.source >= 0
@@ -79,10 +79,14 @@ class Kriging:
 
         return extend
 
-    def _singly(self, covariance: np.ndarray, own: np.ndarray) -> Extension:
+    def from_prior(self, values: Stacked, white: Fields) -> Fields:
+        """Without old sites: the fields that this white noise makes."""
+        return self.given(values, len(white))(white[..., :0], white)
+
+    def _singly(self, covariance: np.ndarray, prior: np.ndarray) -> Extension:
         lower = jittered_cholesky(covariance[..., : self.old])
         cross = solve_lower(lower, covariance[..., self.old :])
-        sd = np.sqrt(np.maximum(own - np.square(cross).sum(axis=1), 0.0))[:, None]
+        sd = np.sqrt(np.maximum(prior - np.square(cross).sum(axis=1), 0.0))[:, None]
         return lambda fields, noise: _whitened(lower, fields) @ cross + sd * noise
 
     def _jointly(self, covariance: np.ndarray) -> Extension:

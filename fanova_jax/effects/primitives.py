@@ -1,8 +1,7 @@
-"""Gaussian processes and constrained effects as parts of a user's own NumPyro model."""
+"""Gaussian processes and constrained effects as parts of a user's rule NumPyro model."""
 
 import functools
 import numbers
-import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -13,16 +12,13 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
-from fanova_jax.errors import FanovaWarning, InputError
+from fanova_jax.errors import InputError, warn
 from fanova_jax.kernels.arrays import AnyArray, as_points, is_traced
 from fanova_jax.kernels.base import Kernel
-from fanova_jax.kernels.levels import Kronecker, Levels, LevelsKernel, SumToZero
+from fanova_jax.kernels.levels import Kronecker, Levels, LevelsKernel, Loadings, SumToZero
 from fanova_jax.kernels.parameters import bind, free_parameters, qualify
-from fanova_jax.kernels.roots import Root
-from fanova_jax.solvers.base import Colouring, Geometry, Solver
-from fanova_jax.solvers.choice import as_solver
-from fanova_jax.solvers.dense import Exact
-from fanova_jax.solvers.pairs import form_of
+from fanova_jax.solvers.base import Plan, Solver, SquareRoot
+from fanova_jax.solvers.choice import as_solver, choose_solver
 from fanova_jax.solvers.vecchia import Vecchia
 
 _MOST_EXACT_SITES = 1000
@@ -64,44 +60,44 @@ def effect(
     """
     factors = _factors(levels)
     constraints = _constraints(constraint, len(factors))
-    roots = tuple(own.on(factor) for own, factor in zip(constraints, factors, strict=True))
-    for own, root in zip(constraints, roots, strict=True):
-        if not root.shape[1]:
+    loadings = tuple(rule.on(factor) for rule, factor in zip(constraints, factors, strict=True))
+    for rule, matrix in zip(constraints, loadings, strict=True):
+        if not matrix.shape[1]:
             raise InputError(
-                f"{own} leaves nothing of {name!r} free to vary, with {root.shape[0]} level(s). "
+                f"{rule} leaves nothing of {name!r} free to vary, with {matrix.shape[0]} level(s). "
                 "Give the factor more levels, or use constraint=Independent()."
             )
-    return _sample_term(name, kernel, x, roots, solver)
+    return _sample_term(name, kernel, x, loadings, solver)
 
 
 def _sample_term(
-    name: str, kernel: Kernel, x: Any, roots: tuple[Root, ...], solver: str | Solver
+    name: str, kernel: Kernel, x: Any, loadings: tuple[Loadings, ...], solver: str | Solver
 ) -> Float[Array, "*level site"]:
     if not isinstance(kernel, Kernel):
         raise InputError(f"{name!r} needs a domain kernel such as Matern(), not {kernel!r}.")
     sites = as_points(x)
-    term = qualify((kernel.resolved(sites, spread=1.0), roots), name)
-    geometry = _geometry(_chosen(name, solver, sites), sites, term[0])
+    term = qualify((kernel.resolved(sites, spread=1.0), loadings), name)
+    plan = _plan(_chosen(name, solver, sites), sites, term[0])
     values = {key: _sample(key, free.prior) for key, free in free_parameters(term).items()}
-    kernel, roots = bind(term, values)
+    kernel, loadings = bind(term, values)
 
-    colouring = _colouring(geometry, kernel)
-    contrasts = tuple(root.shape[1] for root in roots)
-    white = _sample(f"{name}.white", dist.Normal().expand((*contrasts, colouring.white_size)))
-    return numpyro.deterministic(name, _fields(colouring, roots, white))
+    root = _square_root(plan, kernel)
+    contrasts = tuple(matrix.shape[1] for matrix in loadings)
+    white = _sample(f"{name}.white", dist.Normal().expand((*contrasts, root.white_size)))
+    return numpyro.deterministic(name, _fields(root, loadings, white))
 
 
-# NumPyro sets up outside `jit`, where each of these steps' operations would compile on its own.
+# NumPyro sets up outside `jit`, where each of these steps' operations would compile on its rule.
 @eqx.filter_jit
-def _colouring(geometry: Geometry, kernel: Kernel) -> Colouring:
-    return geometry.colouring(kernel)
+def _square_root(plan: Plan, kernel: Kernel) -> SquareRoot:
+    return plan.square_root(kernel)
 
 
 @eqx.filter_jit
-def _fields(colouring: Colouring, roots: tuple[Root, ...], white: Array) -> Array:
-    fields = colouring.colour(white.reshape(-1, white.shape[-1])).reshape(*white.shape[:-1], -1)
-    for axis, root in enumerate(roots):
-        fields = jnp.moveaxis(jnp.tensordot(root.matrix(), fields, (1, axis)), 0, axis)
+def _fields(root: SquareRoot, loadings: tuple[Loadings, ...], white: Array) -> Array:
+    fields = root.apply(white.reshape(-1, white.shape[-1])).reshape(*white.shape[:-1], -1)
+    for axis, factor in enumerate(loadings):
+        fields = jnp.moveaxis(jnp.tensordot(factor.matrix(), fields, (1, axis)), 0, axis)
     return fields
 
 
@@ -117,25 +113,23 @@ def _sample(name: str, prior: dist.Distribution) -> Array:
 
 def _chosen(name: str, solver: str | Solver, sites: AnyArray) -> Solver:
     """The choice rests on the size alone: white noise must mean the same, traced or not."""
-    if given := as_solver(solver):
-        return given
-    if len(sites) <= _MOST_EXACT_SITES:
-        return Exact()
-    warnings.warn(
-        f"{name!r} has {len(sites):,} points, so it uses Vecchia's approximation with "
-        f'{Vecchia().neighbours} neighbours. Pass solver="vecchia" to accept that, or "exact".',
-        FanovaWarning,
-        stacklevel=4,
-    )
-    return Vecchia()
+    given = as_solver(solver)
+    chosen = given or choose_solver(sites, [], most_exact=_MOST_EXACT_SITES)
+    if given is None and isinstance(chosen, Vecchia):
+        warn(
+            f"{name!r} has {len(sites):,} points, so it uses Vecchia's approximation with "
+            f'{chosen.neighbours} neighbours. Pass solver="vecchia" to accept that, or "exact".',
+            stacklevel=4,
+        )
+    return chosen
 
 
-def _geometry(solver: Solver, sites: AnyArray, kernel: Kernel) -> Geometry:
+def _plan(solver: Solver, sites: AnyArray, kernel: Kernel) -> Plan:
     """NumPyro runs a model many times while it sets up, and the sites are ordered only once."""
     if is_traced(sites):
         return solver.prepare(sites, [kernel])
-    # JAX can remember an array in the precision of its first use, so each precision has its own.
-    key = (solver, sites.tobytes(), sites.shape[1], form_of(kernel), jnp.result_type(float))
+    # JAX can remember an array in the precision of its first use, so each precision has its rule.
+    key = solver, sites.tobytes(), sites.shape[1], kernel.separation_form(), jnp.result_type(float)
     slot = _cache_slot(key)
     if not slot:
         slot.append(solver.prepare(sites, [kernel]))
@@ -143,8 +137,8 @@ def _geometry(solver: Solver, sites: AnyArray, kernel: Kernel) -> Geometry:
 
 
 @functools.lru_cache(maxsize=8)
-def _cache_slot(key: Hashable) -> list[Geometry]:
-    """A place for one geometry. The kernel itself may hold tracers, so it is no part of the key."""
+def _cache_slot(key: Hashable) -> list[Plan]:
+    """A place for one plan. The kernel itself may hold tracers, so it is no part of the key."""
     return []
 
 
@@ -159,9 +153,7 @@ def _is_list(value: Any) -> bool:
 def _factors(levels: Any) -> list[Levels]:
     """A tuple of numbers counts the levels of several factors; a list of them labels one's."""
     given = list(levels) if _is_list(levels) else []
-    several = any(map(_is_list, given)) or (
-        isinstance(levels, tuple) and all(map(_is_count, given))
-    )
+    several = any(map(_is_list, given)) or isinstance(levels, tuple) and all(map(_is_count, given))
     factors: list[Any] = given if several and given else [given or levels]
     for index, factor in enumerate(factors):
         if _is_count(factor) and factor > 0:
@@ -179,8 +171,8 @@ def _factors(levels: Any) -> list[Levels]:
 def _constraints(constraint: Constraint, factors: int) -> list[LevelsKernel]:
     given: Any = constraint.parts if isinstance(constraint, Kronecker) else constraint
     each = given if isinstance(given, list | tuple) else [given] * factors
-    each = [SumToZero() if own is None else own for own in each]
-    valid = all(isinstance(own, LevelsKernel) and not isinstance(own, Kronecker) for own in each)
+    each = [SumToZero() if rule is None else rule for rule in each]
+    valid = all(isinstance(rule, LevelsKernel) and not isinstance(rule, Kronecker) for rule in each)
     if not valid or len(each) != factors:
         raise InputError(
             "constraint must be one levels kernel such as Reference(0), or one for each of the "

@@ -1,131 +1,175 @@
-"""Runs one compiled step for all chains at once.
+"""The interface of a sampler, and the one driver of its chains.
 
-On a CPU the chains share one executable on Python threads, so there is no device count to set. On
-accelerators they are spread over the devices and vectorised on each. A step takes its random
-numbers as arguments, which keeps the generator out of the compiled program and makes the draws
-independent of the number of cores.
+A sampler is a pytree of its tuning, with pure methods. Warm-up lives apart from it, and gives a new
+sampler. The driver runs the chains in chunks, which the runner shows as progress and journals as
+checkpoints, and runs them on until they have converged.
 """
 
+import abc
 import functools
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Self
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from fanova_jax.compiling import in_fixed_order, with_priors
-from fanova_jax.inference.checkpoint import Journal
-from fanova_jax.inference.options import Options
-from fanova_jax.inference.progress import progress_bar
-from fanova_jax.inference.runtime import find_devices, usable_cores
+from fanova_jax.effects.parameters import Outputs
+from fanova_jax.inference.options import Converged
+from fanova_jax.inference.runner import Runner, repeat, stacked
 
-# step(model, shared, own) → a sequence of arrays; `own` is one chain's.
-StepFunction = Callable[[Any, Any, Any], Sequence[Array]]
+MOST_DOUBLINGS = 3
 
 
-@functools.cache
-def compiled(step: StepFunction, vectorised: bool = False) -> Any:
-    """The step as one program, for one chain or for a batch of them."""
+class State(NamedTuple):
+    """`position` is all that a chain is. The rest can be computed from it, and is −∞ until then."""
 
-    def run(model: Any, shared: Any, own: Any) -> Sequence[Array]:
-        one = functools.partial(step, with_priors(model), shared)
-        return jax.vmap(one)(own) if vectorised else one(own)
-
-    run.__name__ = step.__name__
-    return eqx.filter_jit(run)
+    position: Any
+    log_density: Float[Array, ""]
+    pieces: Any = None
 
 
-def repeat(body: Callable[[Any, Any], Any], carry: Any, inputs: Any, count: Int[Array, ""]) -> Any:
-    """`lax.scan` over the first `count` inputs, so that one program serves any count."""
-    body = jax.jit(body)  # traced once, for the shapes and for the loop
-    length = len(jax.tree.leaves(inputs)[0])
+class Info(NamedTuple):
+    """What a step reports.
 
-    def row(index: Any) -> Any:
-        return jax.tree.map(lambda leaf: leaf[index], inputs)
+    Attributes:
+        position: θ, unconstrained.
+        stats: under ArviZ's names.
+        failed: the share of its Metropolis proposals whose density could not be computed.
+        accepted, proposed: of each of those, and last of the evaluation of a new state.
+        outputs: what a fit keeps, if the step has it at hand.
+        gradients: of the log density in θ and in z, for warm-up; NaN after a rejection.
+    """
 
-    def advance(index: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
-        carry, output = body(state[0], row(index))
-        return carry, jax.tree.map(lambda rows, new: rows.at[index].set(new), state[1], output)
-
-    shapes = jax.eval_shape(body, carry, row(0))[1]
-    outputs = jax.tree.map(lambda leaf: jnp.zeros((length, *leaf.shape), leaf.dtype), shapes)
-    return jax.lax.fori_loop(0, count, advance, (carry, outputs))
-
-
-def padded(array: np.ndarray, length: int) -> np.ndarray:
-    """The array with rows of zeros added."""
-    if len(array) == length:
-        return array
-    return np.concatenate([array, np.zeros((length - len(array), *array.shape[1:]), array.dtype)])
+    position: Float[Any, "... entry"]
+    stats: dict[str, Any]
+    failed: Any = 0.0
+    accepted: Any = None
+    proposed: Any = None
+    outputs: Outputs | None = None
+    gradients: Any = None
 
 
-def is_accelerator(device: jax.Device) -> bool:
-    return device.platform != "cpu"
+class Sampler(eqx.Module):
+    """A Markov kernel. Its random numbers come apart from its use of them, so that a search for
+    the mode can hand it moves of its own and share its compiled program."""
+
+    @abc.abstractmethod
+    def init(self, model: Any, position: Any) -> State: ...
+
+    @abc.abstractmethod
+    def noise(self, key: PRNGKeyArray) -> Any:
+        """The random numbers of one step."""
+
+    @abc.abstractmethod
+    def transition(self, model: Any, state: State, noise: Any) -> tuple[State, Info]: ...
+
+    def step(self, model: Any, key: PRNGKeyArray, state: State) -> tuple[State, Info]:
+        return self.transition(model, state, self.noise(key))
 
 
-class Runner:
-    """Holds a model on the devices, and runs steps on it."""
+def advance(model: Any, shared: tuple[Sampler, Array], chain: tuple[Any, Any]) -> tuple[Any, Info]:
+    """The position after so many steps, and each step's report."""
+    (sampler, count), (position, noises) = shared, chain
+    transition = functools.partial(sampler.transition, model)
+    state, reports = repeat(transition, sampler.init(model, position), noises, count)
+    return state.position, reports
 
-    def __init__(self, model: Any, options: Options) -> None:
-        self.options = options
-        self.devices = find_devices(options.device)
-        self.vectorised = is_accelerator(self.devices[0])
-        self.journal = None
-        if options.checkpoint is not None:
-            settings = [options.seed, options.chains, options.draws, options.warmup, options.method]
-            self.journal = Journal(options.checkpoint, [model, repr(settings)])
-        self._pool = ThreadPoolExecutor(max(len(usable_cores()), len(self.devices)))
-        self._background = ThreadPoolExecutor(1)
-        self.hold(model)
 
-    def hold(self, model: Any) -> None:
-        arrays, rest = eqx.partition(in_fixed_order(model), eqx.is_array)
-        self._models = [
-            eqx.combine(jax.device_put(arrays, device), rest) for device in self.devices
-        ]
+def draw_noises(_: None, shared: tuple[Sampler, Array], chain: tuple[Any, Array, Array]) -> Any:
+    """The arguments of `advance`, from the chain's key and the numbers of its next steps."""
+    position, key, steps = chain
+    key = jax.random.wrap_key_data(key, impl="threefry2x32")
+    return position, jax.vmap(lambda step: shared[0].noise(jax.random.fold_in(key, step)))(steps)
 
-    def __enter__(self) -> Self:
-        return self
 
-    def __exit__(self, *_: object) -> None:
-        for pool in (self._pool, self._background):
-            pool.shutdown(cancel_futures=True)
+class Trace:
+    """Keeps every `thinning`-th iteration of consecutive (chain, iteration, …) chunks."""
 
-    def each(self, step: StepFunction, shared: Any, own: Sequence[Any]) -> list[list[np.ndarray]]:
-        """Each chain's results."""
-        compute = functools.partial(self._compute, step, shared, own)
-        return self.journal.step(compute) if self.journal else compute()
+    def __init__(self, count: int, thinning: int) -> None:
+        self.count, self.thinning = count, thinning
+        self.kept: Any = None
 
-    def stacked(self, step: StepFunction, shared: Any, own: Sequence[Any]) -> list[np.ndarray]:
-        """Each result, with the chains along its first axis."""
-        return [np.stack(arrays) for arrays in zip(*self.each(step, shared, own), strict=True)]
+    def add(self, chunk: slice, arrays: Any) -> None:
+        if self.kept is None:
+            self.kept = jax.tree.map(lambda a: np.repeat(a[:, :1], self.count, axis=1), arrays)
+        wanted = slice((-chunk.start - 1) % self.thinning, chunk.stop - chunk.start, self.thinning)
+        for store, array in zip(jax.tree.leaves(self.kept), jax.tree.leaves(arrays), strict=True):
+            store[:, chunk.start // self.thinning : chunk.stop // self.thinning] = array[:, wanted]
 
-    def warm(self, step: StepFunction, shared: Any, own: Any) -> None:
-        """Compile a step meanwhile. A failure will show again when the step is really run."""
-        if not self.vectorised:
-            self._background.submit(self._call, step, shared, own, 0)
 
-    def chunks(self, label: str, total: int, size: int) -> Iterator[slice]:
-        """Consecutive slices of some work, with progress shown."""
-        with progress_bar(label, total, self.options.progress) as advance:
-            for start in range(0, total, size):
-                yield slice(start, min(start + size, total))
-                advance(min(size, total - start))
+class Chains:
+    """A call of the compiled program has room for `length` steps, and takes up to `per_call`."""
 
-    def _compute(self, step: StepFunction, shared: Any, own: Sequence[Any]) -> list[Any]:
-        call, devices = functools.partial(self._call, step, shared), len(self.devices)
-        if not self.vectorised:
-            return list(self._pool.map(call, own, [chain % devices for chain in range(len(own))]))
-        shares = [own[device::devices] for device in range(min(devices, len(own)))]
-        batches = [jax.tree.map(lambda *leaves: np.stack(leaves), *share) for share in shares]
-        done = list(self._pool.map(call, batches, range(devices)))
-        return [[a[chain // devices] for a in done[chain % devices]] for chain in range(len(own))]
+    def __init__(
+        self, runner: Runner, sampler: Sampler, positions: list[Any], length: int, per_call: int = 0
+    ) -> None:
+        self.runner, self.sampler, self.positions = runner, sampler, positions
+        self.length, self.per_call, self.steps = length, min(per_call or length, length), 0
+        self.keys = [r.integers(0, 2**32, 2, np.uint32) for r in runner.options.generators(0)]
+        self.divergences, self.failed = 0, 0.0
 
-    def _call(self, step: StepFunction, shared: Any, own: Any, device: int) -> list[np.ndarray]:
-        with jax.enable_x64(True), jax.default_device(self.devices[device]):
-            results = compiled(step, self.vectorised)(self._models[device], shared, own)
-            return [np.asarray(result) for result in results]
+    def warm(self) -> None:
+        """Compile meanwhile."""
+        self.runner.warm(advance, (self.sampler, np.asarray(0)), self._arguments()[0], draw_noises)
+
+    def run(self, count: int, label: str, thinning: int = 1, outputs: bool = True) -> Info:
+        """Continue the chains. The report's arrays start with (chain, count)."""
+        trace = Trace(count, thinning)
+        for chunk in self.runner.chunks(label, count * thinning, self.per_call):
+            shared = self.sampler, np.asarray(chunk.stop - chunk.start)
+            results = self.runner.each(advance, shared, self._arguments(), draw_noises)
+            self.positions, info = [r[0] for r in results], stacked([r[1] for r in results])
+            self.steps += chunk.stop - chunk.start
+            self.divergences += int(np.sum(info.stats.get("diverging", 0)))
+            self.failed += info.failed.mean(axis=0).sum()
+            trace.add(chunk, info if outputs else info._replace(outputs=None))
+        return trace.kept
+
+    def sample(
+        self,
+        draws: int,
+        thinning: int,
+        converged: Converged,
+        retune: Callable[[Any, Info], Sampler] = lambda sampler, kept: sampler,
+    ) -> tuple[Info, int, list[str]]:
+        """The kept draws, how many steps lie between two, and doubts.
+
+        While they have not converged the run is doubled, and every other draw is dropped. Before
+        each doubling `retune` may learn from the draws so far; the chain stays exact.
+        """
+
+        def merge(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+            old[:, : -new.shape[1]] = old[:, (draws - 1) % 2 :: 2]
+            old[:, -new.shape[1] :] = new
+            return old
+
+        self.divergences, self.failed, first = 0, 0.0, self.steps
+        kept = self.run(draws, "Sampling", thinning)
+        for turn in range(1, MOST_DOUBLINGS + 1):
+            if converged is None or converged(kept.outputs or kept.position):
+                break
+            self.sampler, thinning = retune(self.sampler, kept), 2 * thinning
+            label = f"Not converged, so running on (round {turn} of at most {MOST_DOUBLINGS})"
+            kept = jax.tree.map(merge, kept, self.run(draws // 2, label, thinning))
+        return kept, thinning, list(self._doubts(kept, self.failed / (self.steps - first)))
+
+    def _arguments(self) -> list[Any]:
+        steps = self.steps + np.arange(self.length, dtype=np.uint32)
+        return [(*chain, steps) for chain in zip(self.positions, self.keys, strict=True)]
+
+    def _doubts(self, kept: Info, failed: float) -> Iterator[str]:
+        # A proposal with no computable density is rejected, which is harmless only if it is rare.
+        if failed > 0.02:
+            yield (
+                f"The density could not be computed in float64 precision at {failed:.0%} of the "
+                "proposals, so part of the posterior is cut off. Add White() to the residual's "
+                "kernel, use a rougher kernel, or keep the priors of noise and length away from 0 "
+                "and infinity."
+            )
+        if self.divergences and not kept.stats["diverging"].any():
+            yield (
+                f"{self.divergences} transitions between the kept draws diverged. Fit again with a "
+                "longer warmup, or narrower priors."
+            )

@@ -86,17 +86,17 @@ def _reads(function: FunctionType) -> dict[str, Any]:
             found[name] = cell.cell_contents
         except ValueError:  # not yet assigned
             continue
-    found |= {f"default {i}": own for i, own in enumerate(function.__defaults__ or ())}
-    found |= {f"default {name}": own for name, own in (function.__kwdefaults__ or {}).items()}
+    found |= {f"default {i}": item for i, item in enumerate(function.__defaults__ or ())}
+    found |= {f"default {name}": item for name, item in (function.__kwdefaults__ or {}).items()}
     # Of the user's modules, imported here or above, it may read any attribute that it names.
     imported = [sys.modules[name] for name in names if name in sys.modules]
-    modules = [own for own in (*found.values(), *imported) if inspect.ismodule(own)]
+    modules = [item for item in (*found.values(), *imported) if inspect.ismodule(item)]
     for module in modules:
         if _is_users(module):
             held = {name: vars(module)[name] for name in names if name in vars(module)}
-            found |= {f"{module.__name__}.{name}": own for name, own in held.items()}
+            found |= {f"{module.__name__}.{name}": item for name, item in held.items()}
             modules += set(filter(inspect.ismodule, held.values())).difference(modules)
-    return {name: own for name, own in sorted(found.items()) if not inspect.ismodule(own)}
+    return {name: item for name, item in sorted(found.items()) if not inspect.ismodule(item)}
 
 
 class _Describer:
@@ -170,17 +170,14 @@ def _labelled_parts(value: Any) -> list[Any]:
     if isinstance(value, pd.DataFrame):
         return [column for _, column in value.items()]
     whole = value.to_dataset(name="values") if isinstance(value, xr.DataArray) else value
-    return [(name, own.dims, own.to_numpy()) for name, own in whole.variables.items()]
+    return [(name, item.dims, item.to_numpy()) for name, item in whole.variables.items()]
 
 
 def _class_parts(kind: type) -> list[Any]:
     if not _is_users(kind):
         return [kind.__module__, kind.__qualname__]
-    members = {
-        name: own
-        for name, own in sorted(vars(kind).items())
-        if inspect.isfunction(own) or not name.startswith(("__", "_abc_"))
-    }
+    held = sorted(vars(kind).items())
+    members = {k: v for k, v in held if inspect.isfunction(v) or not k.startswith(("__", "_abc_"))}
     return [kind.__qualname__, kind.__bases__, members]
 
 

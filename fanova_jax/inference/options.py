@@ -3,12 +3,16 @@
 import dataclasses
 import numbers
 import os
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
+from fanova_jax.effects.parameters import Outputs
 from fanova_jax.errors import InputError
 
+# Whether a pytree of (chain, draw, …) arrays has converged; None never runs chains on.
+Converged = Callable[[Any], bool] | None
 METHODS = ("auto", "nuts", "laplace")
 
 
@@ -37,6 +41,13 @@ class Options:
                 raise InputError(f"{name} must be a whole number from {least} up, not {value!r}.")
             object.__setattr__(self, name, int(value))
 
+    @classmethod
+    def again(cls, run: Mapping[str, Any], seed: int, **changes: Any) -> "Options":
+        """For a quiet fit like the one that `run` records. `seed` is added to its seed."""
+        method = "laplace" if run.get("method") == "laplace" else "auto"
+        same = run.get("chains", 4), run.get("draws"), run.get("warmup") or None, method
+        return dataclasses.replace(cls(run.get("seed", 0) + seed, *same, False), **changes)
+
     def generators(self, purpose: int) -> list[np.random.Generator]:
         """An independent stream for each chain."""
         return [np.random.default_rng([self.seed, purpose, chain]) for chain in range(self.chains)]
@@ -47,15 +58,13 @@ class Samples:
     """Unlabelled draws. Every array starts with the axes (chain, draw).
 
     Attributes:
-        values: the hyperparameters by name.
-        outputs: whatever else the model reports of each draw, such as its effects.
+        outputs: the hyperparameters, the trend's coefficients and the effects.
         stats: the sampler's statistics under ArviZ's names.
         run: what was done, as plain JSON values.
         doubts: reasons not to trust the draws, each with its remedy.
     """
 
-    values: dict[str, np.ndarray]
-    outputs: Any
+    outputs: Outputs
     stats: dict[str, np.ndarray]
     run: dict[str, Any]
     doubts: list[str]

@@ -40,14 +40,3 @@ def _generalised_pareto(excess: Float[np.ndarray, " tail"]) -> tuple[float, floa
     rate = grid @ scipy.special.softmax(count * (np.log(-grid / shapes) - shapes - 1))
     shape = np.log1p(-rate * excess).mean()
     return (count * shape + 5) / (count + 10), -shape / rate
-
-
-def laplace_check(log_ratios: Float[np.ndarray, "..."]) -> tuple[float, list[str]]:
-    """Pareto k of an approximation's importance ratios, and the doubt that a high one raises."""
-    shape = smoothed_weights(np.nan_to_num(log_ratios.ravel(), nan=-np.inf))[1]
-    if shape <= RELIABLE_K:
-        return shape, []
-    return min(shape, 1e6), [
-        f"The Laplace approximation is poor here: its Pareto k is {shape:.2f}, above {RELIABLE_K}. "
-        'Use method="auto".'
-    ]

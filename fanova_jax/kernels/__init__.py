@@ -5,28 +5,33 @@ informative prior scaled to the data).
 """
 
 from fanova_jax.kernels.base import Constant, Kernel, Separable, White
-from fanova_jax.kernels.distances import Circle, Euclidean, Sphere
+from fanova_jax.kernels.distances import Circle, Distance, Euclidean, Sphere
 from fanova_jax.kernels.levels import (
     AR1,
     Correlated,
+    FixedLoadings,
     Independent,
     Kronecker,
+    LevelsKernel,
     Only,
     Projection,
     Reference,
     SumToZero,
 )
-from fanova_jax.kernels.stationary import Matern, SquaredExponential, Wendland
+from fanova_jax.kernels.stationary import Matern, SquaredExponential, Stationary, Wendland
 
 __all__ = [
     "AR1",
     "Circle",
     "Constant",
     "Correlated",
+    "Distance",
     "Euclidean",
+    "FixedLoadings",
     "Independent",
     "Kernel",
     "Kronecker",
+    "LevelsKernel",
     "Matern",
     "Only",
     "Projection",
@@ -34,6 +39,7 @@ __all__ = [
     "Separable",
     "Sphere",
     "SquaredExponential",
+    "Stationary",
     "SumToZero",
     "Wendland",
     "White",

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import numbers
 import operator
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -16,16 +16,10 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
 from fanova_jax.errors import InputError
+from fanova_jax.kernels import parameters
 from fanova_jax.kernels.arrays import AnyArray, as_points, is_traced, namespace, safe_sqrt
-from fanova_jax.kernels.distances import Sphere
-from fanova_jax.kernels.parameters import (
-    Free,
-    Parameter,
-    check_positive,
-    describe,
-    resolve,
-    shape_of,
-)
+from fanova_jax.kernels.distances import Distance, Sphere
+from fanova_jax.kernels.parameters import Free, Parameter, describe, resolve, shape_of
 
 Points = Float[AnyArray, "... axis"]
 
@@ -34,6 +28,9 @@ _GEOMETRY = ("separation", "embed")
 _RESTS_ON = {
     "is_stationary": _GEOMETRY,
     "is_periodic": _GEOMETRY,
+    "separation_form": _GEOMETRY,
+    "ordering_points": ("embed",),
+    "axis_kernels": ("separation", "at"),
     "has_spectrum": (*_GEOMETRY, "at", "correlation"),
     "log_spectrum": (*_GEOMETRY, "at"),
     "is_white": ("separation", "at"),
@@ -43,6 +40,9 @@ _RESTS_ON = {
 
 class Kernel(eqx.Module):
     """A covariance function k(x, x') = at(separation(x, x')).
+
+    A new one needs only `at`, which by default gets the two arrays of points. Its fields are its
+    parameters: numbers or priors, and a `scale` of None has the usual prior.
 
     The separation holds no parameter, so a solver computes it once, and evaluates the kernel once
     for each distinct separation. A setting that it reads must be a static field.
@@ -81,15 +81,39 @@ class Kernel(eqx.Module):
         """Whether k is `scale`² everywhere."""
         return False
 
-    @abc.abstractmethod
+    @property
+    def axis_kernels(self) -> Sequence["Kernel"] | None:
+        """A kernel for each axis, if k is their product."""
+        return None
+
+    def separation_form(self) -> Hashable:
+        """What the separation depends on. Kernels of one form share it."""
+        settings: list[Hashable] = []
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            parts = value if isinstance(value, tuple | list) else [value]
+            if any(isinstance(part, Kernel) for part in parts):
+                settings.append(tuple(p.separation_form() for p in parts if isinstance(p, Kernel)))
+            elif field.metadata.get("static") or isinstance(value, Distance):
+                settings.append(repr(value))
+        return type(self).__module__, type(self).__qualname__, *settings
+
+    def ordering_points(self, sites: np.ndarray, known: int | None = None) -> np.ndarray:
+        """The embedding, with each axis that has its own length scaled to its extent.
+
+        Such axes may be in different units. No parameter's value enters, so an order of the sites
+        stays put. The extent is that of the first `known` sites, or of all.
+        """
+        return np.asarray(self.embed(sites))
+
     def separation(self, x1: Points, x2: Points) -> Any:
-        """A pytree of arrays with all that k needs of each (broadcast) pair of points."""
+        """A pytree of arrays with all that k needs of each pair; by default the two points."""
+        return tuple(namespace(x1, x2).broadcast_arrays(x1, x2))
 
     @abc.abstractmethod
     def at(self, separation: Any) -> Float[Array, "..."]:
         """The covariance of each pair."""
 
-    @abc.abstractmethod
     def resolved(self, sites: Float[AnyArray, "site axis"], spread: float | None) -> "Kernel":
         """A copy with a `Free` for each unknown, and default priors for those left out.
 
@@ -97,6 +121,10 @@ class Kernel(eqx.Module):
             sites: where the kernel will be used; they set the prior of a length.
             spread: the typical size of the function; None fixes a left-out scale at 1.
         """
+        fields = [(k, v) for k, v in vars(self).items() if not isinstance(v, Free)]
+        priors = {k: resolve(k, v, v, np.nan) for k, v in fields if _has_prior(v)}
+        scale = {k: resolve_scale(v, spread) for k, v in fields if k == "scale"}
+        return dataclasses.replace(self, **priors | scale)
 
     def embed(self, x: Points) -> Points:
         """The points in a flat space where nearer means more correlated."""
@@ -133,7 +161,7 @@ class Kernel(eqx.Module):
     def __mul__(self, other: "Kernel | float") -> "Kernel":
         """The product of two kernels. A number multiplies the covariance."""
         if isinstance(other, numbers.Real | jax.Array) and not np.shape(other):
-            check_positive(self, "multiplier", other, or_zero=True)
+            parameters.check_positive(self, "multiplier", other, or_zero=True)
             other = Constant(safe_sqrt(other) if is_traced(other) else float(other) ** 0.5)
         return Product((self, other)) if isinstance(other, Kernel) else NotImplemented
 
@@ -158,11 +186,8 @@ def _leaves(kernel: Kernel) -> list[tuple[Any, Any]]:
 
 
 def _unknowns(kernel: Kernel) -> list[str]:
-    return [
-        jax.tree_util.keystr(path).lstrip(".")
-        for path, leaf in _leaves(kernel)
-        if leaf is None or _has_prior(leaf)
-    ]
+    paths = (path for path, leaf in _leaves(kernel) if leaf is None or _has_prior(leaf))
+    return [jax.tree_util.keystr(path).lstrip(".") for path in paths]
 
 
 def resolve_scale(given: Parameter, spread: float | None, name: str = "scale") -> Any:
@@ -174,7 +199,7 @@ def resolve_scale(given: Parameter, spread: float | None, name: str = "scale") -
 
 
 def check_scale(kernel: Any) -> None:
-    check_positive(kernel, "scale", kernel.scale, or_zero=True)
+    parameters.check_positive(kernel, "scale", kernel.scale, or_zero=True)
     if shape := shape_of(kernel.scale):
         raise InputError(f"{type(kernel).__name__} takes one scale, not an array of {shape}.")
 
@@ -251,15 +276,17 @@ class Composite(Kernel):
         )
 
     def embed(self, x: Points) -> Points:
-        measured = [part for part in self.parts if not (part.is_white or part.is_constant)]
-        return measured[0].embed(x) if measured else x
+        return measuring(self.parts).embed(x)
+
+    def ordering_points(self, sites: np.ndarray, known: int | None = None) -> np.ndarray:
+        return measuring(self.parts).ordering_points(sites, known)
 
 
 class Sum(Composite):
     """k = k₁ + k₂ + …"""
 
     def at(self, separation: Any) -> Float[Array, "..."]:
-        values = (part.at(own) for part, own in zip(self.parts, separation, strict=True))
+        values = (part.at(pairs) for part, pairs in zip(self.parts, separation, strict=True))
         return functools.reduce(operator.add, values)
 
     def resolved(self, sites: Points, spread: float | None) -> Kernel:
@@ -277,7 +304,7 @@ class Product(Composite):
     """k = k₁ k₂ … Only one factor's left-out scales are sampled, and the others' are 1."""
 
     def at(self, separation: Any) -> Float[Array, "..."]:
-        values = (part.at(own) for part, own in zip(self.parts, separation, strict=True))
+        values = (part.at(pairs) for part, pairs in zip(self.parts, separation, strict=True))
         return functools.reduce(operator.mul, values)
 
     def resolved(self, sites: Points, spread: float | None) -> Kernel:
@@ -288,7 +315,7 @@ class Product(Composite):
             if jax.tree_util.keystr(path).endswith(".scale")
         ]
         # A sum goes first, since the ratio of its scales matters too.
-        scales.sort(key=lambda own: not isinstance(self.parts[own[0]], Sum))
+        scales.sort(key=lambda pair: not isinstance(self.parts[pair[0]], Sum))
         carrier = next((index for index, leaf in scales if leaf is None), None)
         if any(_has_prior(leaf) for _, leaf in scales):
             carrier = next(index for index, leaf in scales if _has_prior(leaf))
@@ -321,6 +348,11 @@ class Separable(Product):
             raise InputError("Separable takes one domain kernel for each axis.")
 
     is_stationary, is_periodic = Composite.is_stationary, Composite.is_periodic
+    axis_kernels = property(lambda self: self.parts)
+
+    def ordering_points(self, sites: np.ndarray, known: int | None = None) -> np.ndarray:
+        axes = (np.asarray(self.seen_by(index, sites)) for index in range(len(self.parts)))
+        return to_extent(map(lambda k, x: k.ordering_points(x, known), self.parts, axes), known)
 
     @property
     def has_spectrum(self) -> bool:
@@ -340,9 +372,7 @@ class Separable(Product):
 
     def log_spectrum(self, frequency: Points, log_cell: Any) -> Float[Array, "..."]:
         if any(part.is_white for part in components(self)):
-            raise InputError(
-                'Waves cannot hold White on one axis. Use solver="exact" or "vecchia".'
-            )
+            raise InputError('Spectral cannot hold White on an axis. Use "exact" or "vecchia".')
         spectra = (
             part.log_spectrum(self.seen_by(index, frequency), log_cell)
             for index, part in enumerate(self.parts)
@@ -351,6 +381,16 @@ class Separable(Product):
 
     def __str__(self) -> str:
         return f"Separable({', '.join(map(str, self.parts))})"
+
+
+def measuring(kernels: Sequence[Kernel]) -> Kernel:
+    """The first of the kernels that tells near from far."""
+    flat = (all(part.is_white or part.is_constant for part in components(k)) for k in kernels)
+    return kernels[int(np.argmin(list(flat)))]
+
+
+def to_extent(axes: Iterable[np.ndarray], known: int | None) -> np.ndarray:
+    return np.hstack([axis / (np.ptp(axis[:known], axis=0).max() or 1.0) for axis in axes])
 
 
 def summands(kernel: Kernel) -> tuple[Kernel, ...]:

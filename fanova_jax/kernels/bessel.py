@@ -75,7 +75,7 @@ def _table(nu: Any) -> Float[AnyArray, "6 interval"]:
     rate = 2 * xp.minimum(nu, 1) * _KNOT_STEP * _WIDE
     deficit = (1 - knots[0, 0]) * xp.exp(rate * np.arange(-_WIDE_INTERVALS, 1))
     wide = xp.stack([1 - deficit, -rate * deficit, -(rate**2) * deficit], axis=1)
-    ends = [xp.concatenate([own[:-1], own[1:]], axis=1) for own in (wide, knots)]
+    ends = [xp.concatenate([rows[:-1], rows[1:]], axis=1) for rows in (wide, knots)]
     return _HERMITE.T @ xp.concatenate(ends).T
 
 

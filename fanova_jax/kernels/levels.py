@@ -1,11 +1,13 @@
-"""Covariances across a factor's levels. Each has a thin root, so its constraint holds exactly."""
+"""Covariances H Hᵀ across a factor's levels, and their loading matrices H."""
 
 import abc
 import datetime
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import scipy.linalg
@@ -13,19 +15,158 @@ from jaxtyping import Float
 from numpyro.distributions import transforms
 
 from fanova_jax.errors import InputError
-from fanova_jax.kernels.arrays import AnyArray, is_traced
+from fanova_jax.kernels.arrays import AnyArray, is_traced, namespace, safe_sqrt
 from fanova_jax.kernels.parameters import Parameter, bounds_of, describe, free_parameters, resolve
-from fanova_jax.kernels.roots import (
-    AutoregressiveRoot,
-    CorrelatedRoot,
-    FixedRoot,
-    KroneckerRoot,
-    Root,
-)
 from fanova_jax.labels import find_level
+from fanova_jax.linalg import cholesky
 
 # A number of levels, which are then 0, 1, …, or their labels.
 Levels = int | Sequence[Any] | np.ndarray
+
+
+class Loadings(eqx.Module):
+    """A matrix with a row for each level and a column for each independent function."""
+
+    @abc.abstractmethod
+    def matrix(self) -> Float[AnyArray, "level contrast"]:
+        """H, once any unknown has been bound to a value."""
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]: ...
+
+
+class IdentityLoadings(Loadings):
+    """Each level has a function of its own."""
+
+    size: int = eqx.field(static=True)
+
+    def matrix(self) -> Float[AnyArray, "level level"]:
+        return np.eye(self.size)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size, self.size
+
+
+class FixedLoadings(Loadings):
+    """A matrix without unknowns."""
+
+    value: Float[np.ndarray, "level contrast"]
+
+    def matrix(self) -> Float[AnyArray, "level contrast"]:
+        return self.value
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.value.shape[0], self.value.shape[1]
+
+
+class CorrelatedLoadings(Loadings):
+    """H chol(Hᵀ C H): the covariance C projected on the span of the orthonormal H."""
+
+    constraint: Float[np.ndarray, "level contrast"]
+    correlation: Any
+    is_cholesky: bool = eqx.field(static=True)
+
+    def matrix(self) -> Float[AnyArray, "level contrast"]:
+        given = self.correlation
+        full = given @ given.T if self.is_cholesky else given
+        projected = self.constraint.T @ full @ self.constraint
+        factorise = np.linalg.cholesky if isinstance(projected, np.ndarray) else cholesky
+        return self.constraint @ factorise((projected + projected.T) / 2)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.constraint.shape[0], self.constraint.shape[1]
+
+
+class AutoregressiveLoadings(Loadings):
+    """H[i, j] = ρ^(tᵢ − tⱼ) sqrt(1 − ρ^(2 (tⱼ − tⱼ₋₁))) for tᵢ ≥ tⱼ, the times rising with j.
+
+    Attributes:
+        lags: tᵢ − tⱼ.
+        steps: tⱼ − tⱼ₋₁, and 0 for the first time.
+    """
+
+    lags: Float[np.ndarray, "level level"]
+    steps: Float[np.ndarray, " level"]
+    rho: Any
+
+    def matrix(self) -> Float[AnyArray, "level level"]:
+        xp = namespace(self.rho, self.lags)
+
+        def power(lag: Any) -> Any:
+            return xp.where(lag > 0, xp.power(self.rho, xp.where(lag > 0, lag, 1.0)), lag == 0)
+
+        innovation = xp.where(self.steps > 0, safe_sqrt(1 - power(self.steps) ** 2), 1.0)
+        return power(self.lags) * innovation[None]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.steps), len(self.steps)
+
+
+class KroneckerLoadings(Loadings):
+    """H₁ ⊗ H₂ ⊗ …, so that each margin of an interaction keeps its factor's constraint."""
+
+    parts: tuple[Loadings, ...]
+
+    def matrix(self) -> Float[AnyArray, "level contrast"]:
+        matrices = [part.matrix() for part in self.parts]
+        return functools.reduce(namespace(*matrices).kron, matrices, np.ones((1, 1)))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        rows, columns = np.prod([(1, 1), *(part.shape for part in self.parts)], axis=0)
+        return int(rows), int(columns)
+
+
+class StackedLoadings(Loadings):
+    """Independent blocks: those of a nested factor within each outer level, or of each cell.
+
+    Attributes:
+        parts: the distinct blocks.
+        rows: for each distinct block, the rows of the whole that each copy of it fills.
+        size: the number of rows of the whole. Those that no block fills are zero.
+    """
+
+    parts: tuple[Loadings, ...]
+    rows: tuple[np.ndarray, ...]
+    size: int = eqx.field(static=True)
+
+    def matrix(self) -> Float[AnyArray, "level contrast"]:
+        columns = []
+        for part, rows in zip(self.parts, self.rows, strict=True):
+            block = part.matrix()
+            xp = namespace(block, rows)
+            copies = xp.kron(np.eye(len(rows)), block)
+            whole = xp.zeros((self.size, copies.shape[1]))
+            if xp is jnp:
+                whole = whole.at[rows.ravel()].set(copies)
+            else:
+                whole[rows.ravel()] = copies
+            columns.append(whole)
+        return namespace(*columns).concatenate(columns, axis=1)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        blocks = zip(self.parts, self.rows, strict=True)
+        return self.size, sum(part.shape[1] * len(rows) for part, rows in blocks)
+
+
+class ProductLoadings(Loadings):
+    """A H for a fixed A, which may pick some of the levels."""
+
+    left: Float[np.ndarray, "row level"]
+    right: Loadings
+
+    def matrix(self) -> Float[AnyArray, "row contrast"]:
+        return self.left @ self.right.matrix()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.left), self.right.shape[1]
 
 
 def as_labels(levels: Levels) -> list[Any]:
@@ -40,7 +181,7 @@ class LevelsKernel(eqx.Module):
     """A covariance H Hᵀ across levels."""
 
     @abc.abstractmethod
-    def on(self, levels: Any) -> Root:
+    def on(self, levels: Any) -> Loadings:
         """The root for these levels, with a `Free` for each unknown."""
 
     def root(self, levels: Any) -> Float[AnyArray, "level contrast"]:
@@ -70,16 +211,16 @@ def _position(kernel: LevelsKernel, level: Any, labels: list[Any]) -> int:
 class SumToZero(LevelsKernel):
     """I − J/m: the levels sum to zero. The root is the orthonormal Helmert contrasts."""
 
-    def on(self, levels: Levels) -> Root:
+    def on(self, levels: Levels) -> Loadings:
         count = len(as_labels(levels))
-        return FixedRoot(scipy.linalg.helmert(count).T if count > 1 else np.zeros((count, 0)))
+        return FixedLoadings(scipy.linalg.helmert(count).T if count > 1 else np.zeros((count, 0)))
 
 
 class Independent(LevelsKernel):
     """I: a random factor, such as the subject of repeated measures."""
 
-    def on(self, levels: Levels) -> Root:
-        return FixedRoot(np.eye(len(as_labels(levels))))
+    def on(self, levels: Levels) -> Loadings:
+        return FixedLoadings(np.eye(len(as_labels(levels))))
 
 
 class Reference(LevelsKernel):
@@ -87,9 +228,9 @@ class Reference(LevelsKernel):
 
     level: Any = eqx.field(static=True)
 
-    def on(self, levels: Levels) -> Root:
+    def on(self, levels: Levels) -> Loadings:
         labels = as_labels(levels)
-        return FixedRoot(np.delete(np.eye(len(labels)), _position(self, self.level, labels), 1))
+        return FixedLoadings(np.delete(np.eye(len(labels)), _position(self, self.level, labels), 1))
 
 
 class Only(LevelsKernel):
@@ -97,9 +238,9 @@ class Only(LevelsKernel):
 
     level: Any = eqx.field(static=True)
 
-    def on(self, levels: Levels) -> Root:
+    def on(self, levels: Levels) -> Loadings:
         labels = as_labels(levels)
-        return FixedRoot(np.eye(len(labels))[:, [_position(self, self.level, labels)]])
+        return FixedLoadings(np.eye(len(labels))[:, [_position(self, self.level, labels)]])
 
 
 class Projection(LevelsKernel):
@@ -110,7 +251,7 @@ class Projection(LevelsKernel):
 
     constraints: Any = eqx.field(converter=lambda given: np.asarray(given, dtype=float))
 
-    def on(self, levels: Levels) -> Root:
+    def on(self, levels: Levels) -> Loadings:
         count = len(as_labels(levels))
         rows = np.atleast_2d(self.constraints)
         rows = rows.T if rows.shape[0] == count else rows
@@ -119,7 +260,7 @@ class Projection(LevelsKernel):
                 f"Projection's constraints have the shape {self.constraints.shape}. "
                 f"Give each constraint one finite weight for each of the {count} levels."
             )
-        return FixedRoot(scipy.linalg.null_space(rows))
+        return FixedLoadings(scipy.linalg.null_space(rows))
 
 
 class Correlated(LevelsKernel):
@@ -143,7 +284,7 @@ class Correlated(LevelsKernel):
                 f"Independent(), not {self.constraint!r}."
             )
 
-    def on(self, levels: Levels) -> Root:
+    def on(self, levels: Levels) -> Loadings:
         labels = as_labels(levels)
         count = len(labels)
         basis = np.asarray((self.constraint or SumToZero()).root(labels))
@@ -152,10 +293,12 @@ class Correlated(LevelsKernel):
             self._check_shape(prior.shape(), count)
             is_cholesky = isinstance(prior, dist.LKJCholesky)
             name = "correlation_cholesky" if is_cholesky else "correlation"
-            return CorrelatedRoot(basis, resolve(name, prior, prior, np.eye(count)), is_cholesky)
+            return CorrelatedLoadings(
+                basis, resolve(name, prior, prior, np.eye(count)), is_cholesky
+            )
         self._check_shape(np.shape(self.matrix), count)
         if is_traced(self.matrix):
-            return CorrelatedRoot(basis, self.matrix, is_cholesky=False)
+            return CorrelatedLoadings(basis, self.matrix, is_cholesky=False)
         matrix = np.asarray(self.matrix, dtype=float)
         if hasattr(self.matrix, "columns"):
             rows, columns = (
@@ -172,8 +315,10 @@ class Correlated(LevelsKernel):
         kept = values > tolerance
         if kept.all():
             # The same root as for a traced matrix, so that white noise means the same in both.
-            return FixedRoot(np.asarray(CorrelatedRoot(basis, matrix, is_cholesky=False).matrix()))
-        return FixedRoot(basis @ vectors[:, kept] * np.sqrt(values[kept]))
+            return FixedLoadings(
+                np.asarray(CorrelatedLoadings(basis, matrix, is_cholesky=False).matrix())
+            )
+        return FixedLoadings(basis @ vectors[:, kept] * np.sqrt(values[kept]))
 
     @staticmethod
     def _check_shape(shape: tuple[int, ...], count: int) -> None:
@@ -211,14 +356,14 @@ class AR1(LevelsKernel):
         except (TypeError, ValueError):
             raise InputError(f"AR1's rho must be a number or a prior, not {self.rho!r}.") from None
 
-    def on(self, levels: Levels) -> Root:
+    def on(self, levels: Levels) -> Loadings:
         return self.across([levels])[0]
 
-    def across(self, series: Sequence[Levels]) -> list[Root]:
+    def across(self, series: Sequence[Levels]) -> list[Loadings]:
         """A root for each of several series of times, all with the same ρ."""
         times = [self._times(levels) for levels in series]
-        steps = [np.diff(np.sort(own), prepend=own.min()) for own in times]
-        gaps = np.concatenate([own[1:] for own in steps])
+        steps = [np.diff(np.sort(time), prepend=time.min()) for time in times]
+        gaps = np.concatenate([step[1:] for step in steps])
         if (gaps == 0).any():
             raise InputError(f"{self} has two levels at one time. Give each its own.")
         whole = bool(np.all(gaps == np.round(gaps)))
@@ -241,13 +386,13 @@ class AR1(LevelsKernel):
         beta = dist.Beta(2.0, 2.0, validate_args=False)
         rho = resolve("rho", self.rho, dist.TransformedDistribution(beta, stretch), start)
         return [
-            AutoregressiveRoot(own[:, None] - np.sort(own)[None], own_steps, rho)
-            for own, own_steps in zip(times, steps, strict=True)
+            AutoregressiveLoadings(series[:, None] - np.sort(series)[None], gaps_before, rho)
+            for series, gaps_before in zip(times, steps, strict=True)
         ]
 
     def _times(self, levels: Levels) -> Float[np.ndarray, " level"]:
         labels = np.asarray(levels if isinstance(levels, np.ndarray) else as_labels(levels))
-        if labels.dtype == object and all(isinstance(own, datetime.date) for own in labels):
+        if labels.dtype == object and all(isinstance(label, datetime.date) for label in labels):
             labels = labels.astype("datetime64[us]")
         if labels.dtype.kind == "M":
             labels = (labels - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
@@ -272,11 +417,11 @@ class Kronecker(LevelsKernel):
         if not all(isinstance(part, LevelsKernel) for part in self.parts):
             raise InputError("Kronecker takes one levels kernel for each factor.")
 
-    def on(self, levels: Sequence[Levels]) -> Root:
+    def on(self, levels: Sequence[Levels]) -> Loadings:
         if isinstance(levels, int) or len(levels) != len(self.parts):
             raise InputError(f"{self} needs the levels of {len(self.parts)} factors.")
         pairs = zip(self.parts, levels, strict=True)
-        return KroneckerRoot(tuple(part.on(own) for part, own in pairs))
+        return KroneckerLoadings(tuple(part.on(labels) for part, labels in pairs))
 
     def __str__(self) -> str:
         return f"Kronecker({', '.join(map(str, self.parts))})"

@@ -151,11 +151,7 @@ def bounds_of(prior: dist.Distribution) -> tuple[float, float] | None:
 
 
 def _as_array(value: Any) -> Any:
-    return (
-        jax.numpy.asarray(value, dtype=float)
-        if is_traced(value)
-        else np.asarray(value, dtype=float)
-    )
+    return (jax.numpy if is_traced(value) else np).asarray(value, dtype=float)
 
 
 def check_positive(owner: object, name: str, value: Parameter, *, or_zero: bool = False) -> None:
@@ -217,9 +213,7 @@ def qualify(tree: T, prefix: str) -> T:
 
 def bind(tree: T, values: Mapping[str, Any]) -> T:
     """The tree with each unknown replaced by its value."""
-    return jax.tree.map(
-        lambda leaf: values[leaf.name] if is_free(leaf) else leaf, tree, is_leaf=is_free
-    )
+    return jax.tree.map(lambda x: values[x.name] if is_free(x) else x, tree, is_leaf=is_free)
 
 
 def describe(value: Any) -> str:

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import math
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,7 +16,7 @@ from jaxtyping import Array, Float
 
 from fanova_jax.errors import InputError
 from fanova_jax.kernels.arrays import AnyArray, is_traced, namespace, safe_sqrt
-from fanova_jax.kernels.base import Kernel, Points, check_scale, resolve_scale
+from fanova_jax.kernels.base import Kernel, Points, check_scale, resolve_scale, to_extent
 from fanova_jax.kernels.bessel import matern_correlation
 from fanova_jax.kernels.distances import Circle, Distance, Euclidean
 from fanova_jax.kernels.parameters import Parameter, check_positive, resolve, shape_of
@@ -94,6 +95,13 @@ class Stationary(Kernel):
 
     def embed(self, x: Points) -> Points:
         return self.distance.embed(x)
+
+    def ordering_points(self, sites: np.ndarray, known: int | None = None) -> np.ndarray:
+        axes = np.hsplit(sites, sites.shape[1])
+        return to_extent(axes, known) if shape_of(self.length) else np.asarray(self.embed(sites))
+
+    def separation_form(self) -> Hashable:
+        return type(self.distance).__name__, repr(self.distance), shape_of(self.length)
 
     def separation(self, x1: Points, x2: Points) -> Any:
         squares = (self.embed(x1) - self.embed(x2)) ** 2
@@ -204,11 +212,9 @@ class Matern(Stationary):
 
         if not is_traced(self.nu):
             smooth = self.nu > _SMOOTH_ORDER
-            return (
-                from_lower_order(float(self.nu))
-                if smooth
-                else super().correlation_slope(squared, axes)
-            )
+            if smooth:
+                return from_lower_order(float(self.nu))
+            return super().correlation_slope(squared, axes)
         smooth = self.nu > _SMOOTH_ORDER
         lower = from_lower_order(jnp.where(smooth, self.nu, 2.0))
         return jnp.where(smooth, lower, super().correlation_slope(squared, axes))

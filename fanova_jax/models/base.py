@@ -4,48 +4,68 @@ import abc
 import dataclasses
 import os
 import time
-import warnings
-from collections.abc import Callable
+from collections.abc import Mapping
+from textwrap import fill
 from typing import Any
 
 import jax
 import numpy as np
-import xarray as xr
 
+from fanova_jax.design.points.inputs import PointData
 from fanova_jax.design.structure import Layout
-from fanova_jax.effects.memory import GIGABYTE, check_memory
-from fanova_jax.errors import FanovaWarning
+from fanova_jax.design.trend import Trend
+from fanova_jax.effects.components import Specification
+from fanova_jax.effects.families import Family, ZeroInflatedPoisson
+from fanova_jax.effects.latent.model import Latent
+from fanova_jax.effects.parameters import ParameterSpace
+from fanova_jax.effects.simulation import simulate
+from fanova_jax.errors import GIGABYTE, InputError, check_memory, warn
 from fanova_jax.inference.options import Options, Samples
 from fanova_jax.inference.runtime import computing, find_devices
+from fanova_jax.kernels.parameters import bind, describe
+from fanova_jax.models.computation import Computation
 from fanova_jax.models.fit import Fit
 from fanova_jax.posterior.chunks import spread
-from fanova_jax.posterior.convergence import convergence
-from fanova_jax.posterior.draws import Draws
-from fanova_jax.posterior.labels import SAMPLE, sample_coordinates
-from fanova_jax.posterior.verdict import FEWEST_EFFECTIVE, R_HAT_LIMIT, doubt_of
+from fanova_jax.posterior.diagnostics import verdict
+from fanova_jax.posterior.diagnostics.approximation import coarseness_remarks
+from fanova_jax.posterior.draws import Draws, PointPatterns
+from fanova_jax.posterior.fitted import Fitted
+from fanova_jax.posterior.labelling import Labeller
+from fanova_jax.solvers.base import Solver
+
+FUNCTION = "link.function"
 
 
 class Model(abc.ABC):
     """A model with its data, ready to fit. Print it for its terms, priors and solver."""
 
     layout: Layout
+    trend: Trend
+    spec: Specification
+    space: ParameterSpace
+    computation: Computation
+    labeller: Labeller
+    point_data: PointData | None = None
+    notices: tuple[str, ...] = ()
     fit_class: type[Fit] = Fit
+    fitted_class: type[Fitted] = Fitted
 
     @abc.abstractmethod
     def recipe(self) -> dict[str, Any]:
         """The constructor's arguments that make this model again."""
 
-    @abc.abstractmethod
-    def _values_per_draw(self) -> int:
-        """How many numbers one draw's effects hold."""
+    @property
+    def family(self) -> Family:
+        return self.spec.family
 
-    @abc.abstractmethod
-    def _sample(
-        self, options: Options, draws: int, converged: Callable[[Any], bool] | None
-    ) -> Samples: ...
+    @property
+    def solver(self) -> Solver:
+        return self.computation.solver
 
-    @abc.abstractmethod
-    def _label(self, samples: Samples) -> Draws: ...
+    @property
+    def latent(self) -> Latent:
+        """The model with its fields explicit."""
+        return self.computation.latent
 
     def fit(
         self,
@@ -75,28 +95,104 @@ class Model(abc.ABC):
             memory: the budget for the draws in GB; left out, the memory that is free.
         """
         options = Options(seed, chains, draws, warmup, method, progress, device, checkpoint, memory)
-        find_devices(device)
-        size = 8.0 * options.chains * self._values_per_draw()
-        count = options.draws or _default_draws(size, method)
-        check_memory(
-            1.5 * size * count,
-            f"{options.chains} chains of {count} draws of the effects",
-            "Ask for fewer draws or chains, or fit fewer sites or terms.",
-            memory,
-        )
+        return self.run(self.computation, options)
+
+    def run(self, computation: Computation, options: Options) -> Fit:
+        """A fit by the model's own computation, or by a variant of it."""
+        find_devices(options.device)
+        size = 8.0 * options.chains * computation.values_per_draw()
+        count = options.draws or _default_draws(size, options.method)
+        what = f"{options.chains} chains of {count} draws of the effects"
+        remedy = "Ask for fewer draws or chains, or fit fewer sites or terms."
+        check_memory(1.5 * size * count, what, remedy, options.memory)
+
+        def converged(drawn: Any) -> bool:
+            return _converged(self.labeller.identified(drawn))
+
         started = time.perf_counter()
         with computing():
-            samples = self._sample(options, count, None if draws else _converged)
-            result = self._label(samples)
+            samples = computation.sample(options, count, None if options.draws else converged)
+            draws = self.labelled(samples, computation)
         run = {"seed": options.seed, "chains": options.chains, "draws": count, **samples.run}
         run["seconds"] = round(time.perf_counter() - started, 2)
-        fit = self.fit_class(dataclasses.replace(result, run=run), self)
-        if doubt := doubt_of(fit.verdict):
-            warnings.warn(doubt, FanovaWarning, stacklevel=2)
+        fit = self.fit_class(dataclasses.replace(draws, run=run), self)
+        if doubt := verdict.doubt_of(fit.verdict):
+            warn(doubt, stacklevel=3)
         return fit
+
+    def fitted(self, draws: Draws) -> Fitted:
+        """The draws beside the model's parts."""
+        parts = self.spec, self.trend, self.solver, self.computation.wraps
+        return self.fitted_class(draws, *parts, self.recipe())
+
+    def numpyro_model(self) -> None:
+        """A plain NumPyro model, without arguments; a Gaussian one has its effects integrated out.
+
+        Run it with `numpyro.enable_x64()`.
+        """
+        self.computation.numpyro_model()
+
+    def simulate(
+        self, seed: int = 0, params: Mapping[str, Any] | None = None, *, truth: bool = False
+    ) -> Any:
+        """The model's table with a response drawn from the prior; or a table of points.
+
+        Points lie evenly within each cell, and a point's mark is its cell's mark covariate. A
+        pattern that comes out empty has no rows: to fit the points, give `patterns=model.counts`.
+
+        Args:
+            seed: the same seed gives the same table.
+            params: fixes hyperparameters and trend coefficients by name, and the rest are drawn. In
+                a joint model a coefficient is one number or one for each type, and with a linear or
+                a spline link, "link.function" may be any NumPy function of the source.
+            truth: also give a dict of the parameters and the effects behind the table. Those of a
+                joint model are the "log_intensity" and the "fields".
+        """
+        params, names = dict(params or {}), self.labeller.coefficient_names
+        function = params.pop(FUNCTION, None) if self.spec.link_term else None
+        if function is not None and not callable(function):
+            raise InputError(f"params[{FUNCTION!r}] must be a function, not {function!r}.")
+        fixed = np.full((self.spec.types, len(names)), np.nan)
+        for column, name in zip(fixed.T, names, strict=True):
+            if name in params:
+                value = np.asarray(params.pop(name), dtype=float)
+                if value.shape not in ((), column.shape) or not np.isfinite(value).all():
+                    each = ", or one for each type" * (self.spec.types > 1)
+                    raise InputError(f"params[{name!r}] must be one finite number{each}.")
+                column[:] = value
+        given = self.space.checked(params, also=names)
+        with computing():
+            y, outputs = simulate(self.spec, self.latent, seed, given, fixed.ravel(), function)
+        if self.point_data is None:
+            table = self.layout.rows.assign(**{self.layout.response: y}).reset_index(drop=True)
+        else:
+            table = self.point_data.scattered(self.layout, y, seed)
+        return (table, self.labeller.truth(outputs)) if truth else table
 
     def __repr__(self) -> str:
         return str(self)
+
+    def _trend_priors(self) -> str:
+        names, prior = self.trend.names, self.spec.trend
+        centres = prior.centre.reshape(self.spec.types, len(names)).T
+        shown = [describe(x) if len(set(x)) > 1 else f"{x[0]:.4g}" for x in centres]
+        priors = zip(names, shown, np.linalg.norm(prior.transform, axis=1), strict=False)
+        return ", ".join(f"{name} ~ Normal({x}, {sd:.4g})" for name, x, sd in priors) or "none"
+
+    def labelled(self, samples: Samples, computation: Computation | None = None) -> Draws:
+        """A sampler's draws under the user's names, with remarks on how they were computed."""
+        computation = computation or self.computation
+        draws, outputs = self.labeller.draws(samples, str(self)), samples.outputs
+        (notes, doubts), extras = computation.remarks(draws, outputs), draws.extras
+        if (data := self.point_data) is not None:
+            kernels, sites = self.spec.named_kernels(), self.layout.sites
+            more = coarseness_remarks(outputs, kernels, sites, data.binned.cell_size)
+            notes, doubts, inflation = notes + more[0], doubts + more[1], None
+            if isinstance(self.family, ZeroInflatedPoisson):
+                inflation = np.ones(draws.shape) * bind(self.family, outputs.values).inflation
+            extras = extras | PointPatterns.of(data, self.layout, inflation).extras()
+        notes, doubts = [*self.notices, *draws.notes, *notes], [*draws.doubts, *doubts]
+        return dataclasses.replace(draws, notes=tuple(notes), doubts=tuple(doubts), extras=extras)
 
 
 def _default_draws(bytes_per_draw: float, method: str) -> int:
@@ -108,24 +204,22 @@ def _default_draws(bytes_per_draw: float, method: str) -> int:
 def _converged(arrays: Any) -> bool:
     """Whether a pytree of (chain, draw, …) arrays would pass the verdict, with a margin."""
     flats = [leaf.reshape(*leaf.shape[:2], -1) for leaf in jax.tree.leaves(arrays)]
-    checked = np.concatenate(
-        [flat[..., spread(flat.shape[-1], 200)] for flat in flats if flat.size], axis=-1
-    )
-    r_hat, *effective = convergence(checked).T
-    enough = min(1.25 * FEWEST_EFFECTIVE, checked[..., 0].size / 2)
-    return not ((r_hat >= R_HAT_LIMIT - 0.001).any() or (np.array(effective) < enough).any())
-
-
-def sample_dataset(arrays: dict[str, np.ndarray]) -> xr.Dataset:
-    """Arrays that start with (chain, draw); further axes are named after their variable."""
-    variables = {
-        name: ((*SAMPLE, *(f"{name}.axis{axis}" for axis in range(array.ndim - 2))), array)
-        for name, array in arrays.items()
-    }
-    coordinates = sample_coordinates(next(iter(arrays.values()))) if arrays else {}
-    return xr.Dataset(variables, coords=coordinates)
+    checked = np.dstack([flat[..., spread(flat.shape[-1], 200)] for flat in flats if flat.size])
+    r_hat, *effective = verdict.convergence(checked).T
+    enough = min(1.25 * verdict.FEWEST_EFFECTIVE, checked[..., 0].size / 2)
+    mixed = not (r_hat >= verdict.R_HAT_LIMIT - 0.001).any()
+    return mixed and not (np.array(effective) < enough).any()
 
 
 def announce(notices: tuple[str, ...]) -> None:
     for notice in notices:
-        warnings.warn(notice, FanovaWarning, stacklevel=3)
+        warn(notice, stacklevel=3)
+
+
+def table_of_lines(title: str, rows: dict[str, str]) -> str:
+    width = max(map(len, rows)) + 4
+    lines = [
+        fill(text, 120, initial_indent=f"  {label}".ljust(width), subsequent_indent=" " * width)
+        for label, text in rows.items()
+    ]
+    return "\n".join([title, *lines])

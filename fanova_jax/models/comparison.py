@@ -7,22 +7,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
+from jaxtyping import Float
+from scipy.special import logsumexp
 
-from fanova_jax.errors import FanovaWarning, InputError
+from fanova_jax.effects.families import is_discrete
+from fanova_jax.errors import FanovaWarning, InputError, warn
+from fanova_jax.inference.options import Options
+from fanova_jax.inference.pareto import RELIABLE_K, smoothed_weights
 from fanova_jax.inference.runtime import computing
 from fanova_jax.models.fit import Fit
-from fanova_jax.models.viewing import refit, view, without_rows
-from fanova_jax.posterior.chunks import spread
-from fanova_jax.posterior.labels import SAMPLE, free_name, sample_coordinates
-from fanova_jax.posterior.predictor import sample_count
-from fanova_jax.posterior.scoring.criteria import group_scores, log_mean, ranking
-from fanova_jax.posterior.scoring.groups import Groups, make_groups
-from fanova_jax.posterior.scoring.pointwise import Scorer
+from fanova_jax.posterior.labels import free_name
+from fanova_jax.posterior.scoring.pointwise import Groups, Scorer, make_groups
 
-# The operations that one fit's scores may take unasked, and the draws that they then use.
-BUDGET, FEWEST_DRAWS, MOST_DRAWS = 3e11, 200, 2000
 WORST_R_HAT = 1.05
+Logs = Float[np.ndarray, "draw group"]
 
 
 def compare(
@@ -55,71 +53,34 @@ def compare(
     """
     _check_arguments(fits, folds, draws)
     with computing():
-        views = {name: view(fit) for name, fit in fits.items()}
-        groups = {k: make_groups(v.draws.layout, v.pattern, by, blocks) for k, v in views.items()}
+        fitted = {name: fit.model.fitted(fit.draws) for name, fit in fits.items()}
+        groups = {k: make_groups(fits[k].layout, fitted[k].spec.types, by, blocks) for k in fits}
         orders, scores, notes = _aligned(fits, groups), {}, []
         if folds is not None and folds > (size := next(iter(groups.values())).size):
             raise InputError(f"There are only {size} groups to leave out. Give fewer folds.")
         for name, fit in fits.items():
-            scorer = Scorer(views[name], groups[name])
-            logs = scorer.scores(_chosen(fit, scorer, draws), at_mean=True)
-            own, remarks = group_scores(logs[:-1], logs[-1]), list(scorer.notes)
+            scorer = Scorer(fitted[name], groups[name])
+            logs = scorer.scores(scorer.affordable(draws), at_mean=True)
+            table, remarks = group_scores(logs[:-1], logs[-1]), list(scorer.notes)
             if folds is not None:
-                own["elpd"] = _k_fold(fit, groups[name], orders[name], folds, draws, remarks)
-            elif high := int(own["high_k"].sum()):
+                table["elpd"] = _k_fold(fit, groups[name], orders[name], folds, draws, remarks)
+            elif high := int(table["high_k"].sum()):
                 remarks.append(
-                    f"Pareto k is too high for {high} of {len(own)} {groups[name].by}s (up to "
-                    f"{own['pareto_k'].max():.2f}), so its scores may flatter it. Give folds=10 "
+                    f"Pareto k is too high for {high} of {len(table)} {groups[name].by}s (up to "
+                    f"{table['pareto_k'].max():.2f}), so its scores may flatter it. Give folds=10 "
                     "for K-fold cross-validation, or pointwise=True to see which they are."
                 )
-            scores[name] = own.iloc[orders[name]]
+            scores[name] = table.iloc[orders[name]]
             notes += [f"{name!r}: {remark}" for remark in remarks]
     if notes:
-        warnings.warn(" ".join(notes), FanovaWarning, stacklevel=2)
+        warn(" ".join(notes))
     if not pointwise:
         return ranking(scores)
     first = next(iter(fits))
     labels = groups[first].labels(fits[first].layout)
     labels = labels.rename(columns=lambda column: free_name(column, scores[first].columns))
-    tables = {k: labels.join(own.set_axis(orders[first])) for k, own in scores.items()}
+    tables = {k: labels.join(table.set_axis(orders[first])) for k, table in scores.items()}
     return pd.concat(tables).rename_axis(["fit", groups[first].by])
-
-
-def log_likelihood_groups(fit: Any, insist: bool) -> dict[str, xr.Dataset]:
-    """For ArviZ: the default groups at all draws. Unless one insists, only if that is easy."""
-    try:
-        return _log_likelihood(fit, insist)
-    except InputError as error:
-        if insist:
-            raise
-        message = (
-            f"The log likelihood is left out. {error} log_likelihood=False spares this notice."
-        )
-        warnings.warn(message, FanovaWarning, stacklevel=3)
-        return {}
-
-
-def _log_likelihood(fit: Fit, insist: bool) -> dict[str, xr.Dataset]:
-    with computing():
-        seen = view(fit)
-        groups, count = make_groups(fit.layout, seen.pattern, None, None), sample_count(fit.draws)
-        scorer = Scorer(seen, groups)
-        if not insist and count * scorer.flops > 3 * BUDGET:
-            raise InputError(
-                f"It would take minutes at all {count:,} draws. Give log_likelihood=True to wait, "
-                "or use fj.compare, which takes fewer."
-            )
-        logs = scorer.scores(np.arange(count))
-    for note in scorer.notes:
-        warnings.warn(note, FanovaWarning, stacklevel=4)
-    # ArviZ pairs two fits' groups by position, so their order must depend on the data alone.
-    order = np.argsort(groups.fingerprints(fit.layout, [])[0], kind="stable")
-    logs = logs[:, order].reshape(*fit.draws.effects["mean"].shape[:2], -1)
-    labels, response = groups.labels(fit.layout).iloc[order], fit.layout.response
-    dimension = free_name(groups.by, {response, *labels})
-    coords = sample_coordinates(logs) | {dimension: np.arange(groups.size)}
-    coords |= {free_name(str(k), SAMPLE): (dimension, v.to_numpy()) for k, v in labels.items()}
-    return {"log_likelihood": xr.Dataset({response: ((*SAMPLE, dimension), logs)}, coords)}
 
 
 def _check_arguments(fits: Any, folds: Any, draws: Any) -> None:
@@ -135,7 +96,7 @@ def _aligned(fits: Mapping[Any, Fit], groups: Mapping[Any, Groups]) -> dict[Any,
     (first, reference), *_ = fits.items()
     columns = [c for c in reference.layout.units if all(c in f.layout.rows for f in fits.values())]
     prints = {name: groups[name].fingerprints(fit.layout, columns) for name, fit in fits.items()}
-    orders = {name: np.lexsort(own[::-1]) for name, own in prints.items()}
+    orders = {name: np.lexsort(keys[::-1]) for name, keys in prints.items()}
     for name, fit in fits.items():
         ours, theirs, both = reference.layout, fit.layout, f"{first!r} and {name!r}"
         if len(ours.y) != len(theirs.y) or not np.array_equal(np.sort(ours.y), np.sort(theirs.y)):
@@ -144,7 +105,7 @@ def _aligned(fits: Mapping[Any, Fit], groups: Mapping[Any, Groups]) -> dict[Any,
                 f"and {len(theirs.y):,} other values of {theirs.response!r}). Fit the same rows "
                 "of the same response, and point patterns on the same grid."
             )
-        if (fit.draws.family == "gaussian") != (reference.draws.family == "gaussian"):
+        if len({is_discrete(f.model.computation.spec.family) for f in (fit, reference)}) > 1:
             raise InputError(
                 f"Of {both}, one gives the data a density and the other a probability, which do "
                 "not compare. Use families of counts for both."
@@ -158,11 +119,6 @@ def _aligned(fits: Mapping[Any, Fit], groups: Mapping[Any, Groups]) -> dict[Any,
     return {name: order[back] for name, order in orders.items()}
 
 
-def _chosen(fit: Fit, scorer: Scorer, draws: int | None) -> np.ndarray:
-    most = draws or int(np.clip(BUDGET / scorer.flops, FEWEST_DRAWS, MOST_DRAWS))
-    return spread(sample_count(fit.draws), most)
-
-
 def _k_fold(
     fit: Fit, groups: Groups, order: np.ndarray, folds: int, draws: int | None, remarks: list[str]
 ) -> np.ndarray:
@@ -174,10 +130,58 @@ def _k_fold(
     worst = 0.0
     for index in range(folds):
         hidden = fold == index
-        other = refit(fit, without_rows(fit.model, hidden[groups.of_row]), index + 1)
-        scorer = Scorer(view(other), groups, only=hidden)
-        elpd[hidden] = log_mean(scorer.scores(_chosen(other, scorer, draws), seen=False))[hidden]
+        blind = fit.model.computation.without_rows(hidden[groups.of_row])
+        with warnings.catch_warnings(action="ignore", category=FanovaWarning):
+            other = fit.model.run(blind, Options.again(fit.draws.run, index + 1))
+        scorer = Scorer(fit.model.fitted(other.draws), groups, only=hidden)
+        elpd[hidden] = log_mean(scorer.scores(scorer.affordable(draws), seen=False))[hidden]
         worst = max(worst, other.diagnostics()["r_hat"].max())
     if worst > WORST_R_HAT:
         remarks.append(f"R-hat reaches {worst:.2f} in its folds. Fit it with more draws first.")
     return elpd
+
+
+def log_mean(logs: Logs) -> Float[np.ndarray, " group"]:
+    return logsumexp(logs, axis=0) - np.log(len(logs))
+
+
+def group_scores(logs: Logs, at_mean: Float[np.ndarray, " group"]) -> pd.DataFrame:
+    """A row for each group. `at_mean` is the log density at the draws' mean.
+
+    PSIS-LOO and WAIC follow Vehtari, Gelman and Gabry (2017), DIC Spiegelhalter and others (2002),
+    and the CPO is the harmonic mean of the density.
+    """
+    loo, shapes = np.empty((2, logs.shape[1]))
+    for group, log in enumerate(logs.T):
+        weights, shapes[group] = smoothed_weights(-log)
+        loo[group] = np.logaddexp.reduce(weights + log)
+    within = log_mean(logs)
+    columns = {
+        "elpd": loo,
+        "p_loo": within - loo,
+        "waic": -2 * (within - logs.var(axis=0, ddof=1)),
+        "dic": -2 * (2 * logs.mean(axis=0) - at_mean),
+        "log_cpo": -log_mean(-logs),
+        "pareto_k": shapes,
+        "high_k": shapes > min(RELIABLE_K, 1 - 1 / np.log10(max(len(logs), 100))),
+    }
+    return pd.DataFrame(columns)
+
+
+def ranking(scores: Mapping[Any, pd.DataFrame]) -> pd.DataFrame:
+    """The best fit first. The tables' rows must be the same groups in the same order."""
+    best = max((scored["elpd"].to_numpy() for scored in scores.values()), key=np.sum)
+    rows = []
+    for scored in scores.values():
+        elpd = scored["elpd"].to_numpy()
+        row = {"elpd": elpd.sum(), "se": _error(elpd)}
+        row |= {"elpd_diff": (elpd - best).sum(), "se_diff": _error(elpd - best)}
+        row |= {name: scored[name].sum() for name in ("p_loo", "waic", "dic", "log_cpo")}
+        rows.append(row | {"pareto_k": scored["pareto_k"].max(), "high_k": scored["high_k"].sum()})
+    table = pd.DataFrame(rows, index=pd.Index(list(scores), name="fit", tupleize_cols=False))
+    return table.sort_values("elpd", ascending=False, kind="stable")
+
+
+def _error(values: np.ndarray) -> float:
+    """The standard error of a sum over groups."""
+    return float(np.sqrt(len(values) * values.var(ddof=1)))

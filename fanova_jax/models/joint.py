@@ -1,51 +1,32 @@
 """Interacting point processes: log-Gaussian Cox processes fitted jointly (Engl 2016)."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
-import pandas as pd
 
 from fanova_jax.design import columns as checked
-from fanova_jax.design.binning import bin_points
 from fanova_jax.design.layout import build_layout
-from fanova_jax.design.reading import read_table
-from fanova_jax.design.scattering import Survey
+from fanova_jax.design.points.inputs import PointData
 from fanova_jax.design.trend import Trend, trend_columns
-from fanova_jax.design.windows import is_geojson
-from fanova_jax.effects.latent.model import STANDARD
-from fanova_jax.effects.links.arranging import arrange, type_trends
-from fanova_jax.effects.links.base import Link
-from fanova_jax.effects.links.building import build_joint
-from fanova_jax.effects.links.choice import as_link, choose_joint_solver, wire, with_kernels
-from fanova_jax.effects.links.simulation import simulate_joint
-from fanova_jax.effects.space import ParameterSpace
+from fanova_jax.effects.components import UNIT
+from fanova_jax.effects.multitype import assembly
+from fanova_jax.effects.multitype.assembly import JointParts
+from fanova_jax.effects.multitype.base import Link
+from fanova_jax.effects.parameters import ParameterSpace
 from fanova_jax.errors import InputError
-from fanova_jax.inference.latent import fit_latent
-from fanova_jax.inference.options import Options, Samples
 from fanova_jax.inference.runtime import computing
 from fanova_jax.kernels.base import White, sphere_radius
-from fanova_jax.kernels.parameters import describe, free_parameters
-from fanova_jax.models.base import Model, announce
-from fanova_jax.models.describing import table_of_lines
-from fanova_jax.models.joint_fit import JointFit
-from fanova_jax.models.joint_labelling import DISTANCES, JointLabeller
-from fanova_jax.models.labelling import coefficient_names
-from fanova_jax.models.points import (
-    as_data,
-    check_constant,
-    describe_cells,
-    draw_points,
-    pattern_columns,
-    read_named,
-    with_covariates,
-)
-from fanova_jax.posterior.draws import Draws
+from fanova_jax.kernels.parameters import describe
+from fanova_jax.models.base import Model, announce, table_of_lines
+from fanova_jax.models.computation import Sampled
+from fanova_jax.models.fit import JointFit
+from fanova_jax.posterior.multitype.fitted import JointFitted
+from fanova_jax.posterior.multitype.labelling import JointLabeller
 from fanova_jax.solvers.base import Solver
 from fanova_jax.solvers.choice import as_solver
-
-FUNCTION = "link.function"
+from fanova_jax.solvers.spectral import Spectral
 
 
 class JointCox(Model):
@@ -72,7 +53,9 @@ class JointCox(Model):
         counts: the binned table, with the columns `count` and `area`.
     """
 
-    fit_class = JointFit
+    fit_class, fitted_class = JointFit, JointFitted
+    point_data: PointData
+    labeller: JointLabeller
 
     def __init__(
         self,
@@ -93,178 +76,67 @@ class JointCox(Model):
         solver: str | Solver = "auto",
     ) -> None:
         given = {k: v for k, v in locals().items() if k != "self"}
-        self.link, chosen = as_link(link), as_solver(solver)
+        self.link, chosen = assembly.as_link(link), as_solver(solver)
         if not isinstance(by, str):
             raise InputError(f"`by` names the one column of the points' types, not {by!r}.")
-        over, unit = checked.as_names(over), checked.as_names(unit)
-        patterns = read_named("patterns", patterns)
-        self.covariates = read_named("covariates", covariates)
-        if np.iterable(grid) and not is_geojson(grid) and not isinstance(grid, str):
-            grid = list(grid)
-        points, local = read_table(points), getattr(self.covariates, "columns", ())
-        tables = [points, patterns, self.covariates]
-        named, carried = pattern_columns(tables, trend, [], [*over, *unit, by, *local])
-        self._binned = binned = bin_points(
-            points,
-            over=over,
-            window=window,
-            grid=grid,
-            by=carried,
-            unit=unit,
-            patterns=patterns,
-            types=(by, types),
-            covariates=self.covariates,
-            radius=sphere_radius(kernel),
-        )
-        self.counts = counts = binned.counts
-        if len(labels := counts[by].cat.categories) < 2:
+        keys, radius = checked.as_names(unit), sphere_radius(kernel)
+        self.point_data = data = PointData(given, keys, radius, types=(by, types))
+        self.counts, self.covariates = data.binned.counts, data.recipe["covariates"]
+        if len(labels := self.counts[by].cat.categories) < 2:
             raise InputError(
                 f"A joint model needs two types or more, but {by!r} gives only "
                 f"{checked.listing(labels)}. Check `by` and `types`, or use CoxAnova."
             )
-        check_constant(counts, unit, carried, "Give its values everywhere in `covariates`")
-        trend = with_covariates(trend, counts, [*over, *unit, by, *named])
+        data.recipe["types"] = labels.tolist()
         self.layout = layout = build_layout(
             f"count ~ `{by}`",
-            counts,
+            self.counts,
             over=over,
             unit=unit,
-            columns=trend_columns(trend, counts.columns),
-            offset=np.log(counts["area"].to_numpy()),
+            columns=trend_columns(data.trend, self.counts.columns),
+            offset=np.log(self.counts["area"].to_numpy()),
             response="count",
             allow_constant=True,
         )
-        self.trend = Trend(trend, layout.rows)
-        setting, data, notices = arrange(layout, self.link.delay(), binned.cell_size)
-        with computing():
-            setting = with_kernels(setting, kernel)
-            wiring, self._level = wire(self.link, setting, unstructured)
-            self.solver, words = choose_joint_solver(self.link, setting, wiring, chosen)
-            trends = type_trends(layout, self.trend, data, len(labels))
-            self.latent = build_joint(setting, wiring, self._level, trends, data, self.solver)
-            self.family, self.space = self.latent.family, ParameterSpace.of([wiring, self._level])
-        survey = Survey.of(counts, over, carried, unit, window, grid)
-        self.labeller = JointLabeller(
-            layout,
-            binned,
-            survey,
-            self.link,
-            setting,
-            wiring,
-            self.trend,
-            trends,
-            self.solver,
-            words,
-        )
-        self._notices = (*binned.notices, *notices)
-        self._given = given | {
-            "points": binned.points,
-            "window": as_data(window),
-            "grid": as_data(grid),
-            "types": labels.tolist(),
-            "patterns": patterns,
-            "covariates": self.covariates,
-        }
-        announce((*self._notices, *layout.notices))
-
-    def numpyro_model(self) -> None:
-        """A plain NumPyro model, without arguments. Run it with `numpyro.enable_x64()`."""
-        self.latent.numpyro_model(ParameterSpace.of(self.latent))
-
-    def simulate(
-        self, seed: int = 0, params: Mapping[str, Any] | None = None, *, truth: bool = False
-    ) -> Any:
-        """A table of points drawn from the prior, with the intensity constant within each cell.
-
-        `params` fixes hyperparameters by name, and the rest are drawn. A trend coefficient is one
-        number, or one for each type. With a linear or a spline link, "link.function" may be any
-        NumPy function of the source. With `truth`, the result is the table and a dict of the
-        parameters, the "log_intensity" and the "fields" behind it.
-        """
-        params, labeller = dict(params or {}), self.labeller
-        feed, names = labeller.wiring.feed, coefficient_names(self.trend)
-        function = params.pop(FUNCTION, None) if feed else None
-        if function is not None and not callable(function):
-            raise InputError(f"params[{FUNCTION!r}] must be a function, not {function!r}.")
-        fixed = np.full(labeller.trends.centre.shape, np.nan)
-        for column, name in zip(fixed.T, names, strict=True):
-            if name in params:
-                value = np.asarray(params.pop(name), dtype=float)
-                if value.shape not in ((), column.shape) or not np.isfinite(value).all():
-                    raise InputError(f"params[{name!r}] must be one number, or one for each type.")
-                column[:] = value
-        given, generator = self.space.checked(params, also=names), np.random.default_rng(seed)
-        with computing():
-            y, values, standard, effects = simulate_joint(
-                self.latent, feed, labeller.trends, generator, given, fixed, function
+        if self.link.needs_spectral and not isinstance(chosen, Spectral | None):
+            raise InputError(
+                f"{type(self.link).__name__} is built from Fourier modes, so it needs the spectral "
+                'solver. Leave `solver` out, or use link="lmc".'
             )
-        points = self._points(y, generator)
-        values = {name: values[name] for name in self.space.names}
-        return (points, labeller.truth(values, standard, effects)) if truth else points
+        self.trend, cell_size = Trend(data.trend, layout.rows), data.binned.cell_size
+        context, notices = assembly.arrange(layout, self.link.delay(), cell_size)
+        with computing():
+            context = assembly.with_kernels(context, kernel)
+            spec = assembly.specify_joint(layout, self.trend, self.link, context, unstructured)
+            self.spec, self.computation = spec, Sampled(spec, chosen)
+            self.space = ParameterSpace.of([JointParts.of(spec), spec])
+        shared = layout, self.trend, spec, self.space.names
+        self.labeller = JointLabeller(*shared, self.link, context, cell_size[0])
+        self.notices = (*data.binned.notices, *notices)
+        announce((*self.notices, *layout.notices))
 
     def recipe(self) -> dict[str, Any]:
-        return dict(self._given)
+        return dict(self.point_data.recipe)
 
     def __str__(self) -> str:
-        labeller, layout = self.labeller, self.layout
-        wiring, types = labeller.wiring, labeller.setting.types
-        priors = [
-            f"{name} ~ {_one_entry(free.prior)}"
-            for name, free in free_parameters(wiring).items()
-            if name.startswith("link.")
-        ]
-        rows = {"link": "; ".join([str(self.link), *priors])}
-        if wiring.feed is not None:
-            less = f" less {wiring.feed.centre:.4g}" if wiring.feed.centre else ""
-            rows["source"] = f"the {wiring.feed.source} of {types[0]}{less}"
-        rows |= {f"field {field.name}": str(field.marginal()) for field in wiring.fields}
-        rows |= {"unstructured": str(wiring.noises[0])} if wiring.noises else {}
-        rows |= {"unit": str(self._level)} if self._level else {}
-        spreads = np.sqrt((labeller.trends.transform**2).sum(axis=1))
-        rows["trend"] = ", ".join(
-            f"{name} ~ Normal({describe(centre if centre.any() else 0)}, {spread:.4g})"
-            for name, centre, spread in zip(
-                self.trend.names, labeller.trends.centre.T, spreads, strict=True
-            )
-        )
-        size = describe_cells(self._binned)
-        patterns = len(layout.units) // len(types)
+        (fields, term, noises), layout = JointParts.of(self.spec), self.layout
+        types, patterns = self.labeller.context.types, self.spec.units // self.spec.types
+        unknowns = (free for free in self.space.parameters if free.name.startswith("link."))
+        priors = [f"{free.name} ~ {_one_entry(free.prior)}" for free in unknowns]
+        lines = {"link": "; ".join([str(self.link), *priors])}
+        if term is not None:
+            less = f" less {term.centre:.4g}" if term.centre else ""
+            lines["source"] = f"the {term.source} of {types[0]}{less}"
+        lines |= {f"field {field.name}": str(field.marginal()) for field in fields}
+        lines |= {"unstructured": str(noises[0].kernel)} if noises else {}
+        lines |= {part.name: str(part.kernel) for part in self.spec.components if part.name == UNIT}
+        lines |= {"trend": self._trend_priors(), "solver": self.computation.words}
+        points = len(self.point_data.binned.points)
         title = (
-            f"{', '.join(types)} over {', '.join(layout.over)}; {len(self._binned.points):,} "
-            f"points in {len(layout.sites):,} cells of {size}"
+            f"{', '.join(types)} over {', '.join(layout.over)}; {points:,} "
+            f"points in {len(layout.sites):,} cells of {self.point_data.describe_cells()}"
         )
-        title += f", in {patterns:,} patterns" if patterns > 1 else ""
-        return table_of_lines(title, rows | {"solver": labeller.solver_words})
-
-    def _points(self, y: np.ndarray, generator: np.random.Generator) -> pd.DataFrame:
-        layout, given = self.layout, self._given
-        counts, kinds = np.zeros(len(self.counts), int), self.counts[given["by"]].cat.codes
-        counts[layout.rows.index] = y[layout.row_unit, layout.row_site]
-        cells = self.labeller.survey.cells().select(kinds.groupby(kinds).cumcount().to_numpy())
-        return draw_points(self._binned, layout.over, cells, counts, generator)
-
-    def _values_per_draw(self) -> int:
-        (rows, sites), wiring = self.latent.data.y.shape, self.labeller.wiring
-        fields, types = (
-            sum(field.count for field in wiring.fields),
-            len(self.labeller.setting.types),
-        )
-        return (rows + fields + types) * sites + 2 * types**2 * DISTANCES
-
-    def _sample(
-        self, options: Options, draws: int, converged: Callable[[Any], bool] | None
-    ) -> Samples:
-        def judged(kept: Any) -> bool:
-            assert converged is not None
-            return converged(self.labeller.identified(*kept))
-
-        space = ParameterSpace.of(self.latent)
-        samples = fit_latent(self.latent, space, options, draws, converged and judged)
-        samples.values.pop(STANDARD, None)
-        return samples
-
-    def _label(self, samples: Samples) -> Draws:
-        return self.labeller.draws(samples, self.space.names, str(self), self._notices)
+        return table_of_lines(title + f", in {patterns:,} patterns" * (patterns > 1), lines)
 
 
 def _one_entry(prior: Any) -> str:

@@ -1,6 +1,5 @@
 """The transport sampler as a NumPyro `MCMCKernel`."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -10,19 +9,19 @@ import numpy as np
 from jaxtyping import Array
 from numpyro.infer.mcmc import MCMCKernel
 
-from fanova_jax.effects.space import ParameterSpace
-from fanova_jax.errors import FanovaWarning, InputError
-from fanova_jax.inference.adaptation import sweep_chance
-from fanova_jax.inference.chains import Runner
-from fanova_jax.inference.latent import WARMUP, tuned_chains
-from fanova_jax.inference.metropolis import State
+from fanova_jax.errors import InputError, warn
+from fanova_jax.inference.chains import State
+from fanova_jax.inference.fitting import TRANSPORT_WARMUP
 from fanova_jax.inference.options import Options
-from fanova_jax.inference.pilot import Pilot, unpiloted
+from fanova_jax.inference.runner import Runner
 from fanova_jax.inference.runtime import computing
-from fanova_jax.inference.transport import Chain, Transport
+from fanova_jax.inference.transport.pilot import Pilot, unpiloted
+from fanova_jax.inference.transport.warmup import transport_chains
+from fanova_jax.models.base import Model
+from fanova_jax.models.computation import Sampled
 
 
-class Adaptation(NamedTuple):
+class AdaptState(NamedTuple):
     step_size: Array
 
 
@@ -35,12 +34,11 @@ class TransportState(NamedTuple):
     accept_prob: Array
     diverging: Array
     num_steps: Array
-    chain: Chain
-    factors: State
+    chain: State
     rng_key: Array
     energy: Array
     mean_accept_prob: Array
-    adapt_state: Adaptation
+    adapt_state: AdaptState
     num_warmup: Array
 
     def __getitem__(self, index: Any) -> Any:
@@ -62,19 +60,20 @@ class TransportKernel(MCMCKernel):
     their mode given those.
     """
 
-    def __init__(self, model: Any, seed: int = 0, warmup: int = WARMUP) -> None:
-        if getattr(model, "family", None) is None:
+    def __init__(self, model: Model, seed: int = 0, warmup: int = TRANSPORT_WARMUP) -> None:
+        if not isinstance(getattr(model, "computation", None), Sampled):
             raise InputError(
                 "The transport sampler is for a model of counts or points. For a Gaussian one, "
                 "run NUTS on model.numpyro_model."
             )
         options = Options(seed=seed, warmup=warmup, progress=False)
         with computing():
-            transported, start = unpiloted(model.latent, ParameterSpace.of(model.latent))
+            transported, start = unpiloted(model.latent)
             with Runner(transported, options) as runner:
-                tuned = tuned_chains(Pilot(runner, transported, start), warmup)
-        self._owner, self._transported = model, tuned.model
-        self._tuning, self._schedule, self._start = tuned.tuning, tuned.schedule, tuned.chains[0]
+                pilot = Pilot(runner, transported, start)
+                chains, self._kernel = transport_chains(pilot, warmup)
+        self._owner, self._transported = model, pilot.model
+        self._start = chains.positions[0].position
 
     @property
     def model(self) -> Callable[[], None]:
@@ -89,9 +88,6 @@ class TransportKernel(MCMCKernel):
     def default_fields(self) -> tuple[str, ...]:
         return "z", "diverging"
 
-    def _kernel(self) -> Transport:
-        return Transport(self._transported, jax.tree.map(jnp.asarray, self._tuning))
-
     def init(
         self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
     ) -> TransportState:
@@ -99,31 +95,29 @@ class TransportKernel(MCMCKernel):
             raise InputError("The transport needs float64 precision: call numpyro.enable_x64().")
         if jax.random.key_data(rng_key).ndim > 1:
             raise InputError('Use chain_method="sequential" or "parallel" with this kernel.')
-        chain, model = jax.tree.map(jnp.asarray, self._start), self._transported
+        model = self._transported
 
         @jax.jit
-        def start(chain: Chain, key: Array, given: dict[str, Array]) -> TransportState:
-            chain = chain._replace(position=model.space.moved(chain.position, given))
-            values = model.space.values(chain.position)
-            factors = State(chain.position, jnp.zeros(()), model.pieces(values))
+        def start(theta: Array, z: Array, key: Array, given: dict[str, Array]) -> TransportState:
+            values = model.space.values(theta := model.space.moved(theta, given))
+            chain = State((theta, z), jnp.array(-np.inf, float), model.pieces(values))
             count, zero = jnp.zeros((), int), jnp.zeros(())
             return TransportState(
                 i=count,
-                z=model.sites(values, factors.pieces, model.split(chain.z)),
+                z=model.sites(values, chain.pieces, z),
                 potential_energy=zero,
                 accept_prob=zero,
                 diverging=count > 0,
                 num_steps=count,
                 chain=chain,
-                factors=factors,
                 rng_key=key,
                 energy=zero,
                 mean_accept_prob=zero,
-                adapt_state=Adaptation(jnp.exp(chain.log_step)),
+                adapt_state=AdaptState(jnp.asarray(self._kernel.step_size)),
                 num_warmup=count + num_warmup,
             )
 
-        return start(chain, rng_key, self._hyperparameters_of(init_params))
+        return start(*self._start, rng_key, self._hyperparameters_of(init_params))
 
     def _hyperparameters_of(self, init_params: Any) -> dict[str, Array]:
         names = self._transported.space.names
@@ -131,61 +125,27 @@ class TransportKernel(MCMCKernel):
             return {}
         given = init_params if isinstance(init_params, Mapping) else {"an array": init_params}
         if unused := [name for name in given if name not in names]:
-            warnings.warn(
+            warn(
                 f"Of init_params, {', '.join(unused)} cannot be used: the fields start near their "
-                f"mode. Give a dict of hyperparameters, which are {', '.join(names) or 'none'}.",
-                FanovaWarning,
-                stacklevel=2,
+                f"mode. Give a dict of hyperparameters, which are {', '.join(names) or 'none'}."
             )
-        return {name: own for name, own in given.items() if name in names}
+        return {name: value for name, value in given.items() if name in names}
 
     def sample(self, state: TransportState, model_args: Any, model_kwargs: Any) -> TransportState:
-        random, model = _Generator(state.rng_key), self._transported
-        chances = sweep_chance(self._schedule, self._tuning, random, np.zeros(1))
-        chance = jax.tree.map(lambda part: jnp.asarray(part[0]), chances)
-        factors, chain, sweep, _ = self._kernel().step(
-            state.factors, state.chain, chance, state.i == 0
-        )
+        (key, later), model = jax.random.split(state.rng_key), self._transported
+        chain, info = jax.tree.map(jnp.asarray, self._kernel).step(model, key, state.chain)
         # As for NUTS, the mean starts again when warm-up ends.
         count = 1 + jnp.where(state.i < state.num_warmup, state.i, state.i - state.num_warmup)
-        mean = state.mean_accept_prob
+        mean, stats = state.mean_accept_prob, info.stats
         return state._replace(
             i=state.i + 1,
-            z=model.sites(sweep.outputs[0], factors.pieces, model.split(chain.z)),
-            potential_energy=-sweep.lp,
-            accept_prob=sweep.acceptance_rate,
-            diverging=sweep.diverging,
-            num_steps=sweep.n_steps,
+            z=model.sites(info.outputs.values, chain.pieces, chain.position[1]),
+            potential_energy=-stats["lp"],
+            accept_prob=stats["acceptance_rate"],
+            diverging=stats["diverging"],
+            num_steps=stats["n_steps"],
             chain=chain,
-            factors=factors,
-            rng_key=random.key,
-            energy=sweep.energy,
-            mean_accept_prob=mean + (sweep.acceptance_rate - mean) / count,
-            adapt_state=Adaptation(sweep.step_size),
+            rng_key=later,
+            energy=stats["energy"],
+            mean_accept_prob=mean + (stats["acceptance_rate"] - mean) / count,
         )
-
-
-class _Generator:
-    """Those methods of a NumPy generator that a sweep calls, on a JAX key."""
-
-    def __init__(self, key: Array) -> None:
-        self.key = key
-
-    def _next(self) -> Array:
-        self.key, key = jax.random.split(self.key)
-        return key
-
-    def standard_normal(self, size: tuple[int, ...]) -> Array:
-        return jax.random.normal(self._next(), size)
-
-    def standard_exponential(self, size: tuple[int, ...]) -> Array:
-        return jax.random.exponential(self._next(), size)
-
-    def chisquare(self, freedom: float, size: tuple[int, ...]) -> Array:
-        return jax.random.chisquare(self._next(), freedom, size)
-
-    def gumbel(self, size: tuple[int, ...]) -> Array:
-        return jax.random.gumbel(self._next(), size)
-
-    def random(self, size: tuple[int, ...]) -> Array:
-        return jax.random.uniform(self._next(), size)

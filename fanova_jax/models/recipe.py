@@ -17,9 +17,9 @@ from typing import Any
 import numpy as np
 
 import fanova_jax
-from fanova_jax.design.windows import is_geojson
+from fanova_jax.design.points.windows import is_geojson
 from fanova_jax.errors import FanovaWarning, InputError
-from fanova_jax.posterior.packing import Builders, Packed, Parts, pack, unpack
+from fanova_jax.posterior.storage.packing import Builders, Packed, Parts, pack, unpack
 
 _SETTINGS_PACKAGES = ("kernels", "solvers", "effects")
 _TABLES = ("data", "points", "window", "grid", "patterns", "covariates")
@@ -111,10 +111,10 @@ def _classes() -> dict[str, type]:
     import numpyro.distributions as dist
 
     classes: dict[str, type] = {
-        f"{package}.{own.__name__}": own
+        f"{package}.{kind.__name__}": kind
         for package in _SETTINGS_PACKAGES
-        for own in own_classes(package)
-        if dataclasses.is_dataclass(own) or issubclass(own, dist.Distribution)
+        for kind in own_classes(package)
+        if dataclasses.is_dataclass(kind) or issubclass(kind, dist.Distribution)
     }
     for prefix, module, base in [
         ("numpyro", dist, dist.Distribution),

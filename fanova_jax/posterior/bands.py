@@ -1,4 +1,4 @@
-"""Credible bands and excursion sets for any function of the draws.
+"""Credible bands, intervals and excursion sets for any function of the draws.
 
 A region that is tuned on the draws fits them better than it fits the posterior, and over thousands
 of sites the gap is large. So each draw is judged against the region that the others would give.
@@ -10,6 +10,7 @@ from numbers import Real
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from jaxtyping import Float, Int
 
@@ -21,6 +22,7 @@ Dimensions = str | Sequence[Hashable] | None
 Sample = Float[np.ndarray, "sample entry"]
 
 _OUTWARD = np.array([[-1.0], [1.0]])
+COLUMNS = ("mean", "sd", "lower", "upper", "hdi_lower", "hdi_upper")
 
 
 def band(
@@ -187,8 +189,10 @@ def _signs(values: Sample, level: float, prob: float) -> Int[np.ndarray, "1 entr
         possible = (failures <= allowed) & ~np.isnan(total)
         doubt[part] = np.where(possible, _doubt(failures, total, squares, count), np.inf)
         draw, entry = np.nonzero(wrong & possible)
-        own = block[draw, entry]
-        others = _doubt(failures[entry] - 1, total[entry] - own, squares[entry] - own**2, count - 1)
+        value = block[draw, entry]
+        others = _doubt(
+            failures[entry] - 1, total[entry] - value, squares[entry] - value**2, count - 1
+        )
         np.minimum.at(first_failure, draw, others)
     limit = np.sort(first_failure)[min(allowed, count - 1)]
     return (signs * (doubt < limit))[None]
@@ -197,3 +201,29 @@ def _signs(values: Sample, level: float, prob: float) -> Int[np.ndarray, "1 entr
 def _doubt(failures: np.ndarray, total: np.ndarray, squares: np.ndarray, count: int) -> np.ndarray:
     """The number of draws of the wrong sign, plus a fraction that breaks ties by mean over sd."""
     return failures + np.nan_to_num(0.49 * (1 - total / np.sqrt(count * squares)))
+
+
+def highest_density(draws: Float[np.ndarray, " sample"], prob: float) -> tuple[float, float]:
+    """The shortest interval that holds the share `prob` of the draws (Chen and Shao 1999)."""
+    ordered = np.sort(draws)
+    inside = max(1, int(np.ceil(prob * len(ordered) - 1e-9)))
+    start = int(np.argmin(ordered[inside - 1 :] - ordered[: len(ordered) - inside + 1]))
+    return ordered[start], ordered[start + inside - 1]
+
+
+def parameter_table(parameters: xr.Dataset, prob: float) -> pd.DataFrame:
+    """A row for each entry that varies, such as "link.slope" or "trend.Intercept[oak]"."""
+    rows = {}
+    for name, variable in parameters.items():
+        limits, values = band(variable, prob, simultaneous=False), variable.to_numpy()
+        for index in np.ndindex(values.shape[2:]):
+            draws = values[(..., *index)].ravel()
+            if index and np.ptp(draws) == 0:
+                continue
+            places = zip(variable.dims[2:], index, strict=True)
+            labels = [variable[d].values[i] if d in variable.coords else i + 1 for d, i in places]
+            label = f"{name}[{', '.join(map(str, labels))}]" if index else name
+            tails = [limits[end].to_numpy()[index] for end in ("lower", "upper")]
+            rows[label] = [draws.mean(), draws.std(ddof=1), *tails, *highest_density(draws, prob)]
+    table = pd.DataFrame(list(rows.values()), index=list(rows), columns=list(COLUMNS))
+    return table.rename_axis("parameter")

@@ -1,13 +1,97 @@
 """What a sampler leaves behind: labelled draws, and the facts needed to read them."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+import shapely
 import xarray as xr
-from jaxtyping import Float
+from jaxtyping import Float, Int, Shaped
+from scipy.spatial import KDTree
 
+from fanova_jax.design.columns import as_days, first_rows
+from fanova_jax.design.points.cells import Tessellation
+from fanova_jax.design.points.inputs import PointData
+from fanova_jax.design.points.patterns import match_rows
 from fanova_jax.design.structure import Layout
+
+
+class PointPatterns(NamedTuple):
+    """What a fit keeps of its points and their cells, so that it can be read without its model.
+
+    Attributes:
+        area: of each row's cell, within its window.
+        outlines: the windows' rings, with a row of NaN between two.
+        bounds: the corners of each unit's window.
+        windows, cells: as hexadecimal WKB: each unit's window if it is planar, and each site's
+            polygon if the grid is not regular.
+        radius: of the sphere on which the areas were measured, if they were.
+        inflation: the share of cells that zero inflation empties, if the family has that.
+    """
+
+    area: Float[np.ndarray, " row"]
+    cell_size: Float[np.ndarray, " axis"]
+    outlines: Float[np.ndarray, "vertex axis"]
+    points: Float[np.ndarray, "point axis"]
+    point_unit: Int[np.ndarray, " point"]
+    bounds: Float[np.ndarray, "unit end axis"]
+    windows: Shaped[np.ndarray, " unit"] | None = None
+    cells: Shaped[np.ndarray, " site"] | None = None
+    radius: Float[np.ndarray, ""] | None = None
+    inflation: Float[np.ndarray, "chain draw"] | None = None
+
+    @classmethod
+    def of(cls, data: PointData, layout: Layout, inflation: np.ndarray | None) -> "PointPatterns":
+        """The layout's rows are indexed as the table of counts is."""
+        binned, coverage, rows = data.binned, data.coverage, layout.rows.index.to_numpy()
+        keys = [name for name in layout.units if name in binned.points and name != data.marks]
+        gap = np.full((1, len(layout.over)), np.nan)
+        patterns = coverage.row_pattern[rows[first_rows(layout.row_unit)]]
+        windows = [coverage.windows[pattern] for pattern in patterns]
+        texts = {w: w.polygon.wkb_hex for w in dict.fromkeys(windows) if len(layout.over) == 2}
+        cells = None
+        if isinstance(coverage.grid, Tessellation):
+            shapes = coverage.grid.shapes[KDTree(coverage.grid.centres).query(layout.sites)[1]]
+            cells = shapely.to_wkb(shapes, hex=True)
+        return cls(
+            area=binned.counts["area"].to_numpy()[rows],
+            cell_size=binned.cell_size,
+            outlines=np.concatenate([part for ring in binned.outlines for part in (gap, ring)][1:]),
+            points=np.column_stack([as_days(binned.points[name]) for name in layout.over]),
+            point_unit=match_rows(binned.points, layout.units, keys),
+            bounds=np.array([[window.lower, window.upper] for window in windows]),
+            windows=np.array([texts[window] for window in windows], object) if texts else None,
+            cells=cells,
+            radius=None if binned.radius is None else np.asarray(binned.radius),
+            inflation=inflation,
+        )
+
+    def extras(self) -> dict[str, xr.DataArray]:
+        dims = "row,axis,vertex axis,point axis,point,unit end axis,unit,site,,chain draw"
+        named = zip(self._fields, self, dims.split(","), strict=True)
+        return {name: xr.DataArray(x, dims=d.split()) for name, x, d in named if x is not None}
+
+
+class Dependence(NamedTuple):
+    """What a joint fit keeps of how its types depend on each other.
+
+    Attributes:
+        identified: whether the data pin down the link's parameters, and not only the covariances.
+        functions: "cross_correlation", "pair_correlation" and, if there is one, "link_function".
+    """
+
+    link: str
+    identified: bool
+    functions: dict[str, xr.DataArray]
+    fields: dict[str, xr.DataArray]
+
+    def extras(self) -> dict[str, xr.DataArray]:
+        # The fields are numbered, since a type's name may hold anything.
+        named = enumerate(self.fields.items())
+        fields = {f"field {i}": field.assign_attrs(field=name) for i, (name, field) in named}
+        link = xr.DataArray(self.identified, attrs={"name": self.link})
+        return self.functions | fields | {"link": link}
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +119,7 @@ class Draws:
         doubts: reasons, each with its remedy, not to trust the fit, beyond what the draws show.
         notes: approximations in use, and other things to know.
         run: method, seed, chains, draws, warmup, thinning and seconds, as plain JSON values.
-        extras: further labelled arrays that a kind of model needs, such as a Cox model's areas.
+        extras: the stored form of further arrays. Read them through `patterns` and `dependence`.
     """
 
     layout: Layout
@@ -51,3 +135,32 @@ class Draws:
     notes: tuple[str, ...] = ()
     run: dict[str, Any] = field(default_factory=dict)
     extras: dict[str, xr.DataArray] = field(default_factory=dict)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The numbers of chains and of draws in each."""
+        return self.effects["mean"].shape[:2]
+
+    @property
+    def count(self) -> int:
+        """The number of draws in all chains together."""
+        return self.shape[0] * self.shape[1]
+
+    @property
+    def has_points(self) -> bool:
+        return "area" in self.extras
+
+    @cached_property
+    def patterns(self) -> PointPatterns:
+        """Of a fit that `has_points`."""
+        names = self.extras.keys() & PointPatterns._fields
+        return PointPatterns(**{name: self.extras[name].to_numpy() for name in names})
+
+    @cached_property
+    def dependence(self) -> Dependence:
+        """Of a joint fit."""
+        link = self.extras["link"]
+        names = "cross_correlation", "pair_correlation", "link_function"
+        functions = {name: self.extras[name] for name in names if name in self.extras}
+        fields = {x.attrs["field"]: x for x in self.extras.values() if "field" in x.attrs}
+        return Dependence(link.attrs["name"], bool(link), functions, fields)

@@ -81,3 +81,19 @@ def label_units(layout: Layout, values: Float[np.ndarray, "chain draw unit *site
 def sample_coordinates(values: np.ndarray) -> dict[str, Any]:
     """Chains and draws numbered from zero, for an array that starts with those two axes."""
     return {name: np.arange(size) for name, size in zip(SAMPLE, values.shape, strict=False)}
+
+
+def sample_dataset(arrays: dict[str, np.ndarray]) -> xr.Dataset:
+    """Arrays that start with (chain, draw); further axes are named after their variable."""
+    variables = {
+        name: ((*SAMPLE, *(f"{name}.axis{axis}" for axis in range(array.ndim - 2))), array)
+        for name, array in arrays.items()
+    }
+    coordinates = sample_coordinates(next(iter(arrays.values()))) if arrays else {}
+    return xr.Dataset(variables, coords=coordinates)
+
+
+def twin_of(layout: Layout, smooth: str) -> str:
+    """The term over the sites that has the same factors as a smooth term."""
+    factors = next(term.factors for term in layout.terms if term.name == smooth)
+    return next(t.name for t in layout.plain_terms if t.factors == factors)

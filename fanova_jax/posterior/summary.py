@@ -1,7 +1,7 @@
-"""The questions that every fitted model answers."""
+"""The questions that every fit answers, the ANOVA table of Kaufman and Sain (2010) among them."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from difflib import get_close_matches
 from functools import cached_property
@@ -10,19 +10,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jaxtyping import Float
 
-from fanova_jax.design.structure import Layout, TermSpec
+from fanova_jax.design.structure import Layout, TermSpec, flat_levels
 from fanova_jax.errors import InputError
 from fanova_jax.labels import find_level
+from fanova_jax.posterior import predictor
+from fanova_jax.posterior.bands import excursion, parameter_table
+from fanova_jax.posterior.chunks import chunks, flat
+from fanova_jax.posterior.diagnostics.verdict import Verdict, diagnose, judge
 from fanova_jax.posterior.draws import Draws
-from fanova_jax.posterior.intervals import parameter_table
 from fanova_jax.posterior.labels import column_dimension, label_effect
-from fanova_jax.posterior.predictor import unit_effects
-from fanova_jax.posterior.residuals import gaussian_residuals, has_residual
-from fanova_jax.posterior.variances import anova_table, finite_sd
-from fanova_jax.posterior.verdict import Verdict, diagnose, judge
+from fanova_jax.posterior.predictor import BySite, has_residual, unit_effects
 
 _OF_A_KERNEL = re.compile(r"trend\.(scale|length|nu|noise|rho|correlation\w*)(_\d+)?")
+ByDraw = Float[np.ndarray, " sample"]
+
+COLUMNS = ("df", "sd", "sd_lower", "sd_upper", "variance_share", "nonzero_share")
 
 
 class Posterior:
@@ -63,10 +67,10 @@ class Posterior:
         "residual" has dimensions (chain, draw, unit, site). For a Gaussian response it is
         y − offset − fitted, computed on each call, and NaN where nothing was observed.
         """
-        gaussian = self.draws.family == "gaussian"
-        name = self._find(term, [*self.draws.effects, *["residual"] * gaussian])
+        derived = predictor.residual_is_derived(self.draws)
+        name = self._find(term, [*self.draws.effects, *["residual"] * derived])
         if name not in self.draws.effects:
-            return gaussian_residuals(self.draws)
+            return predictor.derived_residuals(self.draws)
         # In-place arithmetic on the result would otherwise change the fit.
         view = self.draws.effects[name].to_numpy().view()
         view.flags.writeable = False
@@ -74,7 +78,7 @@ class Posterior:
 
     def cell_mean(self) -> xr.DataArray:
         """The sum of the terms for each cell, on the link scale, without slopes and smooths."""
-        terms = [t for t in self.layout.terms if t.slope is None and t.smooth is None]
+        terms = self.layout.plain_terms
         factors = tuple(dict.fromkeys(factor for term in terms for factor in term.factors))
         chains, draws, sites = self.draws.effects["mean"].shape
         sizes = [len(self.layout.levels[factor]) for factor in factors]
@@ -89,28 +93,27 @@ class Posterior:
 
         A nested factor is compared within each level of its outer factors that has both.
         """
-        own = {
+        main = {
             inner[0]: term
-            for term in reversed(self.layout.terms)
-            if term.slope is None and term.smooth is None
+            for term in reversed(self.layout.plain_terms)
             if len(inner := [name for name in term.factors if name not in term.outer]) == 1
         }
-        if factor not in own:
+        if factor not in main:
             raise InputError(
                 f"{factor!r} is not a factor with an effect of its own. "
-                + _choices(factor, reversed(own))
+                + _choices(factor, reversed(main))
             )
-        effect, dimension = self.draws.effects[own[factor].name], column_dimension(factor)
+        effect, dimension = self.draws.effects[main[factor].name], column_dimension(factor)
         first, second = (
             effect.isel({dimension: self._position(factor, level)}, drop=True) for level in (a, b)
         )
         difference = first - second
-        for outer in own[factor].outer:
+        for outer in main[factor].outer:
             difference = difference.dropna(column_dimension(outer), how="all")
         if difference.size == 0:
             raise InputError(
                 f"Levels {a!r} and {b!r} of {factor!r} never share a level of "
-                f"{', '.join(map(repr, own[factor].outer))}. Compare them through cell_mean()."
+                f"{', '.join(map(repr, main[factor].outer))}. Compare them through cell_mean()."
             )
         return difference.rename(f"{a} − {b}")
 
@@ -188,3 +191,89 @@ def _choices(given: Any, known: Iterable[Any], most: int = 30) -> str:
     near = get_close_matches(str(given), shown, n=1)
     hint = f"Did you mean {shown[near[0]]}? " if near else ""
     return f"{hint}The choices are {listed}." if shown else "There are none."
+
+
+def finite_sd(draws: Draws, term: TermSpec | None) -> xr.DataArray:
+    """sqrt(Σ effect² / df) at each site, for a term or, with None, for the residual."""
+    like = draws.effects["mean" if term is None else term.name]
+    like = like.isel(dict.fromkeys(like.dims[2:-1], 0), drop=True)
+    values = np.empty((draws.count, like.shape[-1]))
+    for part, squares in _mean_squares(draws, term):
+        values[part] = np.sqrt(squares)
+    name = "residual" if term is None else term.name
+    return xr.DataArray(values.reshape(like.shape), like.coords, like.dims, name=name)
+
+
+def anova_table(draws: Draws) -> pd.DataFrame:
+    """A row for each source of variation among the units, which the grand mean is not."""
+    rows, variances = {}, []
+    for term in draws.layout.terms[1:]:
+        signs = excursion(draws.effects[term.name]).to_numpy()
+        nonzero = signs.reshape(-1, signs.shape[-1]).any(0).mean()
+        sd = _summary(_domain_mean_square(draws, term))
+        rows[term.name] = [draws.degrees_of_freedom[term.name], *sd, np.nan, nonzero]
+        variances.append(_variance_over_units(draws, term))
+    if has_residual(draws):
+        variances.append(_domain_mean_square(draws, None))
+        df = draws.degrees_of_freedom.get("residual", len(draws.layout.units))
+        rows["residual"] = [df, *_summary(variances[-1]), np.nan, np.nan]
+    table = pd.DataFrame(list(rows.values()), index=list(rows), columns=list(COLUMNS), dtype=float)
+    if rows:
+        with np.errstate(invalid="ignore"):
+            table["variance_share"] = (np.array(variances) / np.sum(variances, axis=0)).mean(1)
+    return table.astype({"df": int}).rename_axis("term")
+
+
+def _summary(squares: ByDraw) -> list[float]:
+    sd = np.sqrt(squares)
+    return [sd.mean(), *np.quantile(sd, [0.025, 0.975])]
+
+
+def _functions(draws: Draws, term: TermSpec) -> Iterator[tuple[slice, np.ndarray]]:
+    """A few draws at a time as (sample, function, site), with zero for cells that do not exist."""
+    effect = draws.effects[term.name]
+    values = flat(effect.to_numpy())
+    absent = np.isnan(values[0])
+    for part in chunks(*values.shape):
+        block = np.where(absent, 0, values[part]) if absent.any() else values[part]
+        yield part, block.reshape(len(block), -1, effect.shape[-1])
+
+
+def _mean_squares(draws: Draws, term: TermSpec | None) -> Iterator[tuple[slice, BySite]]:
+    if term is None:
+        yield from predictor.residual_mean_squares(draws)
+        return
+    scale = np.mean(predictor.unit_multipliers(draws.layout, term) ** 2)
+    scale /= max(draws.degrees_of_freedom[term.name], 1)
+    for part, block in _functions(draws, term):
+        yield part, scale * np.einsum("sfp,sfp->sp", block, block)
+
+
+def _domain_mean_square(draws: Draws, term: TermSpec | None) -> ByDraw:
+    pieces = _mean_squares(draws, term)
+    return np.concatenate([squares[:, ~np.isnan(squares[0])].mean(1) for _, squares in pieces])
+
+
+def _variance_over_units(draws: Draws, term: TermSpec) -> ByDraw:
+    """The variance over the units of what the term adds to them, averaged over the sites."""
+    layout = draws.layout
+    if term.smooth is not None:
+        cells = flat_levels(layout, term.factors)[layout.row_unit]
+        keys = [cells, layout.rows[term.smooth].to_numpy(float)]
+        _, rows, counts = np.unique(keys, axis=1, return_index=True, return_counts=True)
+        shares, result = counts / counts.sum(), []
+        for part in chunks(draws.count, len(rows)):
+            values = predictor.term_at_rows(draws, term, part, rows)
+            result.append((values - (values @ shares)[:, None]) ** 2 @ shares)
+        return np.concatenate(result)
+    cells, multipliers = flat_levels(layout, term.factors), predictor.unit_multipliers(layout, term)
+    *_, sites = shape = draws.effects[term.name].shape[2:]
+    first, second = (
+        np.bincount(cells, multipliers**power, int(np.prod(shape[:-1]))) / len(cells)
+        for power in (1, 2)
+    )
+    result = [
+        np.einsum("sfp,sfp->sf", block, block) @ second - np.square(first @ block).sum(1)
+        for _, block in _functions(draws, term)
+    ]
+    return np.maximum(np.concatenate(result), 0) / sites

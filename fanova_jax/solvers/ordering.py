@@ -1,38 +1,10 @@
 """Which sites each site is conditioned on: max-min order and nearest earlier neighbours."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from fanova_jax.kernels.base import Composite, Kernel, Separable, components
-from fanova_jax.kernels.parameters import shape_of
-from fanova_jax.kernels.stationary import Stationary
-
 Points = Float[np.ndarray, "site axis"]
-
-
-def comparable(kernels: Sequence[Kernel], sites: Points, known: int | None = None) -> Points:
-    """The first kernel's embedding, with each axis that has its own length scaled to its extent.
-
-    Such axes may be in different units. No parameter's value enters, so the order stays put. The
-    extent is that of the first `known` sites, or of all.
-    """
-    measured = (own for own in kernels if any(isinstance(k, Stationary) for k in components(own)))
-    kernel = next(measured, kernels[0])
-    if isinstance(kernel, Separable):
-        axes = [
-            comparable([part], np.asarray(kernel.seen_by(index, sites)), known)
-            for index, part in enumerate(kernel.parts)
-        ]
-    elif isinstance(kernel, Composite):
-        return comparable(kernel.parts, sites, known)
-    elif isinstance(kernel, Stationary) and shape_of(kernel.length):
-        axes = np.hsplit(sites, sites.shape[1])
-    else:
-        return np.asarray(kernel.embed(sites))
-    return np.hstack([axis / (np.ptp(axis[:known], axis=0).max() or 1.0) for axis in axes])
 
 
 def on_lattice(points: Points) -> Points:
@@ -110,8 +82,8 @@ def schedule(neighbours: Int[np.ndarray, "site neighbour"]) -> Int[np.ndarray, "
     A step with room to spare repeats its last site.
     """
     depth = [0] * len(neighbours)
-    for site, own in enumerate(neighbours):
-        depth[site] = 1 + max(map(depth.__getitem__, own.tolist()), default=0)
+    for site, near in enumerate(neighbours):
+        depth[site] = 1 + max(map(depth.__getitem__, near.tolist()), default=0)
     sizes = np.bincount(depth)[1:]
     width = -(-len(neighbours) // len(sizes))
     ends = np.cumsum(sizes)

@@ -1,6 +1,5 @@
 """Evaluates kernels on many pairs of sites, once for each distinct separation."""
 
-import dataclasses
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -12,40 +11,15 @@ from jaxtyping import Array, Float, Int
 from fanova_jax.errors import InputError
 from fanova_jax.kernels.arrays import AnyArray, is_traced, take
 from fanova_jax.kernels.base import Kernel
-from fanova_jax.kernels.distances import Distance
-from fanova_jax.kernels.parameters import shape_of
-from fanova_jax.kernels.stationary import Stationary
 
 _SLAB = 2**17
-
-
-def form_of(kernel: Kernel) -> Hashable:
-    """What a kernel's separation depends on. Kernels of one form share it."""
-    kind = type(kernel)
-    if isinstance(kernel, Stationary) and _measures_a_distance(kind):
-        return type(kernel.distance).__name__, repr(kernel.distance), shape_of(kernel.length)
-    settings: list[Hashable] = []
-    for field in dataclasses.fields(kernel):
-        value = getattr(kernel, field.name)
-        parts = value if isinstance(value, tuple | list) else [value]
-        if any(isinstance(part, Kernel) for part in parts):
-            settings.append(tuple(form_of(part) for part in parts if isinstance(part, Kernel)))
-        elif field.metadata.get("static") or isinstance(value, Distance):
-            settings.append(repr(value))
-    return kind.__module__, kind.__qualname__, *settings
-
-
-def _measures_a_distance(kind: type[Kernel]) -> bool:
-    """Whether the class has kept the separation that all kernels of a distance share."""
-    changed = kind.__mro__[: kind.__mro__.index(Stationary)]
-    return not any({"separation", "embed"} & vars(base).keys() for base in changed)
 
 
 def _by_form(kernels: Sequence[Kernel], sites: AnyArray) -> dict[Hashable, Kernel]:
     """One kernel of each form. Any other must agree with it on a few pairs of the sites."""
     found: dict[Hashable, Kernel] = {}
     for kernel in kernels:
-        first = found.setdefault(form_of(kernel), kernel)
+        first = found.setdefault(kernel.separation_form(), kernel)
         if first is kernel or is_traced(sites):
             continue
         some = sites[np.linspace(0, len(sites) - 1, 12).astype(int)]
@@ -94,7 +68,7 @@ class Pairs(eqx.Module):
 
     def distinct(self, kernel: Kernel) -> Float[Array, " distinct"]:
         """The covariance at each distinct separation."""
-        return kernel.at(self.separations[self.forms.index(form_of(kernel))])
+        return kernel.at(self.separations[self.forms.index(kernel.separation_form())])
 
     def spread(self, distinct: Float[Array, " distinct"]) -> Float[Array, "..."]:
         """From a value for each distinct separation to one for each pair."""
@@ -106,7 +80,7 @@ def _separations(kernel: Kernel, sites: AnyArray, keys: Int[np.ndarray, " distin
     """Slab by slab where the sites are known, so that the temporary arrays stay small."""
 
     def of(slab: np.ndarray) -> Any:
-        return kernel.separation(*(sites.take(own, axis=0) for own in divmod(slab, len(sites))))
+        return kernel.separation(*(sites.take(index, axis=0) for index in divmod(slab, len(sites))))
 
     if is_traced(sites):
         return of(keys)
@@ -127,13 +101,13 @@ def _unordered_pairs(
     found = []
     for slab in slabs:
         low, high = np.minimum(first[slab], second[slab]), np.maximum(first[slab], second[slab])
-        own, inverse = np.unique(low.astype(np.int64) * size + high, return_inverse=True)
+        distinct, inverse = np.unique(low.astype(np.int64) * size + high, return_inverse=True)
         index[slab] = inverse.reshape(low.shape)
-        found.append(own)
+        found.append(distinct)
     keys = np.sort(np.concatenate(found))
     keys = keys[np.diff(keys, prepend=-1) > 0]
-    for slab, own in zip(slabs, found, strict=True):
-        index[slab] = np.searchsorted(keys, own)[index[slab]]
+    for slab, distinct in zip(slabs, found, strict=True):
+        index[slab] = np.searchsorted(keys, distinct)[index[slab]]
     return keys, index
 
 

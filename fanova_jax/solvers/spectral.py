@@ -1,9 +1,9 @@
-"""The spectral solver: a field as a sum of waves on a box that reaches beyond its sites.
+"""The spectral solver: a field as a sum of Fourier modes on a box that reaches beyond its sites.
 
-On a lattice the waves are those of the FFT, in Hartley's real form; elsewhere they are the sine
-basis of Solin and Särkkä (2020). Either way a wave's variance is the kernel's spectral density,
+On a lattice the modes are those of the FFT, in Hartley's real form; elsewhere they are the sine
+basis of Solin and Särkkä (2020). Either way a mode's variance is the kernel's spectral density,
 computed in logs, and the approximation has two faults to check: too little padding, and too few
-waves.
+modes.
 """
 
 import abc
@@ -23,16 +23,16 @@ from fanova_jax.errors import InputError
 from fanova_jax.kernels.arrays import AnyArray, is_traced
 from fanova_jax.kernels.base import Kernel, components, summands
 from fanova_jax.linalg import hartley
-from fanova_jax.solvers.base import Colouring, Geometry, Solver
+from fanova_jax.solvers.base import Plan, Solver, SquareRoot
 
 # Keeps the root of an underflowing spectrum, and its gradient, finite.
 _LOG_FLOOR = -600.0
-# Along an axis of up to this many waves, a matrix product is faster than the FFT.
+# Along an axis of up to this many modes, a matrix product is faster than the FFT.
 SHORT_AXIS = 256
 
 
 class Spectral(Solver):
-    """Waves on a padded box, for stationary kernels on a flat domain.
+    """Fourier modes on a padded box, for stationary kernels on a flat domain.
 
     Attributes:
         padding: what is added to each axis (for sines, to each end), as a share of its extent. It
@@ -48,11 +48,11 @@ class Spectral(Solver):
         if not self.padding > 0 or (self.basis is not None and self.basis < 2):
             raise InputError("Spectral needs a positive padding, and a basis of at least 2.")
 
-    def prepare(self, sites: Any, kernels: Sequence[Kernel]) -> "SpectralGeometry":
+    def prepare(self, sites: Any, kernels: Sequence[Kernel]) -> "SpectralPlan":
         if is_traced(sites):
             raise InputError('The spectral solver needs fixed sites. Use solver="exact".')
         found = lattice(sites) if self.basis is None else None
-        return self.sines(sites) if found is None else FourierGeometry.of(*found, self.padding)
+        return self.sines(sites) if found is None else FourierPlan.of(*found, self.padding)
 
     def uses_fft(self, sites: Float[np.ndarray, "site axis"]) -> bool:
         return self.basis is None and lattice(sites) is not None
@@ -61,7 +61,7 @@ class Spectral(Solver):
         return self.basis or {1: 96, 2: 24}.get(axes, 10)
 
     def finer(self, axes: int, fft: bool) -> "Spectral":
-        """Twice the padding and, unless the FFT takes its waves from the grid, twice the basis."""
+        """Twice the padding and, unless the FFT takes its modes from the grid, twice the basis."""
         return Spectral(2 * self.padding or 0.5, None if fft else 2 * self.sines_per_axis(axes))
 
     def as_advice(self) -> str:
@@ -72,7 +72,7 @@ class Spectral(Solver):
         flags = " ".join(f"--{name} {value}" for name, value in given.items())
         return f"solver=fj.Spectral({keywords}) ({flags})"
 
-    def sines(self, sites: Float[np.ndarray, "site axis"]) -> "SineGeometry":
+    def sines(self, sites: Float[np.ndarray, "site axis"]) -> "SinePlan":
         axes = sites.shape[1]
         count = self.sines_per_axis(axes)
         extent = np.where(np.ptp(sites, axis=0) > 0, np.ptp(sites, axis=0), 1.0)
@@ -86,14 +86,14 @@ class Spectral(Solver):
         log_volume = np.asarray(np.log(width).sum())
         functions = np.column_stack([np.ones(len(sites)), functions])
         density = np.asarray(len(sites) * (1 + 2 * self.padding) ** axes)
-        return SineGeometry(density, frequency, log_volume, functions)
+        return SinePlan(density, frequency, log_volume, functions)
 
     def __str__(self) -> str:
         return f"Spectral(padding={self.padding:g}, basis={self.basis})"
 
 
 def has_spectrum(kernel: Kernel) -> bool:
-    """Whether either kind of wave can represent the kernel."""
+    """Whether either basis can represent the kernel."""
     return all(part.has_spectrum or part.is_constant for part in summands(kernel))
 
 
@@ -114,32 +114,32 @@ def lattice(
     return np.column_stack(positions).astype(int), np.array(steps)
 
 
-class SpectralGeometry(Geometry):
+class SpectralPlan(Plan):
     """A field is synthesise(amplitude · white).
 
     Attributes:
-        density: a wave's sum of squares if sites filled the whole box as they do their part.
+        density: a mode's sum of squares if sites filled the whole box as they do their part.
     """
 
     density: Float[np.ndarray, ""]
 
     @abc.abstractmethod
-    def log_variances(self, kernel: Kernel) -> Float[Array, " wave"]:
-        """Each wave's log variance."""
+    def log_variances(self, kernel: Kernel) -> Float[Array, " mode"]:
+        """Each mode's log variance."""
 
     @abc.abstractmethod
-    def synthesise(self, waves: Float[Array, "batch wave"]) -> Float[Array, "batch site"]:
-        """The sum of the waves at the sites."""
+    def synthesise(self, modes: Float[Array, "batch mode"]) -> Float[Array, "batch site"]:
+        """The sum of the modes at the sites."""
 
-    def project(self, fields: Float[Array, "batch site"]) -> Float[Array, "batch wave"]:
+    def project(self, fields: Float[Array, "batch site"]) -> Float[Array, "batch mode"]:
         """The adjoint of `synthesise`."""
         fields = jnp.asarray(fields)
-        waves = jax.ShapeDtypeStruct((len(fields), self.white_size), fields.dtype)
-        return jax.linear_transpose(self.synthesise, waves)(fields)[0]
+        modes = jax.ShapeDtypeStruct((len(fields), self.white_size), fields.dtype)
+        return jax.linear_transpose(self.synthesise, modes)(fields)[0]
 
     @abc.abstractmethod
-    def constant_shares(self) -> Float[np.ndarray, " wave"]:
-        """How much of each wave, at the sites, is a constant."""
+    def constant_shares(self) -> Float[np.ndarray, " mode"]:
+        """How much of each mode, at the sites, is a constant."""
 
     @abc.abstractmethod
     def covered(self) -> Any:
@@ -149,8 +149,8 @@ class SpectralGeometry(Geometry):
     @abc.abstractmethod
     def white_size(self) -> int: ...
 
-    def colouring(self, kernel: Kernel) -> "SpectralColouring":
-        return SpectralColouring(self, jnp.exp(self.log_variances(kernel) / 2))
+    def square_root(self, kernel: Kernel) -> "SpectralRoot":
+        return SpectralRoot(self, jnp.exp(self.log_variances(kernel) / 2))
 
 
 def _log_variances(kernel: Kernel, frequency: Array, log_cell: Any) -> tuple[Array, Any]:
@@ -164,31 +164,31 @@ def _log_variances(kernel: Kernel, frequency: Array, log_cell: Any) -> tuple[Arr
     return functools.reduce(jnp.logaddexp, spectra or [jnp.full(len(frequency), _LOG_FLOOR)]), level
 
 
-class FourierGeometry(SpectralGeometry):
+class FourierPlan(SpectralPlan):
     """Sites on a lattice, inside a larger one that wraps round.
 
-    A wave is a product over the axes of cos ωx + sin ωx, which serves because the spectra are even
-    in each axis. Complex waves would do too, but XLA does not vectorise their arithmetic.
+    A mode is a product over the axes of cos ωx + sin ωx, which serves because the spectra are even
+    in each axis. Complex modes would do too, but XLA does not vectorise their arithmetic.
 
     Attributes:
         shape, counts: the padded lattice's, and the sites' own.
         index: each site's flat position in their own lattice, unless they are all of it in order.
-        functions: for each short axis, its (position, wave) matrix.
+        functions: for each short axis, its (position, mode) matrix.
     """
 
     shape: tuple[int, ...] = eqx.field(static=True)
     counts: tuple[int, ...] = eqx.field(static=True)
     index: Int[np.ndarray, " site"] | None
-    functions: tuple[Float[np.ndarray, "position wave"] | None, ...]
-    frequency: Float[np.ndarray, "wave axis"]
+    functions: tuple[Float[np.ndarray, "position mode"] | None, ...]
+    frequency: Float[np.ndarray, "mode axis"]
     log_cell: Float[np.ndarray, ""]
 
     @classmethod
-    def of(cls, positions: np.ndarray, steps: np.ndarray, padding: float) -> "FourierGeometry":
+    def of(cls, positions: np.ndarray, steps: np.ndarray, padding: float) -> "FourierPlan":
         counts = tuple(int(count) for count in positions.max(axis=0) + 1)
         shape = tuple(next_fast_len(math.ceil(n * (1 + padding)), real=True) for n in counts)
-        waves = [2 * np.pi * np.fft.fftfreq(n, step) for n, step in zip(shape, steps, strict=True)]
-        frequency = np.stack(np.meshgrid(*waves, indexing="ij"), axis=-1).reshape(-1, len(shape))
+        axes = [2 * np.pi * np.fft.fftfreq(n, step) for n, step in zip(shape, steps, strict=True)]
+        frequency = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(shape))
         index = np.ravel_multi_index(positions.T, counts)
         in_order = np.array_equal(index, np.arange(math.prod(counts)))
         functions = tuple(
@@ -200,15 +200,15 @@ class FourierGeometry(SpectralGeometry):
             np.ones(()), shape, counts, None if in_order else index, functions, frequency, log_cell
         )
 
-    def log_variances(self, kernel: Kernel) -> Float[Array, " wave"]:
+    def log_variances(self, kernel: Kernel) -> Float[Array, " mode"]:
         spectrum, level = _log_variances(kernel, jnp.asarray(self.frequency), self.log_cell)
         spectrum = spectrum - self.log_cell
         if isinstance(level, float):
             return spectrum
         return spectrum.at[0].set(jnp.logaddexp(spectrum[0], jnp.log(level * self.white_size)))
 
-    def synthesise(self, waves: Float[Array, "batch wave"]) -> Float[Array, "batch site"]:
-        values = waves
+    def synthesise(self, modes: Float[Array, "batch mode"]) -> Float[Array, "batch site"]:
+        values = modes
         for axis, (size, matrix) in enumerate(zip(self.shape, self.functions, strict=True)):
             values = values.reshape(-1, size, math.prod(self.shape[axis + 1 :]))
             if matrix is None:
@@ -218,10 +218,10 @@ class FourierGeometry(SpectralGeometry):
             else:
                 each = jnp.broadcast_to(matrix, (len(values), *matrix.shape))
                 values = jnp.matmul(each, values, precision="highest")
-        values = values.reshape(len(waves), -1)
+        values = values.reshape(len(modes), -1)
         return values if self.index is None else values[:, self.index]
 
-    def constant_shares(self) -> Float[np.ndarray, " wave"]:
+    def constant_shares(self) -> Float[np.ndarray, " mode"]:
         inside: np.ndarray = np.ones(self.counts)
         if self.index is not None:
             inside = np.bincount(self.index, minlength=inside.size).reshape(self.counts)
@@ -241,24 +241,24 @@ def _hartley_matrix(count: int, size: int) -> Float[np.ndarray, "count size"]:
     return (np.cos(angles) + np.sin(angles)) / np.sqrt(size)
 
 
-class SineGeometry(SpectralGeometry):
+class SinePlan(SpectralPlan):
     """A constant, and sines with a mean square of one on the padded box."""
 
-    frequency: Float[np.ndarray, "wave axis"]
+    frequency: Float[np.ndarray, "mode axis"]
     log_volume: Float[np.ndarray, ""]
-    functions: Float[np.ndarray, "site wave+1"]
+    functions: Float[np.ndarray, "site mode+1"]
 
-    def log_variances(self, kernel: Kernel) -> Float[Array, " wave+1"]:
+    def log_variances(self, kernel: Kernel) -> Float[Array, " mode+1"]:
         if any(part.is_white for part in components(kernel)):
             raise InputError('A sine basis cannot hold White. Use solver="exact" or "vecchia".')
         spectrum, level = _log_variances(kernel, jnp.asarray(self.frequency), 0.0)
         constant = _LOG_FLOOR if isinstance(level, float) else jnp.log(level)
         return jnp.concatenate([jnp.full(1, constant), spectrum - self.log_volume])
 
-    def synthesise(self, waves: Float[Array, "batch wave"]) -> Float[Array, "batch site"]:
-        return waves @ self.functions.T
+    def synthesise(self, modes: Float[Array, "batch mode"]) -> Float[Array, "batch site"]:
+        return modes @ self.functions.T
 
-    def constant_shares(self) -> Float[np.ndarray, " wave+1"]:
+    def constant_shares(self) -> Float[np.ndarray, " mode+1"]:
         return self.functions.mean(axis=0) ** 2 / ((self.functions**2).mean(axis=0) + 1e-300)
 
     def covered(self) -> Any:
@@ -269,31 +269,31 @@ class SineGeometry(SpectralGeometry):
         return self.functions.shape[1]
 
 
-class SpectralColouring(Colouring):
-    geometry: SpectralGeometry
-    amplitude: Float[Array, " wave"]
+class SpectralRoot(SquareRoot):
+    plan: SpectralPlan
+    amplitude: Float[Array, " mode"]
 
-    def colour(self, white: Float[Array, "batch white"]) -> Float[Array, "batch site"]:
-        return self.geometry.synthesise(self.amplitude[None] * white)
+    def apply(self, white: Float[Array, "batch white"]) -> Float[Array, "batch site"]:
+        return self.plan.synthesise(self.amplitude[None] * white)
 
     @property
     def white_size(self) -> int:
-        return self.geometry.white_size
+        return self.plan.white_size
 
 
 def approximation_errors(
-    geometry: SpectralGeometry, kernel: Kernel, sites: Float[AnyArray, "site axis"]
+    plan: SpectralPlan, kernel: Kernel, sites: Float[AnyArray, "site axis"]
 ) -> Float[Array, " 3"]:
     """The covariance's errors due to the padding and to the resolution, and the variance.
 
     Both compare the covariance of a central site and of an outermost one with all others against
-    the kernel's. The resolution's is the variance that the finest waves miss, seen as a jump at
+    the kernel's. The resolution's is the variance that the finest modes miss, seen as a jump at
     distance zero. The padding's is the largest error elsewhere, apart from a constant, which a
     model's intercept takes up.
     """
     away = jnp.abs(sites - sites.mean(axis=0, keepdims=True)).sum(axis=1)
     chosen = jnp.stack([away.argmin(), away.argmax()])
-    approximate = geometry.colouring(kernel).multiply(jax.nn.one_hot(chosen, len(sites)))
+    approximate = plan.square_root(kernel).multiply(jax.nn.one_hot(chosen, len(sites)))
     exact = kernel.at(kernel.separation(sites[chosen][:, None], sites[None]))
     error = approximate - exact
     error -= jnp.median(error[0])

@@ -9,11 +9,10 @@ import pandas as pd
 import pytest
 
 import fanova_jax as fj
-from fanova_jax.batch.jobs import Job
-from fanova_jax.batch.results import file_stems
+from fanova_jax.batch.jobs import Job, file_stems
 from fanova_jax.batch.workers import LocalWorkers
 from fanova_jax.cli import main
-from fanova_jax.display import report
+from fanova_jax.display.report import page as report
 from fanova_jax.inference.options import Options
 from fanova_jax.inference.runtime import usable_cores
 from fanova_jax.kernels import Matern

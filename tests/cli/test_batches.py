@@ -6,10 +6,10 @@ import pytest
 
 import fanova_jax as fj
 from fanova_jax.cli import batches, main
-from fanova_jax.cli.batch_file import read_batch
+from fanova_jax.cli.batches import read_batch
 from fanova_jax.cli.options import point_keywords
 from fanova_jax.cli.outputs import RESULTS
-from fanova_jax.display import report
+from fanova_jax.display.report import page as report
 from tests.tiny import SETTINGS, all_draws, tiny_model, tiny_table
 
 LIST = """

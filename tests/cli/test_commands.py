@@ -8,7 +8,7 @@ import pytest
 import fanova_jax as fj
 from fanova_jax.cli import commands, main
 from fanova_jax.cli.outputs import RESULTS
-from fanova_jax.display import report
+from fanova_jax.display.report import page as report
 from fanova_jax.models.fit import Fit
 from tests.display.made import made_fit
 

@@ -7,7 +7,7 @@ from fanova_jax.cli import main
 from fanova_jax.cli.arguments import make_parser
 from fanova_jax.cli.options import point_keywords
 from fanova_jax.cli.outputs import RESULTS
-from fanova_jax.display import blocks
+from fanova_jax.display.report import blocks
 from fanova_jax.posterior.labels import SAMPLE
 from tests.display.made import by_title
 from tests.models.made_cox import made_points

@@ -6,8 +6,8 @@ import fanova_jax as fj
 from fanova_jax.cli import main
 from fanova_jax.cli.outputs import RESULTS
 from fanova_jax.cli.simulation import LEVELS, simulate
-from fanova_jax.display import blocks
-from fanova_jax.display.truth import stored_truth
+from fanova_jax.display.figures.truth import stored_truth
+from fanova_jax.display.report import blocks
 
 
 def test_the_truth_sums_to_zero_and_the_data_scatter_about_it():

@@ -1,184 +1,63 @@
-"""Devices. No GPU is at hand, so virtual CPUs stand in, and programs are only lowered for CUDA."""
+"""The one driver of chains, on a sampler that only counts."""
 
-import os
-import re
-import subprocess
-import sys
-from pathlib import Path
-
-import equinox as eqx
 import jax
 import numpy as np
 import pytest
 
-import fanova_jax as fj
-from fanova_jax.effects.space import ParameterSpace
-from fanova_jax.inference.adaptation import TransportChains
-from fanova_jax.inference.chains import Runner, compiled
-from fanova_jax.inference.nuts import Frame, NutsChains
+from fanova_jax.inference.chains import Chains, Info, Sampler, State
 from fanova_jax.inference.options import Options
-from fanova_jax.inference.pilot import Pilot, unpiloted
+from fanova_jax.inference.runner import Runner
 from fanova_jax.inference.runtime import computing
-from fanova_jax.kernels import Matern, White
-from tests.tiny import SETTINGS, all_draws, tiny_model, tiny_table
-
-pytestmark = pytest.mark.filterwarnings("ignore:Do not trust")
-
-ON_TWO_DEVICES = """
-import sys
-import numpy as np
-from fanova_jax.inference import chains
-from tests.inference.test_chains import FITS
-from fanova_jax.kernels import Matern, White
-from tests.tiny import all_draws
-
-used, real = set(), chains.compiled
-
-def spy(step, vectorised):
-    def call(*arguments):
-        results = real(step, vectorised)(*arguments)
-        used.update((device.id, vectorised) for device in results[0].devices())
-        return results
-    return call
-
-chains.compiled, found = spy, {}
-for way in sys.argv[3:]:
-    chains.is_accelerator = lambda device: way == "vectorised"
-    used.clear()
-    found[way] = all_draws(FITS[sys.argv[2]](device="cpu:1" if way == "second" else "cpu"))
-    print(way, sorted(used))
-np.savez(sys.argv[1], **found)
-"""
 
 
-def counts_model():
-    table = tiny_table().eval("y = (y * y * 3) // 1")
-    return fj.Anova("y ~ g", table, over="t", unit="plot", family="poisson")
+class Counting(Sampler):
+    def init(self, model, position):
+        return State(position, 0.0)
+
+    def noise(self, key):
+        return jax.random.normal(key)
+
+    def transition(self, model, state, noise):
+        stats = {"noise": noise, "diverging": state.position == model}
+        return state._replace(position=state.position + 1), Info(state.position + 1, stats)
 
 
-FITS = {
-    "gaussian": lambda **more: tiny_model().fit(**SETTINGS, **more),
-    "nuts": lambda **more: tiny_model().fit(
-        method="nuts", **SETTINGS | {"warmup": 4, "draws": 4}, **more
-    ),
-    "counts": lambda **more: counts_model().fit(**SETTINGS | {"warmup": 0, "draws": 4}, **more),
-}
-USED = {
-    "spread": "[(0, False), (1, False)]",
-    "second": "[(1, False)]",
-    "vectorised": "[(0, True), (1, True)]",
-}
+def sample(draws, thinning, converged, length=7, diverge_at=-1, labels=None):
+    with computing(), Runner(np.asarray(diverge_at), Options(chains=2, progress=False)) as runner:
+        if labels is not None:
+            chunks = runner.chunks
+            runner.chunks = lambda label, *sizes: labels.append(label) or chunks(label, *sizes)
+        chains = Chains(runner, Counting(), [np.asarray(0)] * 2, length)
+        return *chains.sample(draws, thinning, converged), chains.steps
 
 
-@pytest.mark.parametrize(
-    ("kind", "ways"),
-    [
-        ("gaussian", ["vectorised"]),
-        pytest.param("gaussian", ["spread", "second"], marks=pytest.mark.slow),
-        pytest.param("nuts", ["vectorised"], marks=pytest.mark.slow),
-        pytest.param("counts", ["vectorised"], marks=pytest.mark.slow),
-    ],
-)
-def test_several_devices_give_the_draws_of_one(kind, ways, tmp_path):
-    expected = all_draws(FITS[kind]())
-    done = subprocess.run(
-        [sys.executable, "-c", ON_TWO_DEVICES, str(tmp_path / "draws.npz"), kind, *ways],
-        cwd=Path(__file__).parents[2],
-        env=os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"},
-        capture_output=True,
-        text=True,
-    )
-    assert done.stdout.splitlines() == [f"{way} {USED[way]}" for way in ways], done.stderr
-    with np.load(tmp_path / "draws.npz") as found:
-        for way in ways:
-            # Batched arithmetic rounds otherwise, which the mode's finite differences magnify.
-            tolerance = 1e-5 if way == "vectorised" else 0
-            np.testing.assert_allclose(found[way], expected, rtol=0, atol=tolerance)
+@pytest.mark.parametrize("draws", [10, 11])
+def test_doubling_keeps_the_draws_evenly_spaced_to_the_end(draws):
+    kept, thinning, _, steps = sample(draws, 3, lambda kept: kept.max() > 100)
+    assert thinning == 12 and kept.position.shape == (2, draws) and kept.position[0, -1] == steps
+    assert (np.diff(kept.position) == 12).all()
 
 
-@pytest.mark.parametrize(("family", "method"), [("poisson", "auto"), ("gaussian", "nuts")])
-def test_vectorised_chains_give_the_draws_of_threads(family, method, monkeypatch):
-    kernel = {"mean": Matern(1.5, length=2.0), "residual": White(1.0)}
-    kernel |= {"residual": None, "unit": None} if family == "poisson" else {}
-    table = tiny_table().eval("y = (y * y * 3) // 1")
-    model = fj.Anova("y ~ 1", table, over="t", unit=["g", "plot"], family=family, kernel=kernel)
-    options = {"chains": 2, "draws": 4, "warmup": 0, "method": method, "progress": False}
-    expected = all_draws(model.fit(**options))
-    monkeypatch.setattr("fanova_jax.inference.chains.is_accelerator", lambda device: True)
-    np.testing.assert_allclose(all_draws(model.fit(**options)), expected, rtol=0, atol=1e-5)
+def test_doubling_gives_up():
+    assert sample(10, 1, lambda kept: False)[1] == 8
 
 
-@pytest.mark.parametrize("device", ["abacus", "cpu:99", "cpu:-1", "cpu:first", "", "gpu"])
-def test_an_absent_device_is_named_beside_those_present(device):
-    if device == "gpu" and jax.default_backend() == "gpu":
-        pytest.skip("this machine has one")
-    with pytest.raises(fj.InputError, match=f"no device '{device}'. JAX sees .pu:0"):
-        tiny_model().fit(device=device)
+def test_each_further_run_says_why():
+    sample(10, 1, lambda kept: kept.max() > 30, labels=(labels := []))
+    assert labels == [
+        "Sampling",
+        "Not converged, so running on (round 1 of at most 3)",
+        "Not converged, so running on (round 2 of at most 3)",
+    ]
 
 
-class DryRunner(Runner):
-    """Notes the steps that it is asked for, and answers with zeros."""
-
-    def __init__(self, model):
-        super().__init__(model, Options(chains=1, progress=False))
-        self.calls = {}
-
-    def warm(self, step, shared, own):
-        self.calls[step.__name__] = step, self._models[0], shared, own
-
-    def each(self, step, shared, own):
-        self.warm(step, shared, own[0])
-        shapes = eqx.filter_eval_shape(compiled(step), self._models[0], shared, own[0])
-        return [[np.zeros(shape.shape, shape.dtype) for shape in shapes]]
+def test_each_step_of_each_chain_has_its_own_noise_whatever_the_chunks():
+    short, long = (sample(20, 1, None, length)[0].stats["noise"] for length in (7, 30))
+    np.testing.assert_array_equal(short, long)
+    assert len(np.unique(short)) == 40
 
 
-def for_cuda(step, model, shared, own):
-    """The text of the step for two chains, as an accelerator would get it."""
-    batch = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), own)
-    arrays, rest = eqx.partition((model, shared, batch), eqx.is_array)
-    leaves, structure = jax.tree.flatten(arrays)
-
-    def flat(*leaves):
-        return compiled(step, True)(*eqx.combine(jax.tree.unflatten(structure, leaves), rest))
-
-    return jax.export.export(jax.jit(flat), platforms=["cuda"])(*leaves).mlir_module()
-
-
-@pytest.fixture(scope="module")
-def calls():
-    found, real = {}, Runner.each
-
-    def each(runner, step, shared, own):
-        found[step.__name__] = step, runner._models[0], shared, own[0]
-        return real(runner, step, shared, own)
-
-    model, latent = tiny_model(), counts_model().latent
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Runner, "each", each)
-        model.fit(**SETTINGS)
-    with computing():
-        size = model.marginal.space.size
-        with DryRunner(model.marginal) as gaussian:
-            NutsChains(gaussian, Frame(np.zeros(size), np.eye(size), 1, 5))
-        transported, start = unpiloted(latent, ParameterSpace.of(latent))
-        with DryRunner(transported) as counts:
-            pilot = Pilot(counts, transported, start)
-            pilot.ask([(start, pilot.zero)])
-            TransportChains(pilot).warm()
-    return found | gaussian.calls | counts.calls
-
-
-@pytest.mark.parametrize("name", ["walk", "draw_effects", "nuts_steps", "newton", "run_sweeps"])
-def test_each_step_lowers_for_cuda_without_a_callback(name, calls):
-    with computing():
-        text = for_cuda(*calls[name])
-    targets = " ".join(re.findall(r"custom_call @(\S+?)\(", text))
-    assert "stablehlo.while" in text and not re.search("callback|lapack", targets)
-
-
-def test_a_callback_would_not_pass():
-    def step(model, shared, own):
-        return [jax.pure_callback(np.sin, own, own, vmap_method="sequential")]
-
-    with pytest.raises((NotImplementedError, ValueError), match="callback|lowering platform"):
-        for_cuda(step, None, None, np.ones(3, np.float32))
+@pytest.mark.parametrize(("step", "hidden"), [(0, True), (1, False)])
+def test_a_divergence_that_thinning_hides_is_still_told(step, hidden):
+    kept, _, doubts, _ = sample(5, 2, None, diverge_at=step)
+    assert bool(doubts) == hidden != kept.stats["diverging"].any()

@@ -8,9 +8,9 @@ import numpyro.distributions as dist
 import pytest
 
 import fanova_jax as fj
-from fanova_jax.inference.chains import Runner
 from fanova_jax.inference.checkpoint import remove_checkpoint
 from fanova_jax.inference.fingerprints import fingerprint
+from fanova_jax.inference.runner import Runner
 from fanova_jax.kernels import Circle, Matern, SquaredExponential, Wendland
 from tests.tiny import SETTINGS, all_draws, tiny_model
 

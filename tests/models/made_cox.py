@@ -7,6 +7,7 @@ import pandas as pd
 import shapely
 
 import fanova_jax as fj
+from fanova_jax.effects.parameters import Outputs
 from fanova_jax.inference.options import Samples
 from fanova_jax.inference.runtime import computing
 
@@ -52,13 +53,15 @@ def made_cox_fit(model, size=0.5, lengths=None, draws=40):
     units = len(model.layout.units)
     if spec.residual:
         effects["residual"] = waves((units,), along)
-    if spec.level:
+    if "unit" in [part.name for part in spec.per_unit]:
         effects["unit"] = waves((units,), np.zeros(1))[..., 0]
     values = {name: rng.uniform(0.2, 0.3, sample) for name in model.space.names}
     for name in [name for name in values if name.endswith(".length")]:
         values[name] += (lengths or {}).get(name.removesuffix(".length"), 3) - 0.25
     coefficients = rng.normal(0.2, 0.02, (*sample, len(model.trend.names)))
     coefficients[..., 0] += np.log(model.counts["count"].sum() / model.counts["area"].sum()) - 0.4
-    samples = Samples(values, (coefficients, effects), {"lp": rng.normal(size=sample)}, {}, [])
+    samples = Samples(
+        Outputs(values, coefficients, effects), {"lp": rng.normal(size=sample)}, {}, []
+    )
     with computing():
-        return model.fit_class(model._label(samples), model)
+        return model.fit_class(model.labelled(samples), model)

@@ -5,7 +5,7 @@ import jax
 import numpy as np
 
 import fanova_jax as fj
-from fanova_jax.effects.gaussian.marginal import Noise
+from fanova_jax.effects.parameters import Noise, Outputs
 from fanova_jax.inference.options import Samples
 from fanova_jax.inference.runtime import computing
 
@@ -15,7 +15,9 @@ def labelled(model, params, coefficients, effects):
     values = {name: np.array([[own] * count], float) for name, own in params.items()}
     outputs = jax.tree.map(lambda leaf: np.array(leaf)[None], (coefficients, effects))
     with computing():
-        draws = model._label(Samples(values, outputs, {"lp": np.zeros((1, count))}, {}, []))
+        draws = model.labelled(
+            Samples(Outputs(values, *outputs), {"lp": np.zeros((1, count))}, {}, [])
+        )
     return fj.Fit(draws, model)
 
 
@@ -24,9 +26,9 @@ def arbitrary_fit(design, count=3, model=None):
     model, random = model or design.model(), np.random.default_rng(0)
     effects = {}
     for term in (*model.spec.terms, *model.spec.smooths):
-        root = np.asarray(fj.kernels.parameters.bind(term.root, design.params).matrix())
+        root = np.asarray(fj.kernels.parameters.bind(term.loadings, design.params).matrix())
         sites = len(getattr(term, "knots", model.spec.sites))
-        white = random.normal(size=(count, term.contrasts, sites))
+        white = random.normal(size=(count, term.count, sites))
         effects[term.name] = (root @ white).reshape(count, *term.shape, sites)
     return labelled(
         model, design.params, random.normal(size=(count, len(model.trend.names))), effects

@@ -14,7 +14,7 @@ from numpyro.infer.util import log_density
 
 import fanova_jax as fj
 from fanova_jax.kernels import AR1, Circle, Matern, Separable, Sphere, SquaredExponential, White
-from fanova_jax.models import viewing
+from fanova_jax.models import computation
 from tests import textbook
 from tests.effects.designs import BALANCED, DESIGNS, ONE_WAY, crossed, ragged, table
 
@@ -279,7 +279,7 @@ def test_the_default_order_is_free_once_sites_are_many():
 
 def test_a_fold_keeps_an_exact_solver_however_dear(monkeypatch):
     model = anova(solver="exact")
-    asked, plan = [], viewing.plan_engine
-    monkeypatch.setattr(viewing, "plan_engine", lambda *own: asked.append(own[1]) or plan(*own))
-    viewing.without_rows(model, model.layout.row_unit == 0)
+    asked, plan = [], computation.plan_engine
+    monkeypatch.setattr(computation, "plan_engine", lambda *own: asked.append(own[1]) or plan(*own))
+    model.computation.without_rows(model.layout.row_unit == 0)
     assert [type(solver) for solver in asked] == [fj.Exact]

@@ -13,7 +13,7 @@ from scipy.special import logsumexp, softmax
 import fanova_jax as fj
 from fanova_jax.design.formula import parse_formula
 from fanova_jax.kernels import Matern, White
-from fanova_jax.posterior.inclusion.submodels import submodels
+from fanova_jax.posterior.inclusion import submodels
 from tests import textbook
 from tests.effects.designs import BALANCED, DESIGNS, TWO_WAY
 from tests.models.made_gaussian import arbitrary_fit
@@ -225,7 +225,7 @@ def test_checks_pass_the_true_model_and_flag_a_wrong_residual(fit, data, tmp_pat
 
 
 def test_the_report_has_the_checks_or_says_why_not(fit, tmp_path, monkeypatch):
-    monkeypatch.setattr("fanova_jax.display.report.standard_sections", lambda fit: {})
+    monkeypatch.setattr("fanova_jax.display.report.page.standard_sections", lambda fit: {})
     fit.report(tmp_path / "with.html")
     fj.Fit(fit.draws, None).report(tmp_path / "without.html")
     assert "residual correlation" in (tmp_path / "with.html").read_text(encoding="utf-8")

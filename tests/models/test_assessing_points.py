@@ -11,13 +11,11 @@ from scipy.special import logsumexp, softmax
 
 import fanova_jax as fj
 from fanova_jax.effects.simulation import draw_prior
-from fanova_jax.effects.space import ParameterSpace
 from fanova_jax.inference.options import Samples
 from fanova_jax.inference.runtime import computing
 from fanova_jax.kernels import Constant, Matern
-from fanova_jax.models.viewing import view
 from fanova_jax.posterior.checks.pairs import pair_correlation
-from fanova_jax.posterior.scoring.precisions import DensePatch
+from fanova_jax.posterior.scoring.precisions import Covariance, DensePatch
 from tests import textbook
 from tests.models.made_cox import HOLED, made_cox_fit
 
@@ -39,7 +37,7 @@ def envelope(kind, seed=0):
     points = pattern(kind, random)
     model = fj.CoxAnova("~ 1", points, over=["x", "y"], window=HOLED, grid=4)
     draws = made_cox_fit(model, draws=4).draws
-    means = draws.extras["area"].to_numpy() * len(points) / HOLED.area
+    means = draws.patterns.area * len(points) / HOLED.area
     return pair_correlation(draws, random.poisson(means, (99, len(means))))
 
 
@@ -65,11 +63,11 @@ def joint_from_prior(count=60, **options):
         points, over="x", by="type", window=(0, 1), grid=12, kernel=kernel, **options
     )
     with computing():
-        space = ParameterSpace.of(model.latent)
-        each = [draw_prior(model.latent, space, jax.random.key(i), {})[::2] for i in range(count)]
-        values, outputs = jax.tree.map(lambda *leaves: np.stack(leaves)[None], *each)
-        samples = Samples(values, outputs, {"lp": np.zeros((1, count))}, {}, [])
-        return model.fit_class(model._label(samples), model)
+        space = model.latent.space()
+        each = [draw_prior(model.latent, space, jax.random.key(i), {})[1] for i in range(count)]
+        outputs = jax.tree.map(lambda *leaves: np.stack(leaves)[None], *each)
+        samples = Samples(outputs, {"lp": np.zeros((1, count))}, {}, [])
+        return model.fit_class(model.labelled(samples), model)
 
 
 def unaliased_share():
@@ -93,13 +91,11 @@ def test_a_joint_models_draws_have_the_covariance_that_scores_assume(options):
     count = 240 if waves else 60
     fit = joint_from_prior(count, **options, solver="auto" if waves else "exact")
     with computing():
-        seen = view(fit)
-        state, rows = (
-            seen.state(np.arange(count)),
-            np.flatnonzero(seen.pattern[fit.layout.row_unit] == 0),
-        )
+        seen = Covariance(fitted := fit.model.fitted(fit.draws), shared=False)
+        state = fitted.normal_vector(seen.components, np.arange(count))
+        rows = np.flatnonzero(seen.cluster[fit.layout.row_unit] == 0)
         (batch,) = DensePatch(seen, rows, 0 * rows).batches(state)
-    squares = (batch.pull[:, 0] * state.gap[:, rows]).mean()
+    squares = (batch.gradient[:, 0] * state.vector[:, rows]).mean()
     # 60 draws of 24 normals give a standard error of 0.037; the waves' test has four times as many.
     assert squares == pytest.approx(unaliased_share() if waves else 1, abs=0.06 if waves else 0.12)
     if "unit" not in options:
@@ -135,7 +131,7 @@ def test_wild_replicates_are_thinned_before_their_pairs_are_counted():
     random = np.random.default_rng(0)
     model = fj.CoxAnova("~ 1", pattern("uniform", random), over=["x", "y"], window=HOLED, grid=4)
     draws = made_cox_fit(model, draws=4).draws
-    means = 1e9 * draws.extras["area"].to_numpy()
+    means = 1e9 * draws.patterns.area
     own = pair_correlation(draws, random.poisson(means, (9, len(means))))
     assert own.replicates.mean(axis=0) == pytest.approx(1, abs=0.15)
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import fanova_jax as fj
-from fanova_jax.display.sections import standard_sections
+from fanova_jax.display.report.page import standard_sections
 from fanova_jax.display.tables import write_table
 from tests.models.made_cox import made_cox_fit
 from tests.releases.cases import cox, points, raster

@@ -6,7 +6,7 @@ import pytest
 import shapely
 
 import fanova_jax as fj
-from fanova_jax.design.scattering import Survey, scatter_points
+from fanova_jax.design.points.inputs import Coverage, scatter_points
 from fanova_jax.kernels import AR1
 from fanova_jax.models.recipe import decode_model, encode
 from fanova_jax.posterior.labels import SAMPLE
@@ -188,7 +188,7 @@ def test_only_a_term_that_matters_doubts_coarse_cells(size, lengths, doubted, no
 
 def test_scattered_points_are_uniform_in_their_clipped_cells():
     model = made_model(within=HOLED)
-    cells = Survey.of(model.counts, ["x", "y"], ["g"], ["rep"], HOLED, 5).cells()
+    cells = Coverage.of(model.counts, ["x", "y"], ["g"], ["rep"], HOLED, 5).cells()
     cut = int(np.argmin(np.where(cells.area > 0.1, cells.area, np.inf)))
     counts = 4000 * (np.arange(len(cells.area)) == cut)
     _, places = scatter_points(cells, counts, np.random.default_rng(0))
@@ -212,6 +212,6 @@ def test_patterns_without_replicates_have_no_residual_unless_it_is_asked_for():
     points = made_points().query("rep == 0")
     with pytest.warns(fj.FanovaWarning, match="Each level of 'g' has a single unit"):
         spec = fj.CoxAnova("~ g", points, **BOX).spec
-    assert spec.residual is None and spec.level is None
+    assert not spec.per_unit
     asked = fj.CoxAnova("~ g", points, kernel={"residual": fj.kernels.Matern()}, **BOX)
     assert asked.spec.residual is not None and not asked.layout.notices

@@ -43,7 +43,7 @@ def test_printing_gives_the_table_and_the_verdict(draws):
 
 def test_a_report_replaces_nothing_unasked(draws, tmp_path, monkeypatch):
     monkeypatch.setattr(
-        "fanova_jax.display.report.render_report", lambda fit, _: f"é {fit.terms[0]}"
+        "fanova_jax.display.report.page.render_report", lambda fit, _: f"é {fit.terms[0]}"
     )
     fj.Fit(draws, None).report(tmp_path / "report.html")
     assert (tmp_path / "report.html").read_text(encoding="utf-8") == "é mean"
@@ -116,6 +116,6 @@ def test_reading_results_needs_no_slow_import(draws, tmp_path):
     ],
 )
 def test_figures_get_the_fit_and_the_keywords(draws, monkeypatch, name, given, passed):
-    monkeypatch.setattr(f"fanova_jax.display.figures.{name}", lambda *a, **k: (a, k))
+    monkeypatch.setattr(f"fanova_jax.display.figures.effects.{name}", lambda *a, **k: (a, k))
     fit = fj.Fit(draws, None)
     assert getattr(fit, name)(*given, prob=0.5) == ((fit, *passed), {"prob": 0.5})

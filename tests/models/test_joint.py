@@ -10,13 +10,13 @@ import shapely
 
 import fanova_jax as fj
 from fanova_jax.cli import main
-from fanova_jax.effects.links.simulation import simulate_joint
+from fanova_jax.effects.simulation import simulate
 from fanova_jax.inference.options import Samples
 from fanova_jax.inference.runtime import computing
 from fanova_jax.kernels import Matern, SquaredExponential
-from fanova_jax.posterior.intervals import highest_density
+from fanova_jax.posterior.bands import highest_density
 from fanova_jax.posterior.predictor import linear_predictor
-from tests.effects.links.made import CELLS, CENTRES, circulant_spectrum, counts, joint, points
+from tests.effects.multitype.made import CELLS, CENTRES, circulant_spectrum, counts, joint, points
 from tests.inference.agreement import assert_fits_agree, assert_matches, long_nuts_run
 
 pytestmark = pytest.mark.filterwarnings("ignore::fanova_jax.FanovaWarning")
@@ -125,23 +125,17 @@ def test_the_command_writes_a_fit_that_loads(tmp_path, monkeypatch, capsys):
 
 def from_the_prior(model, chains=2, draws=6):
     """A fit whose draws are the prior's, which spares compiling a sampler; and its predictor."""
-    own, generator = model.labeller, np.random.default_rng(0)
-    free = np.full(own.trends.centre.shape, np.nan)
+    free, layout = np.full(len(model.spec.trend.centre), np.nan), model.layout
     with computing():
         each = [
-            simulate_joint(model.latent, own.wiring.feed, own.trends, generator, {}, free, None)[1:]
-            for _ in range(chains * draws)
+            simulate(model.spec, model.latent, i, {}, free, None)[1] for i in range(chains * draws)
         ]
-        values, *outputs = jax.tree.map(
+        outputs = jax.tree.map(
             lambda *parts: np.reshape(parts, (chains, draws, *np.shape(parts[0]))), *each
         )
-        rows = np.concatenate(outputs[1]["log_intensity"])[
-            :, model.layout.row_unit, model.layout.row_site
-        ]
-        labelled = own.draws(
-            Samples(values, outputs, {}, {}, []), model.space.names, str(model), ()
-        )
-    return model.fit_class(labelled, model), rows + model.layout.offset
+        rows = np.concatenate(outputs.effects["log_intensity"])[:, layout.row_unit, layout.row_site]
+        labelled = model.labelled(Samples(outputs, {}, {}, []))
+    return model.fit_class(labelled, model), rows + layout.offset
 
 
 def test_replicates_in_polygons_with_a_covariate(tmp_path):

@@ -12,7 +12,7 @@ from numpyro.distributions import constraints, transforms
 from fanova_jax import InputError
 from fanova_jax import kernels as k
 from fanova_jax.models.recipe import UnsavableError, decode, decode_model, encode, own_classes
-from fanova_jax.posterior.packing import Packed
+from fanova_jax.posterior.storage.packing import Packed
 from fanova_jax.solvers.vecchia import Vecchia
 
 MATRIX = np.array([[1.0, 0.3], [0.3, 1.0]])

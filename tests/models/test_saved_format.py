@@ -13,7 +13,7 @@ import pytest
 
 import fanova_jax as fj
 from fanova_jax.kernels import Circle, Matern
-from fanova_jax.posterior.storage import FORMAT_VERSION
+from fanova_jax.posterior.storage.netcdf import FORMAT_VERSION
 from tests.posterior.made import made_draws
 
 FOLDER = Path(__file__).parent / "saved"

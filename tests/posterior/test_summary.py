@@ -72,7 +72,7 @@ def test_sampled_residual_includes_the_units_levels():
 
 
 def test_counts_without_unit_effects_have_no_residual():
-    draws = replace(small(), family="poisson")
+    draws = replace(small(), family="poisson", link="log")
     assert list(Posterior(draws).table().index) == ["a", "b", "a:b"]
     with pytest.raises(InputError, match="no term 'residual'"):
         Posterior(draws).finite_sd("residual")

@@ -4,7 +4,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
-from fanova_jax.solvers.ordering import earlier_neighbours, max_min_order, on_lattice, schedule
+from fanova_jax.solvers.ordering import (
+    earlier_neighbours,
+    max_min_order,
+    on_lattice,
+    schedule,
+)
 from tests import textbook
 
 GRID = np.indices((13, 9)).reshape(2, -1).T * 0.1

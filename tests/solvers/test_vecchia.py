@@ -40,13 +40,13 @@ def test_the_factor_and_its_gradient_match_numpy(x64, size, neighbours, fields):
         log_determinant = -np.linalg.slogdet(precision)[1]
         return log_determinant + gram.sum(), (log_determinant, gram, flat[0] @ precision)
 
-    def computed(parameters, geometry):
-        factor = geometry.factor(kernels_at(parameters), weights)
+    def computed(parameters, plan):
+        factor = plan.factor(kernels_at(parameters), weights)
         parts = factor.log_determinant(), factor.gram(columns), factor.solve(columns[0])
         return parts[0] + parts[1].sum(), parts
 
-    geometry = Vecchia(neighbours).prepare(sites, kernels_at(PARAMETERS))
-    slopes, parts = jax.jit(jax.grad(computed, has_aux=True))(PARAMETERS, geometry)
+    plan = Vecchia(neighbours).prepare(sites, kernels_at(PARAMETERS))
+    slopes, parts = jax.jit(jax.grad(computed, has_aux=True))(PARAMETERS, plan)
     for part, exact in zip(parts, expected(PARAMETERS)[1], strict=True):
         np.testing.assert_allclose(np.reshape(part, np.shape(exact)), exact, rtol=1e-9, atol=1e-9)
     np.testing.assert_allclose(slopes, gradient(lambda at: expected(at)[0], PARAMETERS), rtol=1e-7)
@@ -57,10 +57,10 @@ def test_second_derivatives_and_batches_match_the_dense_solver(x64):
     sites, values = scattered(5), np.arange(5.0).reshape(1, 1, 1, 5)
 
     def curvatures(solver):
-        geometry = solver.prepare(sites, [Matern(), White()])
+        plan = solver.prepare(sites, [Matern(), White()])
 
         def deviance(length):
-            factor = geometry.factor([Matern(1.5, 1.0, length), White(0.3)], [np.eye(1)] * 2)
+            factor = plan.factor([Matern(1.5, 1.0, length), White(0.3)], [np.eye(1)] * 2)
             return factor.log_determinant() + factor.gram(values).sum()
 
         return jax.jit(jax.vmap(jax.hessian(deviance)))(np.array([0.2, 0.9]))
@@ -74,8 +74,8 @@ def test_all_neighbours_equal_the_dense_answer(x64):
     kernels = [Matern(2.5, 1.0, 0.3), Matern(0.5, 0.1, 0.1)]
 
     @jax.jit
-    def results(geometry):
-        factor = geometry.factor(kernels, weights)
+    def results(plan):
+        factor = plan.factor(kernels, weights)
         return factor.log_determinant(), factor.gram(values.reshape(1, 1, 2, 30))[0, 0]
 
     dense = np.kron(weights[0], matern(cdist(sites, sites), 2.5, 1.0, 0.3))
@@ -87,19 +87,19 @@ def test_all_neighbours_equal_the_dense_answer(x64):
 def test_the_colouring_matches_numpy(x64):
     sites, at = scattered(90), PARAMETERS[:3]
     white, target = np.random.default_rng(0).normal(size=(2, 2, 90))
-    geometry = Vecchia(6).prepare(sites, [Matern()])
+    plan = Vecchia(6).prepare(sites, [Matern()])
 
     def score(parameters):
-        colouring = geometry.colouring(Matern(*parameters))
-        return (colouring.multiply(white) * target).sum(), colouring
+        root = plan.square_root(Matern(*parameters))
+        return (root.multiply(white) * target).sum(), root
 
     def expected(parameters):
         return np.linalg.inv(vecchia_precision(matern(cdist(sites, sites), *parameters), sites, 6))
 
-    slopes, colouring = jax.jit(jax.grad(score, has_aux=True))(at)
+    slopes, root = jax.jit(jax.grad(score, has_aux=True))(at)
     columns, variance, footprint = jax.jit(
-        lambda own: (own.colour(jnp.eye(90)), own.innovation_variance, own.footprint)
-    )(colouring)
+        lambda own: (own.apply(jnp.eye(90)), own.innovation_variance, own.footprint)
+    )(root)
     columns = np.asarray(columns)
     np.testing.assert_allclose(columns.T @ columns, expected(at), atol=1e-7)
     np.testing.assert_allclose(variance, np.diagonal(columns) ** 2, rtol=1e-12)
@@ -110,11 +110,11 @@ def test_the_colouring_matches_numpy(x64):
 
 def test_repeated_sites_are_finite_and_equal_dense_for_any_order(x64):
     sites, values = np.array([[0.0], [0.0], [1.0]]), np.array([[[[0.5, 0.5, -1.0]]]])
-    geometry = Vecchia().prepare(sites, [Matern()])
+    plan = Vecchia().prepare(sites, [Matern()])
 
     def results(parameters):
-        factor = geometry.factor([Matern(*parameters)], [np.eye(1)])
-        covariance = geometry.colouring(Matern(*parameters)).multiply(jnp.eye(3))
+        factor = plan.factor([Matern(*parameters)], [np.eye(1)])
+        covariance = plan.square_root(Matern(*parameters)).multiply(jnp.eye(3))
         quadratic = factor.gram(values).sum()
         return factor.log_determinant() + quadratic + covariance.sum(), (quadratic, covariance)
 
@@ -137,13 +137,13 @@ def test_repeated_sites_are_finite_and_equal_dense_for_any_order(x64):
 
 
 def test_an_indefinite_covariance_gives_nan_and_a_zero_scale_gives_zero(x64):
-    geometry = Vecchia(3).prepare(scattered(8), [Matern(), White()])
+    plan = Vecchia(3).prepare(scattered(8), [Matern(), White()])
 
     @jax.jit
     def results():
-        factor = geometry.factor([Matern(1.5, 1, 1), White(0.5)], [np.eye(1), -np.eye(1)])
-        colouring = geometry.colouring(Matern(1.5, 0.0, 1))
-        return factor.log_determinant(), colouring.colour(jnp.ones((1, 8)))
+        factor = plan.factor([Matern(1.5, 1, 1), White(0.5)], [np.eye(1), -np.eye(1)])
+        root = plan.square_root(Matern(1.5, 0.0, 1))
+        return factor.log_determinant(), root.apply(jnp.ones((1, 8)))
 
     log_determinant, field = results()
     assert np.isnan(log_determinant) and not np.any(field)
@@ -164,8 +164,8 @@ def test_an_axis_with_its_own_length_may_have_its_own_units(kernel, units):
 
 def test_neighbours_reach_across_the_date_line():
     sites = np.array([[179.0, 0], [-179, 0], [0, 0], [90, 0], [-90, 0]])
-    geometry = Vecchia(1).prepare(sites, [White(), Matern(distance=Sphere())])
-    assert {0, 1} in [set(block) for block in geometry.sites[geometry.members].T]
+    plan = Vecchia(1).prepare(sites, [White(), Matern(distance=Sphere())])
+    assert {0, 1} in [set(block) for block in plan.sites[plan.members].T]
 
 
 @pytest.mark.parametrize("neighbours", [0, 2.5, "all"])

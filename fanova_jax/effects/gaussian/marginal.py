@@ -6,6 +6,8 @@ and G = [X y]ᵀ Σ⁻¹ [X y], and b is integrated out here.
 """
 
 import abc
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,14 +16,16 @@ import numpy as np
 from jax.scipy.linalg import block_diag  # noqa: TID251  it calls no LAPACK
 from jaxtyping import Array, Float
 
-from fanova_jax.effects.density import Density
-from fanova_jax.effects.space import Values
-from fanova_jax.effects.terms import Specification
+from fanova_jax.effects.components import Specification
+from fanova_jax.effects.parameters import Density, Noise, Outputs, Values
 from fanova_jax.kernels.parameters import bind
 from fanova_jax.linalg import cholesky, solve_lower
 
+# From the Gram matrix of [X y] to a draw of b.
+DrawB = Callable[[Array], Array]
 
-class Summary(NamedTuple):
+
+class Gram(NamedTuple):
     """log |Σ|, and the Gram matrix under Σ⁻¹ of some columns, of which the last is the data."""
 
     log_determinant: Float[Array, ""]
@@ -39,35 +43,19 @@ class Engine(eqx.Module):
     def piece(self, index: int, spec: Specification) -> Any: ...
 
     @abc.abstractmethod
-    def join(self, spec: Specification, pieces: list[Any]) -> Summary:
+    def join(self, spec: Specification, pieces: list[Any]) -> Gram:
         """The summary of the columns [X y]."""
 
     @abc.abstractmethod
-    def draw(self, spec: Specification, coefficients: Any, noise: "Noise") -> list[Array]:
-        """Each term's (contrast, site) draw given the data.
-
-        `coefficients` maps the Gram matrix of [X y] to a draw of b.
-        """
-
-
-class Noise:
-    """Hands out the entries of one standard normal vector; without one, only counts them."""
-
-    def __init__(self, white: Float[Array, " white"] | None) -> None:
-        self.white, self.used = white, 0
-
-    def take(self, *shape: int) -> Array:
-        start, self.used = self.used, self.used + int(np.prod(shape))
-        if self.white is None:
-            return jnp.zeros(shape)
-        return self.white[start : self.used].reshape(shape)
+    def draw(self, spec: Specification, coefficients: DrawB, noise: Noise) -> list[Array]:
+        """Each term's (contrast, site) draw given the data."""
 
 
 def linear_columns(spec: Specification) -> Float[np.ndarray, "column row"]:
     """[X y]ᵀ. A smooth term has a column for each combination of levels at each knot."""
     columns = [spec.trend.standard_columns().T]
     for smooth in spec.smooths:
-        member = np.eye(smooth.root.shape[0])[smooth.level[spec.row_unit]]
+        member = np.eye(smooth.loadings.shape[0])[smooth.level[spec.row_unit]]
         columns.append(np.einsum("nl,nk->lkn", member, smooth.hats).reshape(-1, len(spec.y)))
     return np.vstack([*columns, spec.y - spec.offset - spec.trend.columns @ spec.trend.centre])
 
@@ -103,16 +91,24 @@ class Marginal(Density):
             return drawn[0]
 
         contrasts = self.engine.draw(spec, coefficients, noise)
-        effects = {t.name: t.expand(own) for t, own in zip(spec.terms, contrasts, strict=True)}
-        sizes = [len(spec.trend.centre), *(s.root.shape[0] * len(s.knots) for s in spec.smooths)]
+        effects: dict[str, Array] = {}
+        for term, fields in zip(spec.terms, contrasts, strict=True):
+            effects |= term.effects(fields)
+        sizes = [len(spec.trend.centre), *(math.prod(s.shape) * len(s.knots) for s in spec.smooths)]
         standard, *knots = jnp.split(drawn[0], np.cumsum(sizes)[:-1])
-        for smooth, own in zip(spec.smooths, knots, strict=True):
-            effects[smooth.name] = own.reshape(*smooth.shape, -1)
+        for smooth, at_knots in zip(spec.smooths, knots, strict=True):
+            effects[smooth.name] = at_knots.reshape(*smooth.shape, -1)
         return spec.trend.from_standard(standard), effects
+
+    def outputs(self, position: Float[Array, " entry"], noise: Noise) -> Outputs:
+        values = self.space.values(position)
+        return Outputs(values, *self.draw(values, noise))
 
 
 def _prior_root(spec: Specification) -> Float[Array, "column white"]:
-    roots = [jnp.kron(s.root.matrix(), s.geometry.colouring(s.kernel).lower) for s in spec.smooths]
+    roots = [
+        jnp.kron(s.loadings.matrix(), s.plan.square_root(s.kernel).lower) for s in spec.smooths
+    ]
     return block_diag(jnp.eye(len(spec.trend.centre)), *roots)
 
 

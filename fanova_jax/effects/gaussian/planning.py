@@ -1,40 +1,34 @@
 """Chooses how to compute a Gaussian model's likelihood, by its structure and size."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from fanova_jax.effects.components import Specification
+from fanova_jax.effects.gaussian import reduction
 from fanova_jax.effects.gaussian.contrasts import ContrastEngine
-from fanova_jax.effects.gaussian.marginal import Engine
+from fanova_jax.effects.gaussian.marginal import Engine, linear_columns
 from fanova_jax.effects.gaussian.ragged import EliminationEngine, RowEngine, clusters
-from fanova_jax.effects.gaussian.reduction import (
-    Group,
-    Reduction,
-    generic_cases,
-    least_squares,
-    reduce_design,
-)
-from fanova_jax.effects.memory import check_memory
-from fanova_jax.effects.terms import Specification
-from fanova_jax.errors import InputError
+from fanova_jax.effects.gaussian.reduction import Group, Reduction
+from fanova_jax.errors import InputError, check_memory
 from fanova_jax.kernels.base import Kernel
 from fanova_jax.kernels.parameters import free_parameters
-from fanova_jax.solvers.base import Geometry, Solver
-from fanova_jax.solvers.circulant import CirculantGeometry, is_even_circle
-from fanova_jax.solvers.dense import Exact
-from fanova_jax.solvers.kronecker import KroneckerGeometry, grid_axes, is_two_products
-from fanova_jax.solvers.lowrank import LowRankGeometry, cheapest_splitting
+from fanova_jax.solvers import exact
+from fanova_jax.solvers.base import Plan, Solver
+from fanova_jax.solvers.exact import Exact
 from fanova_jax.solvers.spectral import Spectral, has_spectrum
 from fanova_jax.solvers.vecchia import Vecchia
 
+Costs = tuple[float, float, float]
 # "auto" stays exact while one evaluation costs at most this many operations.
 EXACT_FLOPS = 1.2e9
 # What a kernel's entry, and a structured solver's fixed work, cost in a factorisation's operations.
 ENTRY_FLOPS, SET_UP_FLOPS = 60, 3e5
 
 
-class Plan(NamedTuple):
+class Candidate(NamedTuple):
     """One way to compute the likelihood, with rough costs of one evaluation."""
 
     words: str
@@ -44,95 +38,93 @@ class Plan(NamedTuple):
     solver: Solver = Exact()
 
 
-def plan_engine(spec: Specification, solver: Solver | None) -> Plan:
-    """The cheapest plan of the solver's.
+def plan_engine(spec: Specification, solver: Solver | None) -> Candidate:
+    """The cheapest candidate of the solver's.
 
-    Without a solver it is the cheapest exact plan, unless that is dear and an approximation is
+    Without a solver it is the cheapest exact candidate, unless that is dear and an approximation is
     under half the cost: Vecchia's where units share their sites, a sine basis where they do not.
     """
-    cases = generic_cases(spec)
-    reduction = reduce_design(cases)
+    cases = reduction.generic_cases(spec)
+    reduced = reduction.reduce_design(cases)
     if isinstance(solver, Vecchia):
-        plan = _vecchia(spec, cases[0], reduction, solver)
+        candidate = _vecchia(spec, cases[0], reduced, solver)
     elif isinstance(solver, Spectral):
-        plan = _elimination(spec, solver)
+        candidate = _elimination(spec, solver)
     elif isinstance(solver, Exact | None):
-        exact = [_exact_contrasts(spec, cases[0], reduction), _elimination(spec, None), _rows(spec)]
-        plan = min(exact, key=lambda plan: plan.flops)
-        if solver is None and plan.flops > EXACT_FLOPS:
-            others = [_vecchia(spec, cases[0], reduction, Vecchia())]
+        engines = [_exact_contrasts(spec, cases[0], reduced), _elimination(spec, None), _rows(spec)]
+        candidate = min(engines, key=lambda candidate: candidate.flops)
+        if solver is None and candidate.flops > EXACT_FLOPS:
+            others = [_vecchia(spec, cases[0], reduced, Vecchia())]
             if spec.sites.shape[1] <= 2 and all(has_spectrum(t.kernel) for t in spec.terms):
                 ragged = len(spec.y) < np.prod(spec.grid_shape) / 2
                 others += [_elimination(spec, Spectral())] if ragged else []
-            other = min(others, key=lambda plan: plan.flops)
-            if 2 * other.flops < plan.flops:
-                why = f"; exact would cost {plan.flops / other.flops:.0f} times as much"
-                plan = other._replace(words=other.words + why)
+            other = min(others, key=lambda candidate: candidate.flops)
+            if 2 * other.flops < candidate.flops:
+                why = f"; exact would cost {candidate.flops / other.flops:.0f} times as much"
+                candidate = other._replace(words=other.words + why)
     else:
         raise InputError(f"A Gaussian model cannot use the solver {solver!r}.")
     check_memory(
-        plan.bytes,
-        f"The solver ({plan.words})",
+        candidate.bytes,
+        f"The solver ({candidate.words})",
         'Use solver="vecchia" for many shared sites or "spectral" for ragged ones, or round '
         "the coordinates so that units share fewer sites.",
     )
-    return plan
+    return candidate
 
 
 def _columns(spec: Specification) -> int:
-    return 1 + len(spec.trend.centre) + sum(s.root.shape[0] * len(s.knots) for s in spec.smooths)
+    return 1 + len(spec.trend.centre) + sum(math.prod(s.shape) * len(s.knots) for s in spec.smooths)
 
 
-def _contrast_plan(
+def _by_contrasts(
     spec: Specification,
     case: Specification,
-    reduction: Reduction,
+    reduced: Reduction,
     words: str,
-    costs: tuple[float, float, float],
-    geometries: Callable[[], list[Geometry]],
+    costs: Costs,
+    plans: Callable[[], list[Plan]],
     solver: Solver,
-) -> Plan:
+) -> Candidate:
     """`costs` are the operations and bytes of all factors, and the operations of one solve."""
     units, sites = spec.grid_shape
-    holes = units * sites - len(spec.y)
-    coupled = max(group.fields for group in reduction.groups)
-    systems = len(reduction.groups) + 1
-    solves = min(holes, sites) * systems + (holes * coupled**2 if coupled > 1 else 0) + units
-    flops = costs[0] + solves * costs[2] + float(holes) ** 3 + 10 * systems * float(holes) ** 2
-    arrays = 4 * _columns(spec) * units * sites + 3 * systems * holes**2 + 4 * solves * sites
+    missing = units * sites - len(spec.y)
+    coupled = max(group.fields for group in reduced.groups)
+    systems = len(reduced.groups) + 1
+    solves = min(missing, sites) * systems + (missing * coupled**2 if coupled > 1 else 0) + units
+    flops = costs[0] + solves * costs[2] + float(missing) ** 3 + 10 * systems * float(missing) ** 2
+    arrays = 4 * _columns(spec) * units * sites + 3 * systems * missing**2 + 4 * solves * sites
     design = (
         "contrasts of a balanced design" if coupled == 1 else "sufficient statistics of the cells"
     )
-    missing = f", with {holes:,} missing values integrated out" if holes else ""
-    return Plan(
-        f"{words}, on {design}{missing}",
+    note = f", with {missing:,} missing values integrated out" if missing else ""
+    return Candidate(
+        f"{words}, on {design}{note}",
         flops,
         costs[1] + 8.0 * arrays,
-        lambda: ContrastEngine.of(spec, case, reduction, geometries(), isinstance(solver, Vecchia)),
+        lambda: ContrastEngine.of(spec, case, reduced, plans(), isinstance(solver, Vecchia)),
         solver,
     )
 
 
-def _exact_contrasts(spec: Specification, case: Specification, reduction: Reduction) -> Plan:
-    kernels, sites, groups = spec.kernels(), len(spec.sites), reduction.groups
-    systems, axes = len(groups) + 1, grid_axes(spec.sites)
+def _exact_contrasts(spec: Specification, case: Specification, reduced: Reduction) -> Candidate:
+    kernels, sites, groups = spec.kernels(), len(spec.sites), reduced.groups
+    systems, axes = len(groups) + 1, exact.grid_axes(spec.sites)
 
-    def plan(words: str, costs: tuple[float, float, float], make: Callable[[], Geometry]) -> Plan:
-        return _contrast_plan(
-            spec, case, reduction, words, costs, lambda: [make()] * systems, Exact()
-        )
+    def candidate(words: str, costs: Costs, make: Callable[[], Plan]) -> Candidate:
+        return _by_contrasts(spec, case, reduced, words, costs, lambda: [make()] * systems, Exact())
 
-    if sites >= 32 and is_even_circle(spec.sites, kernels):
+    if sites >= 32 and exact.is_even_circle(spec.sites, kernels):
         flops = SET_UP_FLOPS * systems + sites * sum(group.fields**3 for group in groups)
         words = "exact, by the FFT round an evenly divided circle"
-        return plan(
-            words, (flops, 0, 100 * sites), lambda: CirculantGeometry.of(spec.sites, kernels)
+        return candidate(
+            words, (flops, 0, 100 * sites), lambda: exact.CirculantPlan.of(spec.sites, kernels)
         )
     if axes and all(_is_kronecker(group, kernels) for group in groups):
         flops = systems * (SET_UP_FLOPS + 20 * sum(len(axis) ** 3 for axis in axes))
         costs = flops, 200.0 * max(map(len, axes)) ** 2, 4 * sites * sum(map(len, axes))
         words = "exact, by Kronecker products of separable kernels on a grid"
-        return plan(words, costs, lambda: KroneckerGeometry.of(axes, kernels))
+        return candidate(words, costs, lambda: exact.KroneckerPlan.of(axes, kernels))
 
     def dense_flops(fields: int) -> float:
         return (fields * sites) ** 3 / 3 + ENTRY_FLOPS * (fields * sites) ** 2
@@ -140,42 +132,44 @@ def _exact_contrasts(spec: Specification, case: Specification, reduction: Reduct
     each = [*(dense_flops(group.fields) for group in groups), dense_flops(1)]
     entries = [float(group.fields * sites) ** 2 for group in groups]
     splittings = {}
-    if not free_parameters([[term.root for term in spec.terms], spec.replicates]):
-        covariance = least_squares(reduction.basis, case.replicates, reduction.basis).covariance
+    if not free_parameters([[term.loadings for term in spec.terms], spec.replicates]):
+        covariance = reduction.least_squares(
+            reduced.basis, case.replicates, reduced.basis
+        ).covariance
         for index, group in enumerate(groups):
             if group.fields > 1:
-                splitting = cheapest_splitting(reduction.weights(case, group, covariance))
+                splitting = exact.cheapest_splitting(reduced.weights(case, group, covariance))
                 if (cost := splitting.flops(sites) + 3 * SET_UP_FLOPS) < each[index]:
                     splittings[index], each[index] = splitting, cost
                     entries[index] = (splitting.thin.shape[1] ** 2 + group.fields) * sites**2
 
-    def geometries() -> list[Geometry]:
+    def plans() -> list[Plan]:
         dense = Exact().prepare(spec.sites, kernels)
         return [
-            LowRankGeometry(dense, splittings[i]) if i in splittings else dense
+            exact.LowRankPlan(dense, splittings[i]) if i in splittings else dense
             for i in range(systems)
         ]
 
     words = "exact, by Cholesky factors" + (" and a low-rank correction" if splittings else "")
     dense_costs = sum(each), 8.0 * (6 * sum(entries) + 12 * sites**2), float(sites) ** 2
-    return _contrast_plan(spec, case, reduction, words, dense_costs, geometries, Exact())
+    return _by_contrasts(spec, case, reduced, words, dense_costs, plans, Exact())
 
 
 def _is_kronecker(group: Group, kernels: list[Kernel]) -> bool:
-    return group.fields == 1 and is_two_products([kernels[t] for t in (*group.terms, -1)])
+    return group.fields == 1 and exact.is_two_products([kernels[t] for t in (*group.terms, -1)])
 
 
 def _vecchia(
-    spec: Specification, case: Specification, reduction: Reduction, solver: Vecchia
-) -> Plan:
-    sites, systems = len(spec.sites), len(reduction.groups) + 1
+    spec: Specification, case: Specification, reduced: Reduction, solver: Vecchia
+) -> Candidate:
+    sites, systems = len(spec.sites), len(reduced.groups) + 1
     block = min(solver.neighbours, sites - 1) + 1
-    sizes = [block * fields for fields in (1, *(group.fields for group in reduction.groups))]
+    sizes = [block * fields for fields in (1, *(group.fields for group in reduced.groups))]
     flops = sites * sum(size**3 + ENTRY_FLOPS * size**2 for size in sizes)
-    return _contrast_plan(
+    return _by_contrasts(
         spec,
         case,
-        reduction,
+        reduced,
         f"Vecchia's approximation with {solver.neighbours} neighbours",
         (flops, 40.0 * sites * max(sizes) ** 2, 20 * sites * block),
         lambda: [solver.prepare(spec.sites, spec.kernels())] * systems,
@@ -183,16 +177,16 @@ def _vecchia(
     )
 
 
-def _elimination(spec: Specification, solver: Spectral | None) -> Plan:
+def _elimination(spec: Specification, solver: Spectral | None) -> Candidate:
     count, slots = clusters(spec).shape
     sines = solver.sines(spec.sites) if solver else None
     values = sines.white_size if sines else len(spec.sites)
-    size = float(values * sum(term.contrasts for term in spec.terms))
+    size = float(values * sum(term.count for term in spec.terms))
     width = size if spec.replicates else values
     flops = count * (slots**3 + 2 * slots * width**2 + 2 * size**2) + 2 * size**3
     entries = count * (8.0 * slots**2 + 3 * slots * width + values**2) + 6 * size**2
     words = f"a basis of {values - 1} sines for the terms" if sines else "exact"
-    return Plan(
+    return Candidate(
         f"{words}, eliminating each unit in turn because their sites differ",
         flops + SET_UP_FLOPS,
         8 * entries,
@@ -201,8 +195,28 @@ def _elimination(spec: Specification, solver: Spectral | None) -> Plan:
     )
 
 
-def _rows(spec: Specification) -> Plan:
+def _rows(spec: Specification) -> Candidate:
     rows = float(len(spec.y))
     flops = rows**3 / 3 + ENTRY_FLOPS * len(spec.kernels()) * rows**2 + 2 * SET_UP_FLOPS
     words = "exact, by one Cholesky factor of all rows, because few sites are shared"
-    return Plan(words, flops, 8 * 16 * rows**2, lambda: RowEngine.of(spec))
+    return Candidate(words, flops, 8 * 16 * rows**2, lambda: RowEngine.of(spec))
+
+
+def least_squares_scales(spec: Specification) -> dict[str, np.ndarray]:
+    """A guess at each term's scale and the residual's; none where most values are missing."""
+    units, sites = spec.grid_shape
+    if len(spec.y) < 0.8 * units * sites:
+        return {}
+    rows = linear_columns(spec)[-1]
+    means = np.bincount(spec.row_site, rows) / np.bincount(spec.row_site)
+    grid = means + spec.on_grid(rows - means[spec.row_site])
+    loadings = [np.asarray(term.design()) for term in reduction.generic_cases(spec)[0].terms]
+    fitted, _, rank, _ = np.linalg.lstsq(np.hstack(loadings), grid)
+    parts = np.split(fitted, np.cumsum([term.count for term in spec.terms])[:-1])
+    names = [f"{term.name}.scale" for term in spec.terms]
+    guesses = {name: np.sqrt(np.mean(x**2)) for name, x in zip(names, parts, strict=True)}
+    if rank < units:
+        left = np.sqrt(np.sum((grid - np.hstack(loadings) @ fitted) ** 2) / (units - rank) / sites)
+        guesses |= {"residual.scale": left, "residual.noise": left / 3}
+    # An effect of exactly zero would start the search at minus infinity.
+    return {name: np.asarray(guess) for name, guess in guesses.items() if guess > 1e-9 * rows.std()}

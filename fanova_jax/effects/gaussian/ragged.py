@@ -6,21 +6,21 @@ all rows at once, which is cheaper where hardly any site is shared.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from fanova_jax.effects.gaussian.marginal import Engine, Noise, Summary, linear_columns
-from fanova_jax.effects.terms import Specification
+from fanova_jax.effects.components import Specification
+from fanova_jax.effects.gaussian.marginal import DrawB, Engine, Gram, linear_columns
+from fanova_jax.effects.parameters import Noise
 from fanova_jax.kernels.arrays import AnyArray
 from fanova_jax.kernels.parameters import free_parameters
 from fanova_jax.linalg import LU, cho_solve, cholesky, invert_lower, solve_lower
-from fanova_jax.solvers.dense import DenseGeometry, Exact
+from fanova_jax.solvers.exact import DensePlan, Exact
 from fanova_jax.solvers.pairs import Pairs
-from fanova_jax.solvers.spectral import SineGeometry
+from fanova_jax.solvers.spectral import SinePlan
 
 # Adding a number at an index costs about as much as so many steps of a matrix product.
 SCATTER_COST = 10
@@ -28,9 +28,7 @@ SCATTER_COST = 10
 
 def clusters(spec: Specification) -> Int[np.ndarray, "cluster slot"]:
     """The rows of each set of units with correlated residuals, padded with −1."""
-    label = np.arange(spec.grid_shape[0])
-    for series in spec.replicates.rows if spec.replicates else ():
-        label[series] = series[:, :1]
+    label = spec.series()
     _, cluster, sizes = np.unique(label[spec.row_unit], return_inverse=True, return_counts=True)
     rows = np.full((len(sizes), sizes.max()), -1)
     rows[np.arange(sizes.max())[None] < sizes[:, None]] = np.argsort(cluster, kind="stable")
@@ -50,7 +48,7 @@ class Eliminated(NamedTuple):
     """With Φ the map from the terms' values to the rows, D the columns and E the residual's
     covariance: log |E| and Dᵀ E⁻¹ D, then Φᵀ E⁻¹ Φ and Φᵀ E⁻¹ D."""
 
-    summary: Summary
+    summary: Gram
     precision: Float[Array, "value value"]
     cross: Float[Array, "value column"]
 
@@ -63,7 +61,7 @@ class EliminationEngine(Engine):
         site: the one value that each slot reads, where the values are those at the sites.
     """
 
-    geometry: DenseGeometry | SineGeometry
+    plan: DensePlan | SinePlan
     pairs: Pairs
     unit: Int[np.ndarray, "cluster slot"]
     used: Bool[np.ndarray, "cluster slot"]
@@ -72,14 +70,14 @@ class EliminationEngine(Engine):
     site: Int[np.ndarray, "cluster slot"] | None
 
     @classmethod
-    def of(cls, spec: Specification, sines: SineGeometry | None) -> "EliminationEngine":
+    def of(cls, spec: Specification, sines: SinePlan | None) -> "EliminationEngine":
         rows, kernels = clusters(spec), spec.kernels()
         used = rows >= 0
         rows = np.where(used, rows, rows[:, :1])
         site = spec.row_site[rows]
         functions = np.eye(len(spec.sites)) if sines is None else sines.functions
         return cls(
-            geometry=sines or Exact().prepare(spec.sites, kernels[:-1]),
+            plan=sines or Exact().prepare(spec.sites, kernels[:-1]),
             pairs=Pairs.between(spec.sites, site[:, :, None], site[:, None], kernels[-1:]),
             unit=spec.row_unit[rows],
             used=used,
@@ -89,18 +87,16 @@ class EliminationEngine(Engine):
         )
 
     def needs(self, spec: Specification) -> list[set[str]]:
-        roots = [term.root for term in spec.terms]
+        roots = [term.loadings for term in spec.terms]
         return [set(free_parameters([roots, spec.residual, spec.replicates]))]
 
     def piece(self, index: int, spec: Specification) -> Eliminated:
         return self._eliminate(spec, self._residual_factor(spec))
 
-    def join(self, spec: Specification, pieces: list[Eliminated]) -> Summary:
+    def join(self, spec: Specification, pieces: list[Eliminated]) -> Gram:
         return self._summary(pieces[0], *self._system(spec, pieces[0]))
 
-    def draw(
-        self, spec: Specification, coefficients: Callable[..., Array], noise: Noise
-    ) -> list[Array]:
+    def draw(self, spec: Specification, coefficients: DrawB, noise: Noise) -> list[Array]:
         """Matheron's rule: u = u₀ + (I + K A)⁻¹ K Φᵀ E⁻¹ (y − X b − Φ u₀ − e₀)."""
         lower = self._residual_factor(spec)
         eliminated = self._eliminate(spec, lower)
@@ -108,19 +104,19 @@ class EliminationEngine(Engine):
         mix = jnp.append(-coefficients(self._summary(eliminated, lu, multiply).gram), 1.0)
         priors = []
         for term in spec.terms:
-            white = noise.take(term.contrasts, self.basis.shape[-1])
-            if isinstance(self.geometry, SineGeometry):
-                priors.append(white * self.geometry.colouring(term.kernel).amplitude[None])
+            white = noise.take(term.count, self.basis.shape[-1])
+            if isinstance(self.plan, SinePlan):
+                priors.append(white * self.plan.square_root(term.kernel).amplitude[None])
             else:
-                priors.append(self.geometry.colouring(term.kernel).colour(white))
+                priors.append(self.plan.square_root(term.kernel).apply(white))
         prior = jnp.concatenate(priors).reshape(-1, 1)
         errors = solve_lower(lower, noise.take(*self.used.shape, 1), transposed=True)
-        gap = eliminated.cross @ mix[:, None] - eliminated.precision @ prior
-        values = prior + lu.solve(multiply(gap - self._transposed(spec, errors)))
+        residual = eliminated.cross @ mix[:, None] - eliminated.precision @ prior
+        values = prior + lu.solve(multiply(residual - self._transposed(spec, errors)))
         values = values.reshape(-1, self.basis.shape[-1])
-        if isinstance(self.geometry, SineGeometry):
-            values = self.geometry.synthesise(values)
-        return jnp.split(values, np.cumsum([term.contrasts for term in spec.terms])[:-1])
+        if isinstance(self.plan, SinePlan):
+            values = self.plan.synthesise(values)
+        return jnp.split(values, np.cumsum([term.count for term in spec.terms])[:-1])
 
     def _residual_factor(self, spec: Specification) -> Float[Array, "cluster slot slot"]:
         covariance = self.pairs.spread(self.pairs.distinct(spec.kernels()[-1]))
@@ -129,7 +125,7 @@ class EliminationEngine(Engine):
         return cholesky(jnp.where(both, covariance * _across_units(spec, self.unit), padding))
 
     def _loadings(self, spec: Specification) -> Float[Array, "cluster slot contrast"]:
-        return jnp.concatenate([term.loading() for term in spec.terms], axis=1)[self.unit]
+        return jnp.concatenate([term.design() for term in spec.terms], axis=1)[self.unit]
 
     def _transposed(self, spec: Specification, rows: Array) -> Float[Array, "value column"]:
         """Φᵀ times a (cluster, slot, column) array."""
@@ -157,27 +153,27 @@ class EliminationEngine(Engine):
             precision = total.reshape(values, values, *both.shape[3:]).transpose(2, 0, 3, 1)
         elif spec.replicates is None:
             # A cluster is one unit, so its share of A is a Kronecker product.
-            white, own = solve_lower(lower, self.basis), loadings[:, 0]
+            white, row = solve_lower(lower, self.basis), loadings[:, 0]
             within = white.transpose(0, 2, 1) @ white
-            precision = jnp.einsum("crt,cvw->rvtw", own[:, :, None] * own[:, None], within)
+            precision = jnp.einsum("crt,cvw->rvtw", row[:, :, None] * row[:, None], within)
         else:
             features = loadings[..., None] * self.basis[:, :, None]
             white = solve_lower(lower, features.reshape(*self.used.shape, size))
             precision = jnp.einsum("csv,csw->vw", white, white)
         log_determinant = 2 * jnp.log(jnp.diagonal(lower, axis1=1, axis2=2)).sum()
-        summary = Summary(log_determinant, jnp.einsum("csq,csp->qp", self.columns, solved))
+        summary = Gram(log_determinant, jnp.einsum("csq,csp->qp", self.columns, solved))
         return Eliminated(summary, precision.reshape(size, size), self._transposed(spec, solved))
 
     def _system(self, spec: Specification, eliminated: Eliminated) -> tuple[LU, Any]:
         """The LU factors of I + K A, and the product with K."""
-        geometry, stops = self.geometry, np.cumsum([term.contrasts for term in spec.terms])
+        plan, stops = self.plan, np.cumsum([term.count for term in spec.terms])
 
         def multiply(columns: Array) -> Array:
             blocks = jnp.split(columns.reshape(stops[-1], -1, columns.shape[1]), stops[:-1])
             products = [
-                jnp.exp(geometry.log_variances(term.kernel))[None, :, None] * block
-                if isinstance(geometry, SineGeometry)
-                else geometry.covariance(term.kernel)[None] @ block
+                jnp.exp(plan.log_variances(term.kernel))[None, :, None] * block
+                if isinstance(plan, SinePlan)
+                else plan.covariance(term.kernel)[None] @ block
                 for term, block in zip(spec.terms, blocks, strict=True)
             ]
             return jnp.concatenate(products).reshape(columns.shape)
@@ -185,16 +181,16 @@ class EliminationEngine(Engine):
         precision = eliminated.precision
         return LU.of(jnp.eye(len(precision)) + multiply(precision)), multiply
 
-    def _summary(self, eliminated: Eliminated, lu: LU, multiply: Any) -> Summary:
+    def _summary(self, eliminated: Eliminated, lu: LU, multiply: Any) -> Gram:
         (log_determinant, gram), _, cross = eliminated
         explained = cross.T @ lu.solve(multiply(cross))
-        return Summary(log_determinant + lu.log_determinant(), gram - explained)
+        return Gram(log_determinant + lu.log_determinant(), gram - explained)
 
 
 class RowEngine(Engine):
     """One Cholesky factor of the covariance of all rows."""
 
-    geometry: DenseGeometry
+    plan: DensePlan
     columns: Float[np.ndarray, "row column"]
 
     @classmethod
@@ -204,43 +200,38 @@ class RowEngine(Engine):
     def needs(self, spec: Specification) -> list[set[str]]:
         return [set(free_parameters([spec.terms, spec.residual, spec.replicates]))]
 
-    def piece(self, index: int, spec: Specification) -> Summary:
+    def piece(self, index: int, spec: Specification) -> Gram:
         return self._summary(cholesky(functools.reduce(jnp.add, self._covariances(spec))))
 
-    def join(self, spec: Specification, pieces: list[Summary]) -> Summary:
+    def join(self, spec: Specification, pieces: list[Gram]) -> Gram:
         return pieces[0]
 
-    def draw(
-        self, spec: Specification, coefficients: Callable[..., Array], noise: Noise
-    ) -> list[Array]:
+    def draw(self, spec: Specification, coefficients: DrawB, noise: Noise) -> list[Array]:
         covariances = self._covariances(spec)
         lower = cholesky(functools.reduce(jnp.add, covariances))
-        gap = self.columns @ jnp.append(-coefficients(self._summary(lower).gram), 1.0)
-        gap -= cholesky(covariances[-1]) @ noise.take(len(gap))
-        loadings = [jnp.asarray(term.loading())[spec.row_unit] for term in spec.terms]
-        priors = [self.geometry.colouring(term.kernel) for term in spec.terms]
+        residual = self.columns @ jnp.append(-coefficients(self._summary(lower).gram), 1.0)
+        residual -= cholesky(covariances[-1]) @ noise.take(len(residual))
+        loadings = [jnp.asarray(term.design())[spec.row_unit] for term in spec.terms]
+        priors = [self.plan.square_root(term.kernel) for term in spec.terms]
         parts = list(zip(loadings, priors, strict=True))
-        drawn = [prior.colour(noise.take(z.shape[1], prior.white_size)) for z, prior in parts]
-        for loading, own in zip(loadings, drawn, strict=True):
-            gap -= (loading * own.T[spec.row_site]).sum(axis=1)
-        weights = cho_solve(lower, gap)[:, None]
+        drawn = [prior.apply(noise.take(z.shape[1], prior.white_size)) for z, prior in parts]
+        for loading, fields in zip(loadings, drawn, strict=True):
+            residual -= (loading * fields.T[spec.row_site]).sum(axis=1)
+        weights = cho_solve(lower, residual)[:, None]
         return [
-            own + (loading * weights).T @ prior.covariance[spec.row_site]
-            for own, (loading, prior) in zip(drawn, parts, strict=True)
+            fields + (loading * weights).T @ prior.covariance[spec.row_site]
+            for fields, (loading, prior) in zip(drawn, parts, strict=True)
         ]
 
     def _covariances(self, spec: Specification) -> list[Any]:
         """Each term's covariance between the rows, then the residual's."""
-        loadings = [jnp.asarray(term.loading())[spec.row_unit] for term in spec.terms]
-        across = [
-            *(loading @ loading.T for loading in loadings),
-            _across_units(spec, spec.row_unit),
-        ]
+        loadings = [jnp.asarray(term.design())[spec.row_unit] for term in spec.terms]
+        across = [*(z @ z.T for z in loadings), _across_units(spec, spec.row_unit)]
         return [
-            own * self.geometry.covariance(kernel)[spec.row_site][:, spec.row_site]
-            for own, kernel in zip(across, spec.kernels(), strict=True)
+            between * self.plan.covariance(kernel)[spec.row_site][:, spec.row_site]
+            for between, kernel in zip(across, spec.kernels(), strict=True)
         ]
 
-    def _summary(self, lower: Array) -> Summary:
+    def _summary(self, lower: Array) -> Gram:
         white = solve_lower(lower, self.columns)
-        return Summary(2 * jnp.log(jnp.diagonal(lower)).sum(), white.T @ white)
+        return Gram(2 * jnp.log(jnp.diagonal(lower)).sum(), white.T @ white)

@@ -2,10 +2,10 @@
 
 Let the columns of U span all the terms' loadings Zₜ, and let R be the covariance across units.
 The generalised least-squares fit V Uᵀ R⁻¹ Y, with V = (Uᵀ R⁻¹ U)⁻¹, has the covariance
-Σₜ Bₜ Bₜᵀ ⊗ Kₜ + V ⊗ K_residual, where Zₜ = U Bₜ. What the fit leaves, the scatter, is independent
-of it and knows only the residual. An eigenvector that V and every Bₜ Bₜᵀ share is a contrast that
-is independent of all others. In a balanced design all are such, and otherwise the rest form one
-coupled group.
+Σₜ Bₜ Bₜᵀ ⊗ Kₜ + V ⊗ K_residual, where Zₜ = U Bₜ. The within-cell residuals that it leaves are
+independent of it, and know only the residual's kernel. An eigenvector that V and every Bₜ Bₜᵀ share
+is a contrast that is independent of all others. In a balanced design all are such, and otherwise
+the rest form one coupled group.
 """
 
 from typing import Any, NamedTuple
@@ -14,12 +14,12 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from fanova_jax.effects.terms import Specification
+from fanova_jax.effects.components import Specification
 from fanova_jax.kernels.arrays import AnyArray, namespace
+from fanova_jax.kernels.levels import StackedLoadings
 from fanova_jax.kernels.parameters import bind, free_parameters
-from fanova_jax.kernels.roots import StackedRoot
 from fanova_jax.linalg import cholesky, invert_lower
-from fanova_jax.solvers.lowrank import TOLERANCE, equal_rows, generic_eigenvectors
+from fanova_jax.solvers.exact import TOLERANCE, equal_rows, generic_eigenvectors
 
 
 class Group(NamedTuple):
@@ -31,15 +31,15 @@ class Group(NamedTuple):
     terms: tuple[int, ...]
 
     def of(self, fitted: Float[AnyArray, "contrast ..."]) -> Float[AnyArray, "copy field ..."]:
-        own = fitted[self.start : self.start + self.copies * self.fields]
-        return own.reshape(self.copies, self.fields, *fitted.shape[1:])
+        run = fitted[self.start : self.start + self.copies * self.fields]
+        return run.reshape(self.copies, self.fields, *fitted.shape[1:])
 
     def block(self, matrix: Float[AnyArray, "contrast contrast"]) -> Float[AnyArray, "field field"]:
-        own = slice(self.start, self.start + self.fields)
-        return matrix[own, own]
+        run = slice(self.start, self.start + self.fields)
+        return matrix[run, run]
 
 
-class Fitted(NamedTuple):
+class LeastSquares(NamedTuple):
     """The least-squares split of some columns over the units.
 
     Attributes:
@@ -48,7 +48,7 @@ class Fitted(NamedTuple):
     """
 
     contrasts: Float[AnyArray, "contrast column"]
-    scatter: Float[AnyArray, "unit column"]
+    within: Float[AnyArray, "unit column"]
     covariance: Float[AnyArray, "contrast contrast"]
     log_determinant: Float[AnyArray, ""]
 
@@ -60,7 +60,7 @@ def _inverse_factor(matrix: Float[AnyArray, "n n"]) -> Float[AnyArray, "n n"]:
     return invert_lower(cholesky(matrix))
 
 
-def whiten_replicates(root: StackedRoot | None, columns: Any) -> tuple[Any, Any]:
+def whiten_replicates(root: StackedLoadings | None, columns: Any) -> tuple[Any, Any]:
     """R^(−1/2) times the (unit, column) array, with its rows in another order, and log |R|."""
     if root is None:
         return columns, 0.0
@@ -75,7 +75,7 @@ def whiten_replicates(root: StackedRoot | None, columns: Any) -> tuple[Any, Any]
     return namespace(*rows).concatenate(rows), log_determinant
 
 
-def least_squares(basis: Any, replicates: StackedRoot | None, columns: Any) -> Fitted:
+def least_squares(basis: Any, replicates: StackedLoadings | None, columns: Any) -> LeastSquares:
     white_basis, log_determinant = whiten_replicates(replicates, basis)
     white, _ = whiten_replicates(replicates, columns)
     xp = namespace(white_basis, white)
@@ -83,16 +83,15 @@ def least_squares(basis: Any, replicates: StackedRoot | None, columns: Any) -> F
     covariance = inverse.T @ inverse
     contrasts = covariance @ (white_basis.T @ white)
     log_determinant = log_determinant - 2 * xp.log(xp.diagonal(inverse)).sum()
-    return Fitted(
-        contrasts, white - white_basis @ contrasts, covariance, xp.asarray(log_determinant)
-    )
+    within = white - white_basis @ contrasts
+    return LeastSquares(contrasts, within, covariance, xp.asarray(log_determinant))
 
 
 class Reduction(eqx.Module):
     """U, with the groups' contrasts as runs of its columns.
 
     Attributes:
-        projections: for each term, the matrix that takes its root H to Bₜ.
+        projections: for each term, the matrix that takes its loadings H to Bₜ.
     """
 
     basis: Float[np.ndarray, "unit contrast"]
@@ -102,13 +101,13 @@ class Reduction(eqx.Module):
     def loadings(self, spec: Specification) -> list[AnyArray]:
         """Each Bₜ."""
         pairs = zip(self.projections, spec.terms, strict=True)
-        return [projection @ term.root.matrix() for projection, term in pairs]
+        return [projection @ term.loadings.matrix() for projection, term in pairs]
 
     def weights(self, spec: Specification, group: Group, covariance: AnyArray) -> list[Any]:
         """The group's Wₜ for its terms, and then for the residual."""
         loadings = self.loadings(spec)
-        own = [group.of(loadings[term])[0] for term in group.terms]
-        return [*(loading @ loading.T for loading in own), group.block(covariance)]
+        rows = [group.of(loadings[term])[0] for term in group.terms]
+        return [*(loading @ loading.T for loading in rows), group.block(covariance)]
 
 
 def generic_cases(spec: Specification) -> list[Specification]:
@@ -117,7 +116,7 @@ def generic_cases(spec: Specification) -> list[Specification]:
     Structure that all of them show, such as a zero or a shared eigenvector, is taken to hold for
     every value.
     """
-    unknowns = free_parameters([[term.root for term in spec.terms], spec.replicates])
+    unknowns = free_parameters([[term.loadings for term in spec.terms], spec.replicates])
     random, cases = np.random.default_rng(0), []
     for _ in range(3 if unknowns else 1):
         values = {name: free.start for name, free in free_parameters(spec).items()}
@@ -133,19 +132,17 @@ def generic_cases(spec: Specification) -> list[Specification]:
 
 def reduce_design(cases: list[Specification]) -> Reduction:
     terms = cases[0].terms
-    loadings = [np.asarray(term.loading()) for case in cases for term in case.terms]
+    loadings = [np.asarray(term.design()) for case in cases for term in case.terms]
     stacked = np.hstack([loading / (np.abs(loading).max() or 1.0) for loading in loadings])
     # One row for each distinct cell, so that unequal numbers of units show in V alone.
     cells, first, cell = np.unique(stacked, axis=0, return_index=True, return_inverse=True)
     vectors, values, _ = np.linalg.svd(cells, full_matrices=False)
     span = vectors[:, values > TOLERANCE * values[0]]
-    projections = [
-        span.T @ (np.eye(term.root.shape[0])[term.level[first]] * term.weight[first, None])
-        for term in terms
-    ]
+    picks = (np.eye(t.loadings.shape[0])[t.level[first]] * t.weight[first, None] for t in terms)
+    projections = [span.T @ pick for pick in picks]
     matrices = []
     for case in cases:
-        roots = [p @ term.root.matrix() for p, term in zip(projections, case.terms, strict=True)]
+        roots = [p @ t.loadings.matrix() for p, t in zip(projections, case.terms, strict=True)]
         covariance = least_squares(span[cell], case.replicates, span[cell]).covariance
         matrices += [*(root @ root.T for root in roots), covariance]
     rotation = generic_eigenvectors(matrices)

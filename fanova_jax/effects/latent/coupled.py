@@ -1,13 +1,7 @@
-"""Transports a model's first spectral blocks together, wave by wave.
+"""Transports a joint model's spectral fields together, one Fourier mode at a time.
 
-Where several fields load on the same rows, with loadings that are unknown, the data pin down the
-rows and not the fields. So the surrogate is on the rows: the precision W about a pilot η̄ where the
-gradient is g. With η = B ξ for one wave, B being the loadings times the amplitudes,
-
-    ξ = M⁻¹ Bᵀ (g + W η̄) + M^−½ z,   M = I + Bᵀ W B,
-
-for any loadings, however far from the pilot's. The rows are (type, pattern), and each block has one
-field for each pattern.
+Where several fields load on the same units, with unknown loadings, the data pin down the units' sum
+and not the fields. So the surrogate is on the predictor. docs/transport.md has the formula.
 """
 
 import itertools
@@ -20,97 +14,110 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from fanova_jax.effects.latent.blocks import Drawn
+from fanova_jax.effects.latent.model import Drawn, Latent, Predictor
+from fanova_jax.effects.multitype.base import Field
+from fanova_jax.solvers.spectral import SpectralPlan
 
 
-class Rows(NamedTuple):
-    """g and η̄, by (type, pattern, wave); and the `sample` of a first block that feeds."""
+class Modes(NamedTuple):
+    """The likelihood's gradient g and the predictor η̄ at the pilot, by (type, pattern, mode).
 
-    gradient: Any
-    anchor: Any
-    sample: Any = None
+    Under a link term, `inputs` holds its `typical_inputs`.
+    """
+
+    gradient: Array
+    anchor: Array
+    inputs: Any = None
 
 
 class Coupling(NamedTuple):
     """The surrogate of the coupled blocks.
 
     Attributes:
-        weights: W by (type, pattern, wave), less what later levels take up.
+        weights: W by (type, pattern, mode), less what later constants take up.
         before: the trend at the pilot.
-        kept: the share of a change of each row's level that later levels do not take up.
+        kept: the share of a change of each unit's average that later constants do not take up.
     """
 
-    rows: Rows
+    modes: Modes
     weights: Any
     before: Float[Any, "row site"]
     kept: Float[Any, "row 1"]
 
 
-def survey_rows(
-    blocks: Sequence[Any],
+def survey_modes(
+    model: Latent,
     drawn: Mapping[str, Drawn],
-    slope: Float[Array, "row site"],
-    curvature: Float[Array, "row site"],
+    slope: Float[Array, "unit site"],
+    curvature: Float[Array, "unit site"],
     first_gradient: Array,
-) -> Rows:
-    """`slope` is the gradient in the predictor, and `first_gradient` that in the first's waves."""
-    anchor = sum(block.gains()[:, None] * drawn[block.name].own[None] for block in blocks)
-    gradient = blocks[0].geometry.project(slope).reshape(jnp.shape(anchor))
-    if not blocks[0].feeds:
-        return Rows(gradient, anchor)
-    sample = blocks[0].sample(drawn[blocks[0].name].fields, curvature)
-    return Rows(gradient.at[0].set(first_gradient), anchor, sample)
+) -> Modes:
+    """`slope` is the gradient in the predictor, and `first_gradient` that in the first field."""
+    blocks, plan = _coupled(model)
+    each = [block.gains()[:, None] * drawn[block.name].coordinates[None] for block in blocks]
+    anchor = sum(each[1:], each[0])
+    gradient = plan.project(slope).reshape(anchor.shape)
+    if model.link_term is None:
+        return Modes(gradient, anchor)
+    inputs = model.link_term.typical_inputs(drawn[blocks[0].name].fields, curvature)
+    return Modes(gradient.at[0].set(first_gradient), anchor, inputs)
+
+
+def _coupled(model: Latent) -> tuple[Sequence[Field], SpectralPlan]:
+    blocks: Any = model.blocks[: model.coupled]
+    return blocks, blocks[0].plan
 
 
 def build_coupling(
-    block: Any,
-    rows: Rows,
+    model: Latent,
+    modes: Modes,
     weights: Float[np.ndarray, "row site"],
-    levels: Float[np.ndarray, " row"],
+    constants: Float[np.ndarray, " row"],
     before: Float[np.ndarray, "row site"],
 ) -> Coupling:
-    """`levels` is the variance of the later levels that each row has to itself."""
-    kept, shares = 1 / (1 + weights.sum(axis=1) * levels)[:, None], block.geometry.constant_shares()
-    by_wave = weights.mean(axis=1, keepdims=True) * (1 - (1 - kept) * shares)
-    return Coupling(rows, by_wave.reshape(rows.anchor.shape), before, kept)
+    """`constants` is the variance of the later constants that each unit has to itself."""
+    kept = 1 / (1 + weights.sum(axis=1) * constants)[:, None]
+    shares = _coupled(model)[1].constant_shares()
+    by_mode = weights.mean(axis=1, keepdims=True) * (1 - (1 - kept) * shares)
+    return Coupling(modes, by_mode.reshape(modes.anchor.shape), before, kept)
 
 
 def condition_together(
-    blocks: Sequence[Any],
+    model: Latent,
     amplitudes: Sequence[Array],
     coupling: Coupling,
-    trend: Float[Array, "row site"] | None,
+    before: Predictor,
     z: Sequence[Array],
 ) -> list[tuple[Array, Array]]:
-    """Each block's ξ and its part of log |M|. `trend` is None where it never moves."""
-    geometry, count, (gradient, anchor, sample) = blocks[0].geometry, len(blocks), coupling.rows
-    weights = jnp.asarray(coupling.weights) * geometry.density
-    if blocks[0].feeds:
-        weights = weights.at[0].add(blocks[0].borrowed(weights, *sample))
+    """Each block's ξ and its part of log |M|. `before` holds the trend."""
+    (blocks, plan), (gradient, anchor, inputs) = _coupled(model), coupling.modes
+    weights = jnp.asarray(coupling.weights) * plan.density
+    if model.link_term is not None:
+        weights = weights.at[0].add(model.link_term.borrowed_precision(plan, weights, *inputs))
     goal = gradient + weights * anchor
-    if trend is not None:
-        moved = trend - coupling.before
+    if len(model.columns):
+        moved = before.cells - coupling.before
         moved -= (1 - coupling.kept) * moved.mean(axis=1, keepdims=True)
-        goal -= weights / geometry.density * geometry.project(moved).reshape(goal.shape)
+        goal -= weights / plan.density * plan.project(moved).reshape(goal.shape)
     # Lists by type, since XLA vectorises neither the gradient of a slice nor a short reduction.
     pairs = zip(blocks, amplitudes, strict=True)
     columns = [[gain[None] * amplitude for gain in block.gains()] for block, amplitude in pairs]
-    turns = _make_triangular(columns, blocks[0].turned)
-    pull = [_over_types(column, goal) for column in columns]
+    turns = _make_triangular(columns, blocks[0].rotatable)
+    shifts = [_over_types(column, goal) for column in columns]
     matrix = [
         [(i == j) + _over_types(columns[i], weights, columns[j]) for j in range(i + 1)]
-        for i in range(count)
+        for i in range(model.coupled)
     ]
     # Integrate the blocks out from the last one back, then draw each given those before it.
-    for last in range(count)[::-1]:
+    for last in range(model.coupled)[::-1]:
         for i in range(last):
             ratio = matrix[last][i] / matrix[last][last]
-            pull[i] -= ratio * pull[last]
-            matrix[i] = [own - ratio * matrix[last][j] for j, own in enumerate(matrix[i])]
+            shifts[i] -= ratio * shifts[last]
+            matrix[i] = [entry - ratio * matrix[last][j] for j, entry in enumerate(matrix[i])]
     whites: list[Array] = []
     for i, row in enumerate(matrix):
         spread = jax.lax.rsqrt(row[i])
-        rest = pull[i] - sum(row[j] * whites[j] for j in range(i))
+        rest = shifts[i] - sum(row[j] * whites[j] for j in range(i))
         whites.append((rest * spread + z[i]) * spread)
     for i, j, cos, sin in turns[::-1]:
         whites[i], whites[j] = cos * whites[i] - sin * whites[j], cos * whites[j] + sin * whites[i]
@@ -139,5 +146,5 @@ def _make_triangular(columns: list[list[Array]], count: int) -> list[tuple[int, 
 
 def _over_types(*factors: Any) -> Any:
     """The sum over the types of the factors' product."""
-    products: list[Any] = [math.prod(own) for own in zip(*factors, strict=True)]
+    products: list[Any] = [math.prod(each) for each in zip(*factors, strict=True)]
     return sum(products)

@@ -41,11 +41,11 @@ def p_value(observed: np.ndarray, replicates: np.ndarray) -> float:
     pooled = np.vstack([observed.mean(axis=0), replicates])
     centre, sd = pooled.mean(axis=0), pooled.std(axis=0)
     sd = np.where(sd > 1e-12 * np.abs(pooled).max(), sd, np.inf)
-    ours, theirs = (np.abs((own - centre) / sd).max(axis=1) for own in (observed, replicates))
+    ours, theirs = (np.abs((x - centre) / sd).max(axis=1) for x in (observed, replicates))
     return float((1 + (theirs >= ours).sum()) / (1 + len(theirs)))
 
 
 def check_table(envelopes: list[Envelope]) -> pd.DataFrame:
-    rows = [(own.p_value, own.flagged, own.problem * own.flagged) for own in envelopes]
-    index = pd.Index([own.name for own in envelopes], name="check")
+    rows = [(check.p_value, check.flagged, check.problem * check.flagged) for check in envelopes]
+    index = pd.Index([check.name for check in envelopes], name="check")
     return pd.DataFrame(rows, index, ["p_value", "flagged", "problem"])

@@ -9,13 +9,13 @@ import shapely
 from jaxtyping import Float
 from scipy.spatial import KDTree
 
-from fanova_jax.design.cells import Clipped
-from fanova_jax.design.geography import areas_on_sphere
-from fanova_jax.design.scattering import scatter_points
+from fanova_jax.design.points.cells import Clipped
+from fanova_jax.design.points.geography import areas_on_sphere
+from fanova_jax.design.points.inputs import scatter_points
 from fanova_jax.kernels.distances import Euclidean, Sphere
 from fanova_jax.posterior.checks.envelopes import Envelope, p_value
 from fanova_jax.posterior.draws import Draws
-from fanova_jax.posterior.observing import AtRows
+from fanova_jax.posterior.predictor import AtRows
 
 RINGS, UNIFORM, MOST_POINTS, LARGEST_EXCESS = 12, 30, 4000, 4
 
@@ -23,34 +23,32 @@ RINGS, UNIFORM, MOST_POINTS, LARGEST_EXCESS = 12, 30, 4000, 4
 def pair_correlation(draws: Draws, replicates: AtRows) -> Envelope | None:
     """`replicates` are counts. Many points are thinned, which keeps the pair correlation."""
     layout, random = draws.layout, np.random.default_rng(0)
-    points, unit = draws.extras["points"].to_numpy(), draws.extras["point_unit"].to_numpy()
+    points, unit = draws.patterns.points, draws.patterns.point_unit
     kept = random.random(len(points)) < (share := min(1.0, MOST_POINTS / max(len(points), 1)))
-    points, unit, area = points[kept], unit[kept], draws.extras["area"].to_numpy()
-    sizes, windows = (
-        np.bincount(unit, minlength=len(layout.units)),
-        np.bincount(layout.row_unit, area),
-    )
+    points, unit, area = points[kept], unit[kept], draws.patterns.area
+    sizes = np.bincount(unit, minlength=len(layout.units))
+    windows = np.bincount(layout.row_unit, area)
     if (sizes * (sizes - 1)).sum() < 20:
         return None
-    cells, on_sphere = _cells(draws), "radius" in draws.extras
-    metric = Sphere(float(draws.extras["radius"])) if on_sphere else Euclidean()
+    cells, radius = _cells(draws), draws.patterns.radius
+    metric = Sphere(float(radius)) if radius is not None else Euclidean()
     spacing = (windows[sizes > 0].sum() / len(points)) ** (1 / points.shape[1])
     side = (cells.upper.max(axis=0) - cells.lower.min(axis=0)).min()
     side = np.radians(side) * metric.radius if isinstance(metric, Sphere) else side
     radii = np.linspace(0, min(2.4 * spacing, side / 2), RINGS + 1)[1:]
 
-    def rings(places: np.ndarray, own: np.ndarray) -> Float[np.ndarray, " ring"]:
+    def rings(places: np.ndarray, pattern: np.ndarray) -> Float[np.ndarray, " ring"]:
         """With each pattern's pairs scaled to the number that the data have."""
-        counts, places = np.bincount(own, minlength=len(sizes)), metric.embed(places)
+        counts, places = np.bincount(pattern, minlength=len(sizes)), metric.embed(places)
         weight = sizes * (sizes - 1) / np.maximum(counts * (counts - 1), 1)
-        tree = KDTree(np.column_stack([places, 2 * radii[-1] * own]))
+        tree = KDTree(np.column_stack([places, 2 * radii[-1] * pattern]))
         first, second = tree.query_pairs(radii[-1], output_type="ndarray").T
         distance = np.linalg.norm(places[first] - places[second], axis=1)
         ring = np.minimum(np.searchsorted(radii, distance), RINGS - 1)
-        return np.bincount(ring, weight[own[first]], RINGS)
+        return np.bincount(ring, weight[pattern[first]], RINGS)
 
     def scattered(counts: np.ndarray) -> np.ndarray:
-        row, places = scatter_points(cells, counts, random, on_sphere)
+        row, places = scatter_points(cells, counts, random, radius is not None)
         return rings(places, layout.row_unit[row])
 
     def thinned(counts: np.ndarray) -> np.ndarray:
@@ -64,17 +62,12 @@ def pair_correlation(draws: Draws, replicates: AtRows) -> Envelope | None:
     simulated = np.stack([scattered(thinned(y)) for y in replicates])
     observed = rings(points, unit)[None]
     # Pairs within each distance gather the evidence that single rings scatter.
-    ours, theirs = (np.sqrt(own.cumsum(axis=1) + 0.375) for own in (observed, simulated))
+    ours, theirs = (np.sqrt(pairs.cumsum(axis=1) + 0.375) for pairs in (observed, simulated))
     excess = (ours[0] - theirs.mean(axis=0)) / np.maximum(theirs.std(axis=0), 1e-9)
     ring = np.abs(excess).argmax()
-    problem = (
-        f"Points cluster within {radii[ring]:.3g} more than the model's do. Use a finer `grid`"
-        + (
-            "."
-            if "residual" in draws.effects or len(sizes) == 1
-            else ", or give each pattern a residual field."
-        )
-    )
+    problem = f"Points cluster within {radii[ring]:.3g} more than the model's do. Use a finer "
+    has_field = "residual" in draws.effects or len(sizes) == 1
+    problem += "`grid`." if has_field else "`grid`, or give each pattern a residual field."
     if excess[ring] < 0 and observed[0, : ring + 1].sum() < uniform[: ring + 1].sum():
         problem = (
             f"Points keep apart: fewer pairs lie within {radii[ring]:.3g} than among uniform "
@@ -101,23 +94,18 @@ def pair_correlation(draws: Draws, replicates: AtRows) -> Envelope | None:
 
 def _cells(draws: Draws) -> Clipped:
     """Each row's cell within its window, from what a fit keeps of both."""
-    layout, extras = draws.layout, {name: own.to_numpy() for name, own in draws.extras.items()}
-    centres, half = layout.sites[layout.row_site], extras["cell_size"] / 2
-    lower, upper, shapes = centres - half, centres + half, np.full(len(centres), None)
-    if "bounds" in extras:
-        bounds = extras["bounds"][layout.row_unit]
-        lower, upper = np.maximum(lower, bounds[:, 0]), np.minimum(upper, bounds[:, 1])
-    if "windows" in extras:
-        cut = extras["area"] < (upper - lower).prod(axis=1) * (1 - 1e-9)
-        if "radius" in extras:
-            boxes = Clipped(layout.row_site, extras["area"], lower, upper, shapes)
-            cut = extras["area"] < areas_on_sphere(boxes, float(extras["radius"])) * (1 - 1e-9)
-        whole = shapely.box(*lower.T, *upper.T)
-        if "cells" in extras:
-            whole, cut = shapely.from_wkb(extras["cells"])[layout.row_site], np.ones_like(cut)
-        windows = shapely.from_wkb(extras["windows"])[layout.row_unit]
-        shapes[cut] = shapely.intersection(whole[cut], windows[cut])
-        lower[cut], upper[cut] = np.split(shapely.bounds(shapes[cut]), 2, axis=1)
-    return Clipped(
-        cell=layout.row_site, area=extras["area"], lower=lower, upper=upper, shapes=shapes
-    )
+    layout, kept = draws.layout, draws.patterns
+    centres, bounds = layout.sites[layout.row_site], kept.bounds[layout.row_unit]
+    lower = np.maximum(centres - kept.cell_size / 2, bounds[:, 0])
+    upper = np.minimum(centres + kept.cell_size / 2, bounds[:, 1])
+    cells = Clipped(layout.row_site, kept.area, lower, upper, np.full(len(centres), None))
+    if kept.windows is not None:
+        flat = (upper - lower).prod(axis=1)
+        full = flat if kept.radius is None else areas_on_sphere(cells, float(kept.radius))
+        whole, cut = shapely.box(*lower.T, *upper.T), kept.area < full * (1 - 1e-9)
+        if kept.cells is not None:
+            whole, cut = shapely.from_wkb(kept.cells)[layout.row_site], np.ones_like(cut)
+        windows = shapely.from_wkb(kept.windows)[layout.row_unit]
+        cells.shapes[cut] = shapely.intersection(whole[cut], windows[cut])
+        lower[cut], upper[cut] = np.split(shapely.bounds(cells.shapes[cut]), 2, axis=1)
+    return cells

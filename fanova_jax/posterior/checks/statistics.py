@@ -1,62 +1,138 @@
-"""The checks that suit every response: its distribution, and its residuals' size and reach."""
+"""Checks of a model against its data, each with what to try next.
 
+A kernel has one scale and one length. Where an effect has both a broad shape and fine detail, the
+posterior can spend them on the detail and call the shape chance. The chains then converge on a
+wrong answer, and the sign of it is residual curves that differ between the term's levels.
+"""
+
+from typing import Any, cast
+
+import jax
 import numpy as np
+import scipy.special
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 from scipy.special import expit
 
-from fanova_jax.kernels.base import Kernel
-from fanova_jax.posterior.advice import more_flexible, other_family
-from fanova_jax.posterior.checks.envelopes import Envelope, p_value
+from fanova_jax.effects.batched import Stacked, loading_matrices
+from fanova_jax.effects.components import Specification
+from fanova_jax.effects.families import draw_observations, is_discrete
+from fanova_jax.effects.gaussian.reduction import generic_cases
+from fanova_jax.effects.kriging import Kriging
+from fanova_jax.effects.latent.model import Latent
+from fanova_jax.effects.rng import fold, key_of
+from fanova_jax.effects.simulation import draw_prior
+from fanova_jax.errors import InputError
+from fanova_jax.inference.runner import stacked
+from fanova_jax.inference.runtime import computing
+from fanova_jax.kernels.base import Kernel, summands
+from fanova_jax.kernels.parameters import free_parameters
+from fanova_jax.posterior.checks.envelopes import REPLICATES, Envelope, p_value
+from fanova_jax.posterior.checks.pairs import pair_correlation
+from fanova_jax.posterior.chunks import chunks, spread
 from fanova_jax.posterior.draws import Draws
-from fanova_jax.posterior.observing import AtRows
+from fanova_jax.posterior.fitted import Chosen, Fitted
+from fanova_jax.posterior.predictor import AtRows, linear_predictor
 
+# Beyond so many rows or sites, half the replicates and few draws of the prior keep checks quick.
+MANY_ROWS, MANY_SITES = 20_000, 300
 BINS, MOST_PAIRS = 14, 3000
+TRANSFORM = "Look for outliers, and try transforming the response."
+SIGNIFICANCE = 1e-3
 
 
-def distribution(draws: Draws, replicates: AtRows, prior: bool) -> Envelope:
+def observe(spec: Specification, values: Stacked, predictor: AtRows) -> AtRows:
+    keys = fold(key_of("replicate"), np.arange(len(spec.y)))
+    return draw_observations(spec.family, values, predictor, spec.trials, keys).astype(float)
+
+
+def from_prior(spec: Specification, latent: Latent, count: int) -> AtRows:
+    space, drawn = latent.space(), []
+    for seed in range(count):
+        total, outputs = draw_prior(latent, space, jax.random.key(seed), {})
+        if np.isfinite(rows := np.asarray(total)[spec.row_unit, spec.row_site]).all():
+            drawn.append((outputs.values, rows + spec.offset))
+    if not drawn:
+        raise InputError("The prior gives no finite data. Narrow it, or use a rougher kernel.")
+    return observe(spec, *stacked(drawn))
+
+
+def new_units(fitted: Fitted, chosen: Chosen, random: np.random.Generator) -> AtRows:
+    """What new units, tied together as the data's are, add to the predictor."""
+    spec, total = fitted.spec, np.zeros((len(chosen), len(fitted.spec.y)))
+    for component in spec.per_unit:
+        places, size = spec.sites[:1] if component.is_constant else spec.sites, component.count
+        prior = Kriging(component.kernel, places[:0], places, jointly=True)
+        for part in chunks(len(chosen), prior.width + spec.units * (len(spec.sites) + size)):
+            values, count = fitted.values(chosen[part]), len(chosen[part])
+            white = random.standard_normal((count, size, len(places)))
+            drawn = prior.from_prior(values, white)
+            if not component.is_identity:
+                drawn = loading_matrices(component.loadings, values, count) @ drawn
+            total[part] += drawn[:, spec.row_unit, spec.row_site % len(places)]
+    return total
+
+
+@computing()
+def run_checks(fitted: Fitted, latent: Latent) -> list[Envelope]:
+    """Replicates draw the components of single units afresh, and keep all the others."""
+    draws, spec, random = fitted.draws, fitted.spec, np.random.default_rng(0)
+    large = len(spec.y) > MANY_ROWS or len(draws.layout.sites) > MANY_SITES
+    count, discrete = REPLICATES // (1 + large), is_discrete(spec.family)
+    values = fitted.values(chosen := np.resize(spread(draws.count, count), count))
+    predictor = linear_predictor(draws, chosen, units=not spec.per_unit)
+    replicates = observe(spec, values, predictor + new_units(fitted, chosen, random))
+    ours, theirs = (residuals(spec, y, predictor, discrete) for y in (draws.layout.y, replicates))
+    residual = spec.residual.kernel if spec.residual else None
+    points = np.asarray((residual or spec.kernels()[0]).embed(draws.layout.sites))
+    found = [
+        distribution(draws, from_prior(spec, latent, 20 if large else 99), discrete, True),
+        distribution(draws, replicates, discrete, prior=False),
+        residual_spread(draws, ours, theirs, predictor, discrete),
+        correlation(draws, points, ours, theirs, residual),
+    ]
+    if draws.has_points:
+        counts = observe(spec, values, linear_predictor(draws, chosen))
+        found.append(pair_correlation(draws, counts))
+    return [envelope for envelope in found if envelope is not None]
+
+
+def distribution(draws: Draws, replicates: AtRows, discrete: bool, prior: bool) -> Envelope:
     """The share of all values up to each level."""
-    y, counts = draws.layout.y, draws.family != "gaussian"
+    y = draws.layout.y
     x = np.quantile(y, np.linspace(0.01, 0.99, 50), method="lower")
     if prior:
         x = np.append(x, np.quantile(replicates, np.linspace(0.03, 0.97, 30), method="lower"))
     x = np.unique(x)
-    shares = np.stack([np.searchsorted(np.sort(own), x, "right") for own in (y, *replicates)])
+    shares = np.stack([np.searchsorted(np.sort(values), x, "right") for values in (y, *replicates)])
     observed, simulated = np.split(shares / len(y), [1])
     problem = (
         "The prior hardly ever gives data like these. Check the priors' units, in print(model)."
         if prior
         else "The values are not distributed as the model's are. "
-        + other_family(draws.family, y, replicates)
+        + (other_family(draws.family, y, replicates) if discrete else TRANSFORM)
     )
     name = "prior predictive" if prior else "posterior predictive"
-    return Envelope(
-        name,
-        draws.layout.response,
-        "share up to here",
-        x,
-        observed,
-        simulated,
-        p_value(observed, simulated),
-        problem,
-        "counts" if counts else "linear",
-    )
+    labels, axis = (draws.layout.response, "share up to here"), "counts" if discrete else "linear"
+    p = p_value(observed, simulated)
+    return Envelope(name, *labels, x, observed, simulated, p, problem, axis)
 
 
-def residuals(draws: Draws, y: AtRows, predictor: AtRows, trials: np.ndarray) -> AtRows:
+def residuals(spec: Specification, y: AtRows, predictor: AtRows, discrete: bool) -> AtRows:
     """For counts they are on the square-root scale, where Poisson noise has one size."""
-    if draws.family == "gaussian":
-        return y - predictor
-    mean = trials * expit(predictor) if draws.link == "logit" else np.exp(predictor)
-    return 2 * (np.sqrt(y + 0.375) - np.sqrt(mean + 0.375))
+    inverse = {"identity": np.positive, "logit": lambda eta: spec.trials * expit(eta)}
+    mean = cast(Any, inverse).get(spec.family.link, np.exp)(predictor)
+    return 2 * (np.sqrt(y + 0.375) - np.sqrt(np.maximum(mean, 0) + 0.375)) if discrete else y - mean
 
 
-def spread(draws: Draws, ours: AtRows, theirs: AtRows, predictor: AtRows) -> Envelope:
+def residual_spread(
+    draws: Draws, ours: AtRows, theirs: AtRows, predictor: AtRows, discrete: bool
+) -> Envelope:
     """The residuals' root mean square along a curve's domain, or else by the fitted value."""
     layout, along = draws.layout, len(draws.layout.over) == 1
     position = layout.sites[layout.row_site, 0] if along else predictor.mean(axis=0)
     label = _bins(position, np.quantile(position, np.linspace(0, 1, BINS + 1)[1:-1]))
-    observed, simulated = (np.sqrt(_means(label, np.square(own))) for own in (ours, theirs))
+    observed, simulated = (np.sqrt(_means(label, np.square(values))) for values in (ours, theirs))
 
     def shape_and_size(sd: np.ndarray) -> np.ndarray:
         """Apart, because the size varies most between replicates and would hide the shape."""
@@ -76,7 +152,7 @@ def spread(draws: Draws, ours: AtRows, theirs: AtRows, predictor: AtRows) -> Env
         "larger, and too wide where it is smaller. "
         + (
             "Try a transformed response, or fit parts of the domain apart."
-            if draws.family == "gaussian"
+            if not discrete
             else "If it is larger in places, try a further term or covariate."
         ),
         "dates" if dated else "linear",
@@ -96,27 +172,26 @@ def correlation(
         remedy = f"The residual's kernel does not suit them. {more_flexible('residual', residual)}"
     layout = draws.layout
     first, second = _pairs(layout.row_unit, points[layout.row_site])
-    distance = np.linalg.norm(
-        points[layout.row_site[first]] - points[layout.row_site[second]], axis=1
-    )
+    places = points[layout.row_site]
+    distance = np.linalg.norm(places[first] - places[second], axis=1)
     if not (distance > 0).any():
         return None
     edges = np.geomspace(distance[distance > 0].min(), distance.max(), BINS + 1)[1:-1]
     label = _bins(distance, edges * (1 + 1e-9))
     sizes = np.bincount(label)
 
-    def of(own: AtRows) -> np.ndarray:
+    def of(values: AtRows) -> np.ndarray:
         """Each bin is scaled by its own residuals, whose size may change along the domain."""
 
         def sums(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-            return np.stack([np.bincount(label, r[one] * r[other]) for r in own])
+            return np.stack([np.bincount(label, r[one] * r[other]) for r in values])
 
         size = np.sqrt(sums(first, first)) * np.sqrt(sums(second, second))
         return sums(first, second) / np.where(size > 0, size, 1.0)
 
-    def with_pooled(own: np.ndarray) -> np.ndarray:
+    def with_pooled(values: np.ndarray) -> np.ndarray:
         """And over all pairs up to each distance, since one bin may hold only a few."""
-        return np.hstack([own, (own * sizes).cumsum(axis=1) / sizes.cumsum()])
+        return np.hstack([values, (values * sizes).cumsum(axis=1) / sizes.cumsum()])
 
     observed, simulated = of(ours), of(theirs)
     return Envelope(
@@ -137,7 +212,7 @@ def _bins(values: np.ndarray, edges: np.ndarray) -> Int[np.ndarray, " value"]:
 
 
 def _means(label: np.ndarray, values: AtRows) -> Float[np.ndarray, "draw bin"]:
-    return np.stack([np.bincount(label, own) for own in values]) / np.bincount(label)
+    return np.stack([np.bincount(label, values) for values in values]) / np.bincount(label)
 
 
 def _pairs(unit: np.ndarray, points: np.ndarray) -> Int[np.ndarray, "2 pair"]:
@@ -154,3 +229,62 @@ def _pairs(unit: np.ndarray, points: np.ndarray) -> Int[np.ndarray, "2 pair"]:
         other = np.where(np.arange(most) % 3, random.integers(len(rows), size=most), near)
         found.append(rows[np.stack([start, other])[:, start != other]])
     return np.hstack(found)
+
+
+def more_flexible(term: str, kernel: Kernel) -> str:
+    """The next step up from a term's kernel: a free order, two lengths, or another response."""
+    noise = " + White()" * (term == "residual")
+    two_lengths = f'two lengths, in Python with kernel={{"{term}": Matern() + Matern(){noise}}}'
+    others = "transform the response, or fit parts of the domain apart"
+    smooth = [part for part in summands(kernel) if not (part.is_white or part.is_constant)]
+    if len(smooth) > 1:
+        return f"It has several parts already, so {others}."
+    if any(name.rpartition(".")[2].startswith("nu") for name in free_parameters(kernel)):
+        return f"Its order is free already, so give it {two_lengths}; or {others}."
+    return f"Give it a free order, with Matern(nu=None){noise} or --nu free, or {two_lengths}."
+
+
+def other_family(
+    family: str, y: Float[np.ndarray, " row"], replicates: Float[np.ndarray, "draw row"]
+) -> str:
+    """What could bring the replicates' counts nearer to the data's."""
+    # The square root keeps a few large replicates from deciding this.
+    if np.sqrt(y).var() < np.median(np.sqrt(replicates).var(axis=1)):
+        return (
+            "The counts vary less than the model's, and no family here is narrower. The bands are "
+            "then likely too wide; larger cells or bins would hide the regularity."
+        )
+    many_zeros = (y == 0).mean() > np.quantile((replicates == 0).mean(axis=1), 0.9)
+    wider = ["negbin"] * (family in ("poisson", "zip"))
+    wider += ["zip"] * bool(many_zeros and family in ("poisson", "negbin"))
+    remedy = f"the family {' or '.join(wider)}" if wider else "a further term or covariate"
+    return f"The counts vary more than the model's. Look for outliers, and try {remedy}."
+
+
+def leakage_doubts(draws: Draws, spec: Specification) -> list[str]:
+    """An F test on the mean residuals that counts all sites as one, and so errs towards silence."""
+    units, sites = spec.grid_shape
+    if spec.replicates or len(spec.y) < 0.8 * units * sites:
+        return []
+    fitted = linear_predictor(draws, spread(draws.count, 20)).mean(axis=0)
+    residuals = spec.on_grid(spec.y - fitted)
+    loadings = [np.asarray(term.design()) for term in generic_cases(spec)[0].terms]
+
+    def explained(columns: np.ndarray) -> tuple[float, int]:
+        coefficients, _, rank, _ = np.linalg.lstsq(columns, residuals)
+        return float(np.square(columns @ coefficients).sum()), int(rank)
+
+    whole, rank = explained(np.hstack(loadings))
+    within, residual_df = np.square(residuals).sum() - whole, units - rank
+    doubts = []
+    for term, loading in zip(spec.terms, loadings, strict=True):
+        between, freedom = explained(loading)
+        if residual_df and within > 0:
+            ratio = between / freedom / (within / residual_df)
+            if scipy.special.fdtrc(freedom, residual_df, ratio) < SIGNIFICANCE:
+                doubts.append(
+                    f"The residuals still differ by {term.name!r} (F = {ratio:.1f}), so that term "
+                    "is too small: its kernel does not suit it. "
+                    + more_flexible(term.name, term.kernel)
+                )
+    return doubts

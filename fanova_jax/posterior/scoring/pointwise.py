@@ -1,23 +1,116 @@
-"""Each group's log density given all other rows, at each draw of what cannot be integrated out."""
+"""What is left out together, and its log density given all other rows.
+
+Where the family has noise, the integral is by importance sampling about the mode. Leave-one-out
+needs its *reciprocal*, whose estimate is unbiased if the posterior's own draw is among the
+importance draws. Directions that the data cannot see stay at their draws, which changes no
+expectation either.
+"""
+
+import numbers
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+import pandas as pd
+import xarray as xr
+from jaxtyping import Array, Float, Int
 from scipy.spatial import KDTree
 
-from fanova_jax.design.columns import group_rows
-from fanova_jax.errors import InputError
-from fanova_jax.posterior.chunks import chunks
-from fanova_jax.posterior.fitted import Chosen
-from fanova_jax.posterior.scoring.groups import Groups, bisect
-from fanova_jax.posterior.scoring.integrals import MOST_DIRECTIONS, count_scores, normal_scores
-from fanova_jax.posterior.scoring.precisions import DensePatch, GridPatch, Patch
-from fanova_jax.posterior.scoring.views import AnovaView, State, View
+from fanova_jax.design.columns import combine, first_rows, group_rows
+from fanova_jax.design.structure import Layout
+from fanova_jax.effects.batched import bucket, for_each_draw
+from fanova_jax.effects.components import Specification
+from fanova_jax.effects.families import equivalent_counts
+from fanova_jax.errors import InputError, warn
+from fanova_jax.inference.runtime import computing
+from fanova_jax.linalg import cho_solve, cholesky, solve_lower
+from fanova_jax.posterior.chunks import chunks, spread
+from fanova_jax.posterior.fitted import Chosen, Fitted, NormalVector
+from fanova_jax.posterior.labels import SAMPLE, free_name, sample_coordinates
+from fanova_jax.posterior.scoring.precisions import Batch, Covariance, DensePatch, GridPatch, Patch
+from fanova_jax.solvers.ordering import on_lattice
 
+BLOCKS, BLOCK_SITES = 32, 150
 # Beyond so many sites, the domain is worked through in pieces, with a halo of nearest sites.
 MOST_SITES, TILE, HALO = 1000, 400, 200
 # The operations for one draw beyond which terms that units share stay at their draws.
 MOST_FLOPS = 8e9
+# The operations that one fit's scores may take unasked, and the draws that they then use.
+BUDGET, FEWEST_DRAWS, MOST_DRAWS = 3e11, 200, 2000
+PAIRS, MOST_DIRECTIONS, MOST_STEPS = 16, 128, 40
+# A direction is seen if its variance times the most information of a row is above this.
+SEEN = 1e-3
+
+Scores = Float[np.ndarray, "draw group"]
+
+
+class Groups(NamedTuple):
+    """`of_row` numbers each row's group, and `block` each site's spatial block."""
+
+    by: str
+    of_row: Int[np.ndarray, " row"]
+    block: Int[np.ndarray, " site"]
+
+    @property
+    def size(self) -> int:
+        return int(self.of_row.max()) + 1
+
+    def labels(self, layout: Layout) -> pd.DataFrame:
+        """A row for each group: the columns that are constant in it, and a block's centre."""
+        first, labels = first_rows(self.of_row), {}
+        for name, column in layout.units.items():
+            codes = pd.factorize(column)[0][layout.row_unit]
+            if (codes == codes[first][self.of_row]).all():
+                labels[name] = column.to_numpy()[layout.row_unit[first]]
+        for name in layout.over if self.by != "unit" else ():
+            sites = pd.Series(layout.site_labels[name][layout.row_site])
+            labels[name] = sites.groupby(self.of_row).mean().to_numpy()
+        return pd.DataFrame(labels, index=range(self.size))
+
+    def fingerprints(self, layout: Layout, columns: list[str]) -> np.ndarray:
+        """(2, group): a hash of each group's sites and values, and one of its `columns`."""
+        data = pd.DataFrame({"site": layout.row_site, "y": layout.y + 0.0})
+        others = layout.rows[columns].astype(str).assign(**{"": 0})
+        hashes = np.zeros((2, self.size), np.uint64)
+        for sums, table in zip(hashes, (data, others), strict=True):
+            np.add.at(sums, self.of_row, pd.util.hash_pandas_object(table, index=False).to_numpy())
+        return hashes
+
+
+def make_groups(layout: Layout, types: int, by: str | None, blocks: int | None) -> Groups:
+    """The `types` units of a joint model's pattern are left out together."""
+    pattern = np.arange(len(layout.units)) % (len(layout.units) // types)
+    sites, row_pattern = len(layout.sites), pattern[layout.row_unit]
+    if by is None:
+        by = "unit" if pattern.max() > 0 and blocks is None else "block"
+    if by not in ("unit", "block", "observation"):
+        raise InputError(f"by must be 'unit', 'block' or 'observation', not {by!r}.")
+    if by == "unit" and pattern.max() == 0:
+        raise InputError("There is only one unit, so it cannot be left out. Use by='block'.")
+    if blocks is None:
+        blocks = min(sites, max(BLOCKS, -(-sites // BLOCK_SITES)))
+    elif by != "block" or not isinstance(blocks, numbers.Integral) or not 2 <= blocks <= sites:
+        raise InputError(f"blocks goes with by='block', and is a number from 2 to {sites}.")
+    block = bisect(layout.sites, blocks)
+    within = {"unit": [], "block": [block[layout.row_site]], "observation": [layout.row_site]}[by]
+    return Groups(by, combine([row_pattern, *within], len(layout.y)), block)
+
+
+def bisect(sites: Float[np.ndarray, "site axis"], count: int) -> Int[np.ndarray, " site"]:
+    """Compact blocks of equally many sites, by cutting across the longest side again and again."""
+    points, label = on_lattice(sites), np.zeros(len(sites), int)
+    pending = [(np.arange(len(sites)), 0, count)]
+    while pending:
+        members, first, number = pending.pop()
+        label[members] = first
+        if number > 1:
+            axis = np.ptp(points[members], axis=0).argmax()
+            members = members[np.lexsort((members, points[members, axis]))]
+            half = number // 2
+            cut = len(members) * half // number
+            pending += [(members[:cut], first, half), (members[cut:], first + half, number - half)]
+    return label
 
 
 class Scorer:
@@ -31,31 +124,31 @@ class Scorer:
         notes: the approximations in use.
     """
 
-    def __init__(self, view: View, groups: Groups, only: np.ndarray | None = None) -> None:
+    def __init__(self, fitted: Fitted, groups: Groups, only: np.ndarray | None = None) -> None:
         self.groups = groups
         self.notes: list[str] = []
         group = groups.of_row if only is None else np.where(only[groups.of_row], groups.of_row, -1)
-        scopes = self._scopes(view, group)
-        patches = _patches(view, scopes)
-        if isinstance(view, AnovaView) and max(own.flops for own in patches) > MOST_FLOPS:
-            view = AnovaView(view.fitted, shared=False)
-            patches = _patches(view, scopes)
-        self.view, self.patches = view, patches
+        scopes, sigma = self._scopes(fitted, group), Covariance(fitted, bool(fitted.spec.terms))
+        patches = _patches(sigma, scopes)
+        if max(patch.flops for patch in patches) > MOST_FLOPS:
+            sigma = Covariance(fitted, shared=False)
+            patches = _patches(sigma, scopes)
+        self.sigma, self.patches = sigma, patches
         shapes = [members.shape for patch in patches for members in patch.members]
         self.widest = max(size for _, size in shapes)
         self.flops = sum(patch.flops for patch in patches) + 2e3 * len(group)
-        if view.family is not None:
+        if fitted.spec.family.has_noise:
             rank = min(self.widest, MOST_DIRECTIONS)
             self.flops += sum(count for count, _ in shapes) * self.widest * (20 * rank**2 + 3e4)
 
-    def _scopes(self, view: View, group: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    def _scopes(self, fitted: Fitted, group: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """Each piece's rows and their groups."""
-        layout, block = view.draws.layout, self.groups.block
-        points, halo = layout.sites, HALO // view.types
-        if len(points) * view.types <= MOST_SITES:
+        layout, block, types = fitted.draws.layout, self.groups.block, fitted.spec.types
+        points, halo = layout.sites, HALO // types
+        if len(points) * types <= MOST_SITES:
             return [(np.arange(len(group)), group)]
         if self.groups.by == "unit":
-            block, halo = bisect(points, -(-len(points) * view.types // TILE)), 0
+            block, halo = bisect(points, -(-len(points) * types // TILE)), 0
             self.notes.append(
                 f"With {len(points):,} sites, a unit's density is taken as the product over "
                 f"{block.max() + 1} tiles of the domain, which ignores the correlation between "
@@ -69,29 +162,32 @@ class Scorer:
             scopes.append((rows, np.where(np.isin(layout.row_site[rows], core), group[rows], -1)))
         return scopes
 
-    def scores(
-        self, chosen: Chosen, seen: bool = True, at_mean: bool = False
-    ) -> Float[np.ndarray, "draw group"]:
+    def affordable(self, draws: int | None) -> Chosen:
+        """So many evenly spread draws, or by default as many as their cost allows."""
+        most = draws or int(np.clip(BUDGET / self.flops, FEWEST_DRAWS, MOST_DRAWS))
+        return spread(self.sigma.fitted.draws.count, most)
+
+    def scores(self, chosen: Chosen, seen: bool = True, at_mean: bool = False) -> Scores:
         """`seen` is whether the fit saw the groups. `at_mean` adds a row for the draws' mean."""
         random, rows = np.random.default_rng(0), []
-        sums: list[State] = []
+        sums: list[NormalVector] = []
         width = max(patch.width for patch in self.patches) + 8 * len(self.groups.of_row)
         for part in chunks(len(chosen), int(width) // 4):
-            state = self.view.state(chosen[part])
+            state = self.sigma.fitted.normal_vector(self.sigma.components, chosen[part])
             rows.append(self._of_state(state, seen, random))
             if at_mean:
-                own = jax.tree.map(lambda leaf: leaf.sum(0, keepdims=True) / len(chosen), state)
-                sums = [jax.tree.map(np.add, sums[0], own) if sums else own]
-        return np.vstack(rows + [self._of_state(own, False, random) for own in sums])
+                share = jax.tree.map(lambda leaf: leaf.sum(0, keepdims=True) / len(chosen), state)
+                sums = [jax.tree.map(np.add, sums[0], share) if sums else share]
+        return np.vstack(rows + [self._of_state(mean, False, random) for mean in sums])
 
-    def _of_state(self, state: State, seen: bool, random: np.random.Generator) -> np.ndarray:
-        scores = np.zeros((len(state.gap), self.groups.size))
+    def _of_state(self, state: NormalVector, seen: bool, random: np.random.Generator) -> np.ndarray:
+        scores = np.zeros((len(state.vector), self.groups.size))
         try:
             for batch in (batch for patch in self.patches for batch in patch.batches(state)):
                 scores[:, self.groups.of_row[batch.rows[:, 0]]] += (
-                    normal_scores(batch)
-                    if self.view.family is None
-                    else count_scores(self.view, state, batch, self.widest, seen, random)
+                    integrated_scores(self.sigma.spec, state, batch, self.widest, seen, random)
+                    if self.sigma.spec.family.has_noise
+                    else normal_scores(batch)
                 )
         except np.linalg.LinAlgError:
             scores[:] = np.nan
@@ -103,19 +199,161 @@ class Scorer:
         return scores
 
 
-def _patches(view: View, scopes: list[tuple[np.ndarray, np.ndarray]]) -> list[Patch]:
+def _patches(sigma: Covariance, scopes: list[tuple[np.ndarray, np.ndarray]]) -> list[Patch]:
     """For each scope, the cheaper of a dense patch for each cluster and one grid."""
-    reduction = view.reduction() if isinstance(view, AnovaView) else None
+    reduction = sigma.reduction() if sigma.spec.terms else None
     patches: list[Patch] = []
     for rows, group in (scope for scope in scopes if scope[1].max() >= 0):
-        cluster = view.cluster[view.draws.layout.row_unit[rows]]
-        own: list[Patch] = [
-            DensePatch(view, rows[members], group[members])
+        cluster = sigma.cluster[sigma.spec.row_unit[rows]]
+        chosen: list[Patch] = [
+            DensePatch(sigma, rows[members], group[members])
             for members in group_rows(cluster, cluster.max() + 1)
             if (group[members] >= 0).any()
         ]
-        if isinstance(view, AnovaView) and reduction is not None:
-            grid = GridPatch(view, rows, group, reduction)
-            own = [grid] if grid.flops < sum(patch.flops for patch in own) else own
-        patches += own
+        if reduction is not None:
+            grid = GridPatch(sigma, rows, group, reduction)
+            chosen = [grid] if grid.flops < sum(patch.flops for patch in chosen) else chosen
+        patches += chosen
     return patches
+
+
+@computing()
+def log_likelihood_group(fitted: Fitted, insist: bool) -> dict[str, xr.Dataset]:
+    """For ArviZ: the default groups at all draws. Unless one insists, only if that is quick."""
+    layout, count = fitted.draws.layout, fitted.draws.count
+    scorer = Scorer(fitted, groups := make_groups(layout, fitted.spec.types, None, None))
+    if not insist and count * scorer.flops > 3 * BUDGET:
+        raise InputError(
+            f"It would take minutes at all {count:,} draws. Give log_likelihood=True to wait, "
+            "or use fj.compare, which takes fewer."
+        )
+    logs = scorer.scores(np.arange(count))
+    for note in scorer.notes:
+        warn(note, stacklevel=4)
+    # ArviZ pairs two fits' groups by position, so their order must depend on the data alone.
+    order = np.argsort(groups.fingerprints(layout, [])[0], kind="stable")
+    logs = logs[:, order].reshape(*fitted.draws.shape, -1)
+    labels, response = groups.labels(layout).iloc[order], layout.response
+    dimension = free_name(groups.by, {response, *labels})
+    coords = sample_coordinates(logs) | {dimension: np.arange(groups.size)}
+    coords |= {free_name(str(k), SAMPLE): (dimension, v.to_numpy()) for k, v in labels.items()}
+    return {"log_likelihood": xr.Dataset({response: ((*SAMPLE, dimension), logs)}, coords)}
+
+
+def normal_scores(batch: Batch) -> Scores:
+    _, kind, precision, gradients = batch
+    lower = np.linalg.cholesky(precision)
+    half = np.log(np.diagonal(lower, axis1=2, axis2=3)).sum(axis=2)[:, kind]
+    if gradients.shape[2] <= 8:
+        solved = np.linalg.solve(precision[:, kind], gradients[..., None])[..., 0]
+    else:
+        solved = np.empty(gradients.shape)
+        for index in range(precision.shape[1]):
+            columns = gradients[:, kind == index].swapaxes(1, 2)
+            solved[:, kind == index] = np.linalg.solve(precision[:, index], columns).swapaxes(1, 2)
+    return half - ((solved * gradients).sum(axis=2) + gradients.shape[2] * np.log(2 * np.pi)) / 2
+
+
+def integrated_scores(
+    spec: Specification,
+    state: NormalVector,
+    batch: Batch,
+    widest: int,
+    seen: bool,
+    random: np.random.Generator,
+) -> Scores:
+    """`widest` is the largest group, and `seen` whether the fit saw these observations."""
+    rows, kind, precision, gradients = batch
+    y, (count, groups, size) = spec.y, gradients.shape
+    # The source moves the targets through a link term's curve. Under a lag other sites depend on
+    # it too, so it stays at its draws.
+    term = spec.active_link_term if getattr(spec.link_term, "source", None) != "counts" else None
+    curve = term.curve if term and term.behind is None else None
+    moved = slice(size // spec.types if term and not curve else 0, size)
+    information = (equivalent_counts(spec.family, y).max() + 1) / spec.spread**2
+    values, vectors = np.linalg.eigh(precision[..., moved, moved])
+    needed = int((information / values > SEEN).sum(axis=-1).max())
+    widest = -(-widest // (4 * spec.types)) * 4 * spec.types if widest > spec.types else widest
+    rank = min(bucket(needed, 4), widest, MOST_DIRECTIONS)
+    used = min(rank, values.shape[-1])
+    roots = np.zeros((*values.shape[:2], size + 1, rank))
+    roots[..., moved, :used] = vectors[..., :used] / np.sqrt(values[..., None, :used])
+
+    # Each type's rows are padded with a slot that nothing moves and nothing observes.
+    slots = np.full((spec.types, widest // spec.types), size)
+    slots[:, : size // spec.types] = np.arange(size).reshape(spec.types, -1)
+    roots, scores = roots[:, :, slots], np.empty(count * groups)
+    gradients = np.dstack([gradients, gradients[..., :1]])[..., slots]
+    rows = np.c_[rows, rows[:, :1]][:, slots]
+    batch_size = int(np.clip(2**16 // (widest * max(rank, PAIRS)), 4, 256))
+    for part in chunks(len(scores), widest * rank + PAIRS * rank):
+        draw, group = np.divmod(np.arange(part.start, part.stop), groups)
+        root, at = roots[draw, kind[group]], (draw[:, None, None], rows[group])
+        drawn = np.einsum("itmr,itm->ir", root, gradients[draw, group])
+        white = random.standard_normal((len(draw), PAIRS, rank))
+        arrays = (
+            y[rows[group]],
+            spec.trials[rows[group]],
+            np.broadcast_to(slots < size, root.shape[:3]),
+            state.predictor[at],
+            state.source[at][:, -1] if curve else root[:, 0, :, 0],
+            root,
+            drawn,
+            np.arange(rank) < np.full((len(draw), 1), used * seen),
+            white,
+        )
+        stacked = {name: array[draw] for name, array in state.values.items()}
+        tree = spec.family, curve
+        scores[part] = for_each_draw(_integral, tree, stacked, arrays, batch=batch_size)
+    return scores.reshape(count, groups)
+
+
+def _integral(
+    tree: Any,
+    y: Float[Array, "type member"],
+    trials: Array,
+    observed: Array,
+    sampled: Array,
+    source: Float[Array, " member"],
+    root: Float[Array, "type member direction"],
+    drawn: Float[Array, " direction"],
+    from_posterior: Array,
+    white: Float[Array, "pair direction"],
+) -> Float[Array, ""]:
+    """log ∫ p(y | η(z)) N(z; 0, I) dz, where η(drawn) is the sampled predictor."""
+    family, curve = tree
+
+    def predictor(z: Array) -> Array:
+        change = root @ (z - drawn)
+        if curve is not None:
+            change = change.at[1:].add(curve(source + change[0]) - curve(source))
+        return sampled + change
+
+    def likelihood(eta: Array) -> Array:
+        return jnp.where(observed, family.log_likelihood(y, eta, trials), 0.0).sum()
+
+    def density(z: Array) -> Array:
+        return jnp.nan_to_num(likelihood(predictor(z)) - z @ z / 2, nan=-jnp.inf)
+
+    def newton(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        z, _, _, steps = carry
+        slopes = (root if curve is None else jax.jacfwd(predictor)(z)).reshape(-1, len(z))
+        score, bend = jax.jvp(jax.grad(likelihood), (predictor(z),), (jnp.ones(y.shape),))
+        weighted = slopes * jnp.clip(-bend, 0.0, 1e12).reshape(-1, 1)
+        lower = cholesky(jnp.eye(len(z)) + slopes.T @ weighted)
+        gradient = score.ravel() @ slopes - z
+        step = cho_solve(lower, gradient)
+        tried = z[None] + np.array([0.0, 0.01, 0.05, 0.2, 0.5, 1.0, 2.0])[:, None] * step[None]
+        return tried[jax.vmap(density)(tried).argmax()], lower, gradient @ step, steps + 1
+
+    start = jnp.zeros(len(drawn)), jnp.eye(len(drawn)), jnp.asarray(np.inf), 0
+    mode, lower, _, _ = jax.lax.while_loop(
+        lambda carry: (carry[2] > 0.05) & (carry[3] < MOST_STEPS), newton, start
+    )
+    white = white.at[0].set(jnp.where(from_posterior, (drawn - mode) @ lower, white[0]))
+    white = jnp.concatenate([white, -white])
+    points = mode[None] + solve_lower(lower, white.T, transposed=True).T
+    ratios = jax.vmap(density)(points) + jnp.square(white).sum(axis=1) / 2
+    whole = jnp.where(observed, family.distribution(sampled, trials).log_prob(y), 0.0).sum()
+    mean = jax.nn.logsumexp(ratios) - np.log(len(white)) - jnp.log(jnp.diagonal(lower)).sum()
+    return mean + whole - likelihood(sampled)

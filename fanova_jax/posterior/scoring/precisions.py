@@ -1,32 +1,68 @@
-"""Each group's share of the precision P = Σ⁻¹, by a dense inverse or by the design's contrasts.
+"""A model seen as one normal vector over its rows, with the covariance Σ = Σₜ Zₜ Zₜᵀ ⊗ Kₜ.
 
-Given all other rows, a group's part v of the normal vector has the covariance P_GG⁻¹, and lies
-P_GG⁻¹ (P v)_G from its mean.
+The vector is the predictor less the trend, and for a Gaussian response the predictor is the data.
+Leaving rows out is then conditioning on the others, for which the blocks of P = Σ⁻¹ suffice.
 """
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from fanova_jax.effects.drawwise import Covariances, Matrices, inverse, solve_lower
-from fanova_jax.effects.gaussian.reduction import Reduction
-from fanova_jax.posterior.scoring.groups import by_size
-from fanova_jax.posterior.scoring.views import AnovaView, State, View
+from fanova_jax.design.columns import group_rows
+from fanova_jax.effects import batched
+from fanova_jax.effects.batched import Covariances, Matrices, inverse
+from fanova_jax.effects.components import Component, Term
+from fanova_jax.effects.gaussian.reduction import Reduction, generic_cases, reduce_design
+from fanova_jax.posterior.fitted import Fitted, NormalVector
 
+Across = Float[np.ndarray, "#draw unit unit"]
 # A sampled predictor need not have full rank. This share of its variance is added as white noise.
 NUGGET = 1e-8
 
 
+class Covariance:
+    """Σ. With `shared` it holds all terms; without, those that units share stay at their draws.
+
+    Attributes:
+        cluster: for each unit, a number that it shares with all that Σ ties it to.
+    """
+
+    def __init__(self, fitted: Fitted, shared: bool) -> None:
+        self.fitted, self.spec, self.shared = fitted, fitted.spec, shared
+        self.components = fitted.normal_components(shared)
+        self.cluster = self.spec.series() * (not shared)
+
+    def design(self, part: Component, state: NormalVector, units: Any = slice(None)) -> Across:
+        """Z at each draw, for some units."""
+        if part.is_identity:
+            return np.eye(len(self.cluster[units]))[None]
+        matrices = batched.loading_matrices(part.loadings, state.values, len(state.vector))
+        if isinstance(part, Term):
+            return matrices[:, part.level[units]] * part.weight[units, None]
+        return matrices[:, units]
+
+    def across(self, part: Component, state: NormalVector, units: Any = slice(None)) -> Across:
+        """Z Zᵀ."""
+        design = self.design(part, state, units)
+        return design @ design.swapaxes(1, 2)
+
+    def reduction(self) -> Reduction:
+        """Of the terms that units share."""
+        if self.shared:
+            return reduce_design(generic_cases(self.spec))
+        return Reduction(np.zeros((self.spec.units, 0)), (), ())
+
+
 class Batch(NamedTuple):
-    """Groups of one size. Those of one `kind` share their P_GG; `pull` is (P v)_G."""
+    """Groups of one size. Those of one `kind` share their P_GG; `gradient` is (P v)_G."""
 
     rows: Int[np.ndarray, "group member"]
     kind: Int[np.ndarray, " group"]
     precision: Float[np.ndarray, "draw kind member member"]
-    pull: Float[np.ndarray, "draw group member"]
+    gradient: Float[np.ndarray, "draw group member"]
 
 
 class Patch:
@@ -42,91 +78,90 @@ class Patch:
     flops: float
     width: float
 
-    def __init__(self, view: View, rows: np.ndarray, group: np.ndarray) -> None:
-        layout, scored = view.draws.layout, np.flatnonzero(group >= 0)
-        self.view, self.rows = view, rows
-        self.sites, self.site = np.unique(layout.row_site[rows], return_inverse=True)
-        self.unit = layout.row_unit[rows]
-        self.members = [scored[own] for own in by_size(group[scored])]
+    def __init__(self, sigma: Covariance, rows: np.ndarray, group: np.ndarray) -> None:
+        spec, scored = sigma.spec, np.flatnonzero(group >= 0)
+        self.sigma, self.rows = sigma, rows
+        self.sites, self.site = np.unique(spec.row_site[rows], return_inverse=True)
+        self.unit = spec.row_unit[rows]
+        self.members = [scored[members] for members in _by_size(group[scored])]
 
-    def batches(self, state: State) -> Iterator[Batch]:
+    def batches(self, state: NormalVector) -> Iterator[Batch]:
         raise NotImplementedError
 
     @cached_property
     def _covariances(self) -> list[Covariances]:
-        sites = self.view.draws.layout.sites[self.sites]
-        return [Covariances.among(kernel, sites) for kernel in self.view.kernels]
+        sites = self.sigma.spec.sites[self.sites]
+        return [Covariances.among(part.kernel, sites) for part in self.sigma.components]
 
-    def _kernels(self, state: State) -> tuple[list[Matrices], Float[np.ndarray, "draw 1 1"]]:
+    def _kernels(self, state: NormalVector) -> tuple[list[Matrices], Float[np.ndarray, "draw 1 1"]]:
         """Each Kₜ, and the nugget."""
-        pairs = zip(self._covariances, state.levels.T, strict=True)
-        kernels = [own(state.values, len(level)) + level[:, None, None] for own, level in pairs]
-        variance = sum((own[:, :1, :1] for own in kernels), np.full((len(state.gap), 1, 1), 1e-3))
-        return kernels, NUGGET * variance * (self.view.family is not None)
+        pairs = zip(self._covariances, state.constants.T, strict=True)
+        kernels = [at(state.values, len(c)) + c[:, None, None] for at, c in pairs]
+        variance = sum(kernel[:, :1, :1] for kernel in kernels) + 1e-3 * self.sigma.spec.spread**2
+        return kernels, NUGGET * np.asarray(variance) * self.sigma.spec.family.has_noise
 
 
 class DensePatch(Patch):
-    def __init__(self, view: View, rows: np.ndarray, group: np.ndarray) -> None:
-        super().__init__(view, rows, group)
+    def __init__(self, sigma: Covariance, rows: np.ndarray, group: np.ndarray) -> None:
+        super().__init__(sigma, rows, group)
         self.width = 2.0 * len(rows) ** 2
-        self.flops = 2.0 * len(rows) ** 3 + 100.0 * len(view.kernels) * len(rows) ** 2
+        self.flops = 2.0 * len(rows) ** 3 + 100.0 * len(sigma.components) * len(rows) ** 2
 
-    def batches(self, state: State) -> Iterator[Batch]:
+    def batches(self, state: NormalVector) -> Iterator[Batch]:
         units, unit = np.unique(self.unit, return_inverse=True)
         kernels, nugget = self._kernels(state)
         covariance = nugget * np.eye(len(unit))
-        for across, along in zip(self.view.across(state, units), kernels, strict=True):
+        for part, along in zip(self.sigma.components, kernels, strict=True):
+            across = self.sigma.across(part, state, units)
             spread = along.take(self.site, axis=1).take(self.site, axis=2)
             covariance += across.take(unit, axis=1).take(unit, axis=2) * spread
         precision = inverse(covariance)
-        pull = (precision @ state.gap[:, self.rows, None])[..., 0]
-        for own in self.members:
-            blocks = precision[:, own[:, :, None], own[:, None]]
-            yield Batch(self.rows[own], np.arange(len(own)), blocks, pull[:, own])
+        gradient = (precision @ state.vector[:, self.rows, None])[..., 0]
+        for members in self.members:
+            blocks = precision[:, members[:, :, None], members[:, None]]
+            yield Batch(self.rows[members], np.arange(len(members)), blocks, gradient[:, members])
 
 
 class GridPatch(Patch):
-    """For units that share their sites, but for a few holes.
+    """For units that share their sites, but for a few missing values.
 
     With the notation of `reduction`, A = V Uᵀ R⁻¹ and Q = R⁻¹ − Aᵀ V⁻¹ A, the whole grid has
     P = Q ⊗ K_residual⁻¹ + Aᵀ C⁻¹ A, where C has a block for each group of contrasts. Without the
-    holes h it is P − P_·h P_hh⁻¹ P_h·.
+    missing values h it is P − P_·h P_hh⁻¹ P_h·.
     """
 
-    view: AnovaView
-
     def __init__(
-        self, view: AnovaView, rows: np.ndarray, group: np.ndarray, reduction: Reduction
+        self, sigma: Covariance, rows: np.ndarray, group: np.ndarray, reduction: Reduction
     ) -> None:
-        super().__init__(view, rows, group)
-        self.reduction, self.shape = reduction, (len(view.pattern), len(self.sites))
+        super().__init__(sigma, rows, group)
+        self.reduction, self.shape = reduction, (sigma.spec.units, len(self.sites))
         observed = np.zeros(self.shape, bool)
         observed[self.unit, self.site] = True
-        self.holes = np.argwhere(~observed)
-        (units, sites), holes = self.shape, len(self.holes)
-        sizes = [sites, *(own.fields * sites for own in reduction.groups)]
-        kinds = units if holes or view.fitted.spec.replicates else len(sizes)
-        self.width = sum(3.0 * size**2 for size in sizes) + sites * (
-            kinds * sites + 3 * units * (holes + 1)
-        )
+        self.missing = np.argwhere(~observed)
+        (units, sites), missing = self.shape, len(self.missing)
+        sizes = [sites, *(g.fields * sites for g in reduction.groups)]
+        kinds = units if missing or sigma.spec.replicates else len(sizes)
+        self.width = sum(3.0 * size**2 for size in sizes)
+        self.width += sites * (kinds * sites + 3 * units * (missing + 1))
         self.flops = sum(2.0 * size**3 + 200 * size**2 for size in sizes) + kinds * sites**3
-        self.flops += 6.0 * (holes + 1) * units * sites * (sites + holes + 30) + 2.0 * holes**3
-        if view.fitted.spec.replicates:
+        self.flops += 6.0 * (missing + 1) * units * sites * (sites + missing + 30) + 2 * missing**3
+        if sigma.spec.replicates:
             self.width, self.flops = self.width + 3 * units**2, self.flops + 4.0 * units**3
 
-    def batches(self, state: State) -> Iterator[Batch]:
+    def batches(self, state: NormalVector) -> Iterator[Batch]:
         basis, groups = self.reduction.basis, self.reduction.groups
-        (_, sites), count, holes = self.shape, len(state.gap), self.holes
+        (_, sites), count, missing = self.shape, len(state.vector), self.missing
         kernels, nugget = self._kernels(state)
-        loadings = self.view.loadings(state) if self.view.shared else []
+        sigma, spec = self.sigma, self.sigma.spec
+        loadings = [sigma.design(term, state) for term in spec.terms if sigma.shared]
         residual = sum(kernels[len(loadings) :], nugget * np.eye(sites))
-        own_inverse, replicates = inverse(residual), self.view.replicates(state)
-        across = None if replicates is None else inverse(replicates)
+        residual_inverse = inverse(residual)
+        across = inverse(sigma.across(spec.per_unit[0], state)) if spec.replicates else None
         weighted = basis[None] if across is None else across @ basis
         variance = np.linalg.inv(basis.T @ weighted)
         fit = variance @ weighted.swapaxes(1, 2)
-        spare = 1.0 if across is None else np.diagonal(across, axis1=1, axis2=2)
-        spare = spare - (weighted * fit.swapaxes(1, 2)).sum(axis=2)
+        q_diagonal = 1.0 if across is None else np.diagonal(across, axis1=1, axis2=2)
+        q_diagonal = q_diagonal - (weighted * fit.swapaxes(1, 2)).sum(axis=2)
         roots = [np.linalg.pinv(basis) @ loading for loading in loadings]
         inverses, fits = [], []
         for group in groups:
@@ -138,38 +173,41 @@ class GridPatch(Patch):
             inverses.append(inverse(covariance))
             fits.append(np.asarray(group.of(fit.swapaxes(0, 1))).transpose(2, 0, 1, 3))
 
-        # P times the vector, and times an impulse at each hole: (draw, column, unit, site).
-        grid = np.zeros((count, len(holes) + 1, *self.shape))
-        grid[:, 0, self.unit, self.site] = state.gap[:, self.rows]
-        grid[:, 1 + np.arange(len(holes)), holes[:, 0], holes[:, 1]] = 1.0
-        scatter = grid if across is None else across[:, None] @ grid
-        pulled = (scatter - weighted[:, None] @ (fit[:, None] @ grid)) @ own_inverse[:, None]
-        for own, precision in zip(fits, inverses, strict=True):
-            own = own.reshape(len(own), 1, -1, own.shape[-1])
-            solved = (own @ grid).reshape(count, -1, precision.shape[-1]) @ precision
-            pulled += own.swapaxes(2, 3) @ solved.reshape(count, grid.shape[1], -1, sites)
+        # P times the vector and an impulse at each missing value: (draw, column, unit, site).
+        grid = np.zeros((count, len(missing) + 1, *self.shape))
+        grid[:, 0, self.unit, self.site] = state.vector[:, self.rows]
+        grid[:, 1 + np.arange(len(missing)), missing[:, 0], missing[:, 1]] = 1.0
+        weighted_grid = grid if across is None else across[:, None] @ grid
+        within = weighted_grid - weighted[:, None] @ (fit[:, None] @ grid)
+        applied = within @ residual_inverse[:, None]
+        for share, precision in zip(fits, inverses, strict=True):
+            share = share.reshape(len(share), 1, -1, share.shape[-1])
+            solved = (share @ grid).reshape(count, -1, precision.shape[-1]) @ precision
+            applied += share.swapaxes(2, 3) @ solved.reshape(count, grid.shape[1], -1, sites)
 
-        first, kind = _kinds(spare, fits)
-        blocks = spare[:, first, None, None] * own_inverse[:, None]
-        for own, precision in zip(fits, inverses, strict=True):
-            fields, own = own.shape[2], own[..., first]
-            products = np.einsum("dcfu,dcgu->dufg", own, own).reshape(len(own), len(first), -1)
+        first, kind = _kinds(q_diagonal, fits)
+        blocks = q_diagonal[:, first, None, None] * residual_inverse[:, None]
+        for share, precision in zip(fits, inverses, strict=True):
+            fields, share = share.shape[2], share[..., first]
+            products = np.einsum("dcfu,dcgu->dufg", share, share).reshape(
+                len(share), len(first), -1
+            )
             pieces = precision.reshape(count, fields, sites, fields, sites).swapaxes(2, 3)
             blocks += (products @ pieces.reshape(count, fields**2, -1)).reshape(blocks.shape)
-        pull = pulled[:, 0]
-        if len(holes):
-            at_holes = pulled[:, :, holes[:, 0], holes[:, 1]]
-            lower = np.linalg.cholesky(at_holes[:, 1:])
-            cross = solve_lower(lower, pulled[:, 1:].reshape(count, len(holes), -1))
-            filled = solve_lower(lower, at_holes[:, 0, :, None]).swapaxes(1, 2) @ cross
-            cross = cross.reshape(count, len(holes), *self.shape).swapaxes(1, 2)
-            pull, blocks = pull - filled.reshape(pull.shape), blocks[:, kind]
+        gradient = applied[:, 0]
+        if len(missing):
+            at_missing = applied[:, :, missing[:, 0], missing[:, 1]]
+            lower = np.linalg.cholesky(at_missing[:, 1:])
+            cross = batched.solve_lower(lower, applied[:, 1:].reshape(count, len(missing), -1))
+            filled = batched.solve_lower(lower, at_missing[:, 0, :, None]).swapaxes(1, 2) @ cross
+            cross = cross.reshape(count, len(missing), *self.shape).swapaxes(1, 2)
+            gradient, blocks = gradient - filled.reshape(gradient.shape), blocks[:, kind]
             blocks, kind = blocks - cross.swapaxes(2, 3) @ cross, np.arange(len(kind))
-        for own in self.members:
-            unit, site = self.unit[own], self.site[own]
+        for members in self.members:
+            unit, site = self.unit[members], self.site[members]
             keys, shared = np.unique(np.c_[kind[unit[:, 0]], site], axis=0, return_inverse=True)
             precision = blocks[:, keys[:, :1, None], keys[:, 1:, None], keys[:, None, 1:]]
-            yield Batch(self.rows[own], shared, precision, pull[:, unit, site])
+            yield Batch(self.rows[members], shared, precision, gradient[:, unit, site])
 
 
 def _kron(across: np.ndarray, along: Matrices) -> Matrices:
@@ -177,8 +215,17 @@ def _kron(across: np.ndarray, along: Matrices) -> Matrices:
     return (across[:, :, None, :, None] * along[:, None, :, None]).reshape(-1, size, size)
 
 
-def _kinds(spare: np.ndarray, fits: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def _kinds(q_diagonal: np.ndarray, fits: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """One unit of each kind that has the same P_uu, and each unit's kind."""
-    marks = [np.square(own).sum(axis=1) if own.shape[2] == 1 else own for own in fits]
-    keys = np.vstack([own.reshape(-1, spare.shape[1]) for own in (spare, *marks)]).round(12)
+    marks = [np.square(share).sum(axis=1) if share.shape[2] == 1 else share for share in fits]
+    keys = np.vstack([x.reshape(-1, q_diagonal.shape[1]) for x in (q_diagonal, *marks)]).round(12)
     return np.unique(keys.T + 0.0, axis=0, return_index=True, return_inverse=True)[1:]
+
+
+def _by_size(label: Int[np.ndarray, " row"]) -> list[Int[np.ndarray, "group member"]]:
+    """The positions that share each label, with groups of one size stacked."""
+    distinct, codes = np.unique(label, return_inverse=True)
+    stacks: dict[int, list[np.ndarray]] = {}
+    for members in group_rows(codes, len(distinct)):
+        stacks.setdefault(len(members), []).append(members)
+    return [np.array(stack) for stack in stacks.values()]

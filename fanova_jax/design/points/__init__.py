@@ -1,0 +1,1 @@
+"""Point patterns as counts in cells, and back."""

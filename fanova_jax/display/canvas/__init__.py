@@ -1,0 +1,1 @@
+"""How functions are drawn: panels, curves and maps. It knows no model."""

@@ -1,0 +1,459 @@
+"""The change of variables from white noise z to the fields, and the density of (θ, z).
+
+With K = L Lᵀ and f = L ξ, it is ξ = M⁻¹ h + M^−½ z, where M = I + cᵣ Lᵀ P L for field r. Most
+transports choose L so that Lᵀ P L = Λ is diagonal. docs/transport.md derives it, in these symbols.
+"""
+
+import abc
+import itertools
+import math
+from typing import Any, NamedTuple, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from fanova_jax.effects.components import Component
+from fanova_jax.effects.latent.coupled import Coupling, condition_together
+from fanova_jax.effects.latent.model import Drawn, Latent, Predictor
+from fanova_jax.effects.parameters import Density, Noise, Outputs, ParameterSpace, Values
+from fanova_jax.kernels.arrays import AnyArray, namespace
+from fanova_jax.kernels.base import Kernel
+from fanova_jax.kernels.parameters import bind, free_parameters
+from fanova_jax.linalg import cholesky, eigh, invert_lower, solve_lower
+from fanova_jax.solvers.base import Pointwise
+from fanova_jax.solvers.exact import DensePlan
+from fanova_jax.solvers.spectral import SpectralPlan
+from fanova_jax.solvers.vecchia import VecchiaPlan
+
+Conditioned = tuple[Array, Array]
+# An eigendecomposition costs some twenty Cholesky factors, but its leapfrog steps are cheaper.
+FEW_FIELDS = 10
+
+
+class DenseMetric(NamedTuple):
+    """P, P^½ and P^−½."""
+
+    precision: Any
+    half: Any
+    inverse_half: Any
+
+
+class Expansion(NamedTuple):
+    """The likelihood to second order: g and f̄ in the plan's basis, the metric P, and each cᵣ."""
+
+    gradient: Array
+    anchor: Array
+    metric: Any
+    precision: Array
+
+
+class Factored(NamedTuple):
+    """What depends on the kernel alone: Λ or the factors of M, Lᵀ g, Lᵀ P f̄, and the root L."""
+
+    spectrum: Array
+    gradient: Array
+    anchor: Array
+    root: Any
+
+
+class Transport(eqx.Module):
+    """`differentiable` says that a gradient in the kernel's parameters is cheap."""
+
+    kernel: Kernel
+    differentiable = False
+
+    @abc.abstractmethod
+    def factor(self, about: Expansion) -> Factored: ...
+
+    @abc.abstractmethod
+    def lift(self, about: Expansion, factored: Factored, fields: Array) -> Array:
+        """Lᵀ P v for each field v."""
+
+    @abc.abstractmethod
+    def apply(self, factored: Factored, white: Array) -> Drawn:
+        """L ξ."""
+
+    @abc.abstractmethod
+    def slope(self, factored: Factored, white: Array) -> Array:
+        """L⁻ᵀ ξ = K⁻¹ f, which at the fields' mode is the likelihood's gradient g.
+
+        The gradient itself would do only at the exact mode: it magnifies later blocks' errors.
+        """
+
+    @abc.abstractmethod
+    def prior_shape(self) -> Array:
+        """The covariance matrix, or else |L eₖ|² for each coordinate, for building surrogates."""
+
+    def condition(
+        self, factored: Factored, precision: Array, shift: Array, z: Array
+    ) -> Conditioned:
+        """ξ = M⁻¹ h + M^−½ z, and log |M|."""
+        total = 1 + precision * factored.spectrum
+        spread = jax.lax.rsqrt(total)
+        white = (shift * spread + self.rotate(factored, z)) * spread
+        return white, jnp.log(total).sum()
+
+    def rotate(self, factored: Factored, z: Array) -> Array:
+        """The orthogonal map from z to the coordinates of ξ."""
+        return z
+
+    def plain_white(self, factored: Factored, white: Array) -> Array:
+        """The noise from which the solver's own root makes the fields L ξ."""
+        return white
+
+    def covered(self) -> Any:
+        """The share of the field's domain that its sites fill."""
+        return 1.0
+
+
+class CholeskyTransport(Transport):
+    """For a few fields: L is the prior's Cholesky factor, and each field has one of its M."""
+
+    plan: DensePlan
+
+    def factor(self, about: Expansion) -> Factored:
+        root = self.plan.square_root(self.kernel).lower
+        lifter = about.metric.precision @ root
+        total = jnp.eye(len(root))[None] + about.precision[:, None, None] * (root.T @ lifter)[None]
+        # Inverted once, since a triangular solve for one vector copies its whole matrix.
+        inverse = invert_lower(cholesky(total))
+        return Factored(inverse, about.gradient @ root, about.anchor @ lifter, (root, lifter))
+
+    def lift(self, about: Expansion, factored: Factored, fields: Array) -> Array:
+        return fields @ factored.root[1]
+
+    def condition(
+        self, factored: Factored, precision: Array, shift: Array, z: Array
+    ) -> Conditioned:
+        inverse = factored.spectrum
+        white = jnp.einsum("fi,fij->fj", jnp.einsum("fij,fj->fi", inverse, shift) + z, inverse)
+        return white, -2 * jnp.log(jnp.diagonal(inverse, axis1=1, axis2=2)).sum()
+
+    def apply(self, factored: Factored, white: Array) -> Drawn:
+        fields = jnp.einsum("fw,sw->fs", white, factored.root[0])
+        return Drawn(fields, fields)
+
+    def slope(self, factored: Factored, white: Array) -> Array:
+        return solve_lower(factored.root[0], white.T, transposed=True).T
+
+    def prior_shape(self) -> Array:
+        return self.plan.covariance(self.kernel)
+
+
+class EigenTransport(CholeskyTransport):
+    """For many fields, which share one P^½ K P^½ = V Λ Vᵀ and L = P^−½ V Λ^½.
+
+    V jumps as θ moves, so z lives on the sites and is turned by V, which keeps f continuous in θ.
+    """
+
+    condition = Transport.condition
+
+    def factor(self, about: Expansion) -> Factored:
+        _, half, inverse = about.metric
+        spectrum, vectors = eigh(half @ self.prior_shape() @ half)
+        spectrum = jnp.maximum(spectrum, 0.0)
+        scaled = vectors * jnp.sqrt(spectrum)[None]
+        root, lifter = inverse @ scaled, half @ scaled
+        gradient, anchor = about.gradient @ root, about.anchor @ lifter
+        return Factored(spectrum[None], gradient, anchor, (root, lifter, vectors))
+
+    def rotate(self, factored: Factored, z: Array) -> Array:
+        return z @ factored.root[2]
+
+    def plain_white(self, factored: Factored, white: Array) -> Array:
+        lower = self.plan.square_root(self.kernel).lower
+        noise = solve_lower(lower, self.apply(factored, white).fields.T).T
+        return jnp.where(lower[0, 0] > 0, noise, white)
+
+    def slope(self, factored: Factored, white: Array) -> Array:
+        return white * _reciprocal(factored.spectrum) @ factored.root[1].T
+
+
+class PointwiseTransport(Transport):
+    """L = σ I, and the metric is a weight for each entry."""
+
+    plan: Pointwise
+    differentiable = True
+
+    def factor(self, about: Expansion) -> Factored:
+        root = self.plan.square_root(self.kernel).sd
+        weighted = root * about.metric
+        return Factored(root * weighted, root * about.gradient, weighted * about.anchor, root)
+
+    def lift(self, about: Expansion, factored: Factored, fields: Array) -> Array:
+        return factored.root * about.metric * fields
+
+    def apply(self, factored: Factored, white: Array) -> Drawn:
+        return Drawn(factored.root * white, factored.root * white)
+
+    def slope(self, factored: Factored, white: Array) -> Array:
+        return white * _reciprocal(factored.root)
+
+    def prior_shape(self) -> Array:
+        return self.plan.square_root(self.kernel).sd ** 2
+
+
+class SpectralTransport(Transport):
+    """L scales the Fourier modes. P is a weight for each, as if the padding had data too."""
+
+    plan: SpectralPlan
+    differentiable = True
+
+    def factor(self, about: Expansion) -> Factored:
+        root = self.plan.square_root(self.kernel).amplitude[None]
+        weighted = root * about.metric[None] * self.plan.density
+        return Factored(root * weighted, root * about.gradient, weighted * about.anchor, root)
+
+    def lift(self, about: Expansion, factored: Factored, fields: Array) -> Array:
+        return factored.root * about.metric[None] * self.plan.project(fields)
+
+    def apply(self, factored: Factored, white: Array) -> Drawn:
+        modes = factored.root * white
+        return Drawn(self.plan.synthesise(modes), modes)
+
+    def prior_shape(self) -> Array:
+        return jnp.exp(self.plan.log_variances(self.kernel)) * self.plan.density
+
+    def slope(self, factored: Factored, white: Array) -> Array:
+        return white * _reciprocal(factored.root)
+
+    def covered(self) -> Any:
+        return self.plan.covered()
+
+
+class VecchiaTransport(Transport):
+    """L is Vecchia's root, Λ the diagonal of Lᵀ P L, and Lᵀ P is taken as Λ L⁻¹."""
+
+    plan: VecchiaPlan
+
+    def factor(self, about: Expansion) -> Factored:
+        root = self.plan.square_root(self.kernel)
+        spectrum = (root.footprint * about.metric)[None]
+        gradient = jax.vjp(root.apply, jnp.zeros_like(about.gradient))[1](about.gradient)[0]
+        return Factored(spectrum, gradient, spectrum * root.whiten(about.anchor), root)
+
+    def lift(self, about: Expansion, factored: Factored, fields: Array) -> Array:
+        return factored.spectrum * factored.root.whiten(fields)
+
+    def apply(self, factored: Factored, white: Array) -> Drawn:
+        fields = factored.root.apply(white)
+        return Drawn(fields, fields)
+
+    def slope(self, factored: Factored, white: Array) -> Array:
+        return jax.vjp(factored.root.whiten, white)[1](white)[0]
+
+    def prior_shape(self) -> Array:
+        return self.plan.square_root(self.kernel).footprint
+
+
+def _reciprocal(values: Array) -> Array:
+    """1 / x, or zero where x is lost in the rounding of the largest."""
+    clear = values > 1e-9 * values.max()
+    return jnp.where(clear, 1 / jnp.where(clear, values, 1.0), 0.0)
+
+
+def transport_of(block: Component) -> Transport:
+    if isinstance(block.plan, DensePlan):
+        few = block.count <= FEW_FIELDS and not block.unknown_loadings
+        return (CholeskyTransport if few else EigenTransport)(block.kernel, block.plan)
+    if isinstance(block.plan, Pointwise):
+        return PointwiseTransport(block.kernel, block.plan)
+    if isinstance(block.plan, SpectralPlan):
+        return SpectralTransport(block.kernel, block.plan)
+    return VecchiaTransport(block.kernel, cast(VecchiaPlan, block.plan))
+
+
+class Surrogate(NamedTuple):
+    """One block's Gaussian surrogate of the likelihood, with the later blocks integrated out.
+
+    Attributes:
+        rotation: turns the block's fields, which are exchangeable, so that the data on them are
+            uncorrelated; None where each row has its own.
+        weights: each row's precision, in units of the expansion's metric.
+        target: what the predictor should be once this block is added.
+        fields: f̄ at the sites.
+        averaging: for a constant, the weights with which it reads each row of the predictor.
+        kept: the share of a constant shift that later blocks do not take up; None where the
+            metric says so itself.
+        coupling: in the first block's, that of all the coupled blocks, which replaces theirs.
+    """
+
+    expansion: Expansion
+    rotation: Float[AnyArray, "field field"] | None
+    weights: Float[AnyArray, " row"]
+    target: Float[AnyArray, "row site"]
+    fields: Float[AnyArray, "field site"]
+    averaging: Float[AnyArray, "row site"] | None
+    kept: Float[AnyArray, ""] | None
+    coupling: Coupling | None = None
+
+    def rotated(self, fields: Array) -> Array:
+        """From the transport's fields to the block's."""
+        return fields if self.rotation is None else jnp.tensordot(self.rotation, fields, 1)
+
+
+class Built(NamedTuple):
+    """The predictor, fields, each block's ξ, log p(z | θ), and the padding's part of ½ log |M|."""
+
+    predictor: Predictor
+    drawn: dict[str, Drawn]
+    whites: list[Array]
+    log_prior: Float[Array, ""]
+    padding: Float[Array, ""]
+
+
+def averaged_rows(block: Component, predictor: Predictor) -> Any:
+    """The rows that a constant averages: the cells, or the units once they have fields."""
+    return predictor.total() if block.per_unit and predictor.units.shape[1] > 1 else predictor.cells
+
+
+def reading(block: Component, averaging: Any, predictor: Predictor, log_link: bool) -> Any:
+    """The predictor as a block sees it: at its rows, and as an average if it is a constant.
+
+    Under a log link the average is that of exp η, so that a constant keeps the expected count as it
+    is when the fields before it grow rougher.
+    """
+    if not block.is_constant:
+        return predictor.total() if block.per_unit else predictor.cells
+    rows = averaged_rows(block, predictor)
+    xp = namespace(rows)
+    level = (averaging * (xp.exp(rows) if log_link else rows)).sum(axis=1, keepdims=True)
+    level = xp.log(level) if log_link else level
+    if block.per_unit and predictor.units.shape[1] == 1:
+        return level[predictor.cell] + predictor.units
+    return level
+
+
+class Transported(Density):
+    """The density of (θ, z). A piece is a block's factorised prior, and z comes split by block."""
+
+    latent: Latent
+    surrogates: tuple[Surrogate, ...]
+    shapes: tuple[tuple[int, int], ...] = eqx.field(static=True)
+
+    @property
+    def white_size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def split(self, z: Float[AnyArray, " white"]) -> list[Float[AnyArray, "field white"]]:
+        stops = itertools.pairwise(np.cumsum([0, *map(math.prod, self.shapes)]))
+        return [z[a:b].reshape(shape) for (a, b), shape in zip(stops, self.shapes, strict=True)]
+
+    def needs(self) -> list[set[str]]:
+        return [set(free_parameters(block.kernel)) for block in self.latent.blocks]
+
+    def gradient_free(self) -> Bool[np.ndarray, " entry"]:
+        """Which entries of θ are too dear to differentiate."""
+        dear = [b.kernel for b in self.latent.blocks if not transport_of(b).differentiable]
+        return self.space.mask(free_parameters(dear))
+
+    def piece(self, index: int, values: Values) -> Factored:
+        transport = transport_of(bind(self.latent.blocks[index], values))
+        return transport.factor(self.surrogates[index].expansion)
+
+    def refreshed(self, values: Values, pieces: list[Factored]) -> list[Factored]:
+        """The pieces, with the differentiable ones computed anew."""
+        return [
+            self.piece(index, values) if transport_of(block).differentiable else pieces[index]
+            for index, block in enumerate(self.latent.blocks)
+        ]
+
+    def join(self, values: Values, pieces: list[Factored], latent: Any = None) -> Float[Array, ""]:
+        """`latent` is z. Without it, z is zero and the result is Laplace's marginal of θ."""
+        model = bind(self.latent, values)
+        z = self.split(jnp.zeros(self.white_size)) if latent is None else latent
+        built = self.build(model, pieces, z)
+        log_density = built.log_prior + model.log_likelihood(built.predictor)
+        # Laplace's marginal must not pay for data in the padding, or it favours smooth fields.
+        return log_density + built.padding if latent is None else log_density
+
+    def outputs(self, values: Values, pieces: list[Factored], z: Array) -> Outputs:
+        built = self.build(model := bind(self.latent, values), pieces, self.split(z))
+        return model.outputs(values, built.predictor, built.drawn)
+
+    def sites(self, values: Values, pieces: list[Factored], z: Array) -> dict[str, Array]:
+        """A draw as the sites of `Latent.numpyro_model`: θ, the white noise and the effects."""
+        built = self.build(model := bind(self.latent, values), pieces, self.split(z))
+        whites = {
+            f"{block.name}.white": s.rotated(transport_of(block).plain_white(piece, white))
+            for block, s, piece, white in zip(
+                model.blocks, self.surrogates, pieces, built.whites, strict=True
+            )
+        }
+        return values | whites | model.outputs(values, built.predictor, built.drawn).effects
+
+    def slopes(self, model: Latent, pieces: list[Factored], built: Built) -> list[Array]:
+        """Each block's K⁻¹ f, in the basis of its plan."""
+        each = zip(model.blocks, self.surrogates, pieces, built.whites, strict=True)
+        return [s.rotated(transport_of(block).slope(p, white)) for block, s, p, white in each]
+
+    def build(self, model: Latent, pieces: list[Factored], z: list[Any]) -> Built:
+        """`model` is the latent model with values bound."""
+        whites, log_priors, paddings, coupled = [], [], [], []
+
+        def draw(index: int, predictor: Predictor) -> Drawn:
+            block, surrogate, factored = model.blocks[index], self.surrogates[index], pieces[index]
+            if surrogate.coupling is not None:
+                roots = [piece.root for piece in pieces[: model.coupled]]
+                coupled.extend(condition_together(model, roots, surrogate.coupling, predictor, z))
+            white, log_volume = (
+                coupled[index]
+                if index < model.coupled
+                else _condition(model, block, surrogate, factored, predictor, z[index])
+            )
+            whites.append(white)
+            paddings.append((1 - transport_of(block).covered()) * log_volume / 2)
+            log_priors.append(-(jnp.square(white).sum() + log_volume) / 2)
+            return Drawn(*map(surrogate.rotated, transport_of(block).apply(factored, white)))
+
+        predictor, drawn = model.build(draw)
+        return Built(predictor, drawn, whites, *jnp.array([log_priors, paddings]).sum(axis=1))
+
+
+def _condition(
+    model: Latent,
+    block: Component,
+    surrogate: Surrogate,
+    factored: Factored,
+    before: Predictor,
+    z: Array,
+) -> Conditioned:
+    """One block's ξ and log |M|, given the predictor of the blocks before it."""
+    transport, weights = transport_of(block), jnp.asarray(surrogate.weights)[:, None]
+    design = None if block.is_identity else block.design() @ surrogate.rotation
+    precision = weights if design is None else (weights * design**2).sum(axis=0)[:, None]
+    by_field = precision.reshape(-1, *[1] * (factored.anchor.ndim - 1))
+    shift = factored.gradient + by_field * factored.anchor
+    if block.follows:
+        # cᵣ δ, where δ is how far the fields must move to bring the predictor back to its target.
+        seen = reading(block, surrogate.averaging, before, model.family.link == "log")
+        wanted = weights * (surrogate.target - seen)
+        move = (wanted if design is None else design.T @ wanted) - precision * surrogate.fields
+        if surrogate.kept is not None:
+            move -= (1 - surrogate.kept) * move.mean(axis=1, keepdims=True)
+        shift += transport.lift(surrogate.expansion, factored, move)
+    return transport.condition(factored, by_field, shift, z)
+
+
+class NonCentred(eqx.Module):
+    """The plain form, for NUTS: θ, then every block's white noise."""
+
+    latent: Latent
+    space: ParameterSpace
+
+    def log_density(self, position: Float[Array, " entry"]) -> Float[Array, ""]:
+        values, log_prior = self.space.constrain(position[: self.space.size])
+        model, white = bind(self.latent, values), position[self.space.size :]
+        return log_prior - white @ white / 2 + model.log_likelihood(_plain(model, white)[0])
+
+    def outputs(self, position: Float[Array, " entry"], noise: Noise) -> Outputs:
+        model = bind(self.latent, values := self.space.values(position[: self.space.size]))
+        return model.outputs(values, *_plain(model, position[self.space.size :]))
+
+
+def _plain(model: Latent, white: Array) -> tuple[Predictor, dict[str, Drawn]]:
+    noise = Noise(white)
+    return model.from_white(lambda _, shape: noise.take(*shape))

@@ -1,0 +1,1 @@
+"""Links between the types of a point pattern."""

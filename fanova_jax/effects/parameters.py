@@ -1,0 +1,164 @@
+"""A model's unknowns as one unconstrained vector, and a log density over them."""
+
+import abc
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jaxtyping import Array, Float
+from numpyro.distributions import biject_to
+
+from fanova_jax.errors import InputError
+from fanova_jax.kernels.parameters import Free, free_parameters
+
+Position = Float[Array, " entry"]
+Values = dict[str, Any]
+
+
+class Outputs(NamedTuple):
+    """What a fit keeps of a draw: the hyperparameters, the trend's coefficients and the effects."""
+
+    values: Values
+    coefficients: Any
+    effects: dict[str, Any]
+
+
+class ParameterSpace(eqx.Module):
+    """The unknowns of a pytree. Those of one term, which share a prefix, form a block."""
+
+    parameters: tuple[Free, ...]
+    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, tree: Any) -> "ParameterSpace":
+        parameters = tuple(free_parameters(tree).values())
+        priors = [(biject_to(free.prior.support), free.prior.shape()) for free in parameters]
+        shapes = tuple(tuple(onto.inverse_shape(shape)) if shape else () for onto, shape in priors)
+        return cls(parameters, shapes)
+
+    @property
+    def names(self) -> list[str]:
+        return [free.name for free in self.parameters]
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def mask(self, names: Iterable[str]) -> np.ndarray:
+        """Which entries of the vector belong to these parameters."""
+        wanted = set(names)
+        chosen = np.array([name in wanted for name in self.names], dtype=bool)
+        return np.repeat(chosen, [math.prod(shape) for shape in self.shapes])
+
+    def blocks(self) -> np.ndarray:
+        """A (block, entry) mask."""
+        members: dict[str, list[str]] = {}
+        for name in self.names:
+            members.setdefault(name.rpartition(".")[0], []).append(name)
+        masks = [self.mask(names) for names in members.values()]
+        return np.array(masks, dtype=bool).reshape(len(masks), self.size)
+
+    def constrain(self, position: Position) -> tuple[Values, Float[Array, ""]]:
+        """The parameters' values, and the log prior density of the vector."""
+        values: Values = {}
+        log_prior, offset = jnp.zeros(()), 0
+        for free, shape in zip(self.parameters, self.shapes, strict=True):
+            raw = position[offset : offset + math.prod(shape)].reshape(shape)
+            offset += raw.size
+            raw, log_volume = free.warp(raw, values)
+            log_prior += log_volume
+            transform = biject_to(free.prior.support)
+            values[free.name] = value = transform(raw)
+            log_prior += free.prior.log_prob(value).sum()
+            log_prior += jnp.sum(transform.log_abs_det_jacobian(raw, value))
+        return values, log_prior
+
+    def values(self, position: Position) -> Values:
+        return self.constrain(position)[0]
+
+    def start(self, guesses: Mapping[str, Any]) -> Position:
+        """The guesses, or the parameters' own, as a vector; mid-support if the prior bars them."""
+        entries = [jnp.zeros(0)]
+        for free in self.parameters:
+            guess = jnp.broadcast_to(guesses.get(free.name, free.start), free.prior.shape())
+            raw = biject_to(free.prior.support).inv(guess)
+            usable = jnp.all(free.prior.support(guess)) & jnp.isfinite(raw).all()
+            entries.append(jnp.where(usable, raw, 0.0).ravel())
+        return jnp.concatenate(entries)
+
+    def moved(self, position: Position, unconstrained: Mapping[str, Any]) -> Position:
+        """The vector with some parameters set, in the unconstrained values that NumPyro uses."""
+        for free, shape in zip(self.parameters, self.shapes, strict=True):
+            if free.name in unconstrained:
+                given = jnp.broadcast_to(unconstrained[free.name], shape)
+                raw = free.unwarp(given, self.values(position)).ravel()
+                position = position.at[np.flatnonzero(self.mask([free.name]))].set(raw)
+        return position
+
+    def sample(self) -> Values:
+        """A NumPyro sample site for each parameter."""
+        return {free.name: numpyro.sample(free.name, free.prior) for free in self.parameters}
+
+    def checked(self, given: Mapping[str, Any] | None, also: Iterable[str] = ()) -> Values:
+        """A user's values as arrays, refusing unknown names and wrong shapes."""
+        shapes = {free.name: free.prior.shape() for free in self.parameters}
+        shapes |= dict.fromkeys(also, ())
+        values = {}
+        for name in given or {}:
+            if name not in shapes:
+                raise InputError(
+                    f"params names {name!r}, which is not a free parameter of this model. "
+                    f"They are: {', '.join(shapes) or 'none'}."
+                )
+            values[name] = np.asarray((given or {})[name], dtype=float)
+            if values[name].shape != shapes[name] or not np.isfinite(values[name]).all():
+                raise InputError(f"params[{name!r}] must be finite, with the shape {shapes[name]}.")
+        return values
+
+
+class Density(eqx.Module):
+    """A log density of the hyperparameters, built from dear pieces and a cheap way to join them.
+
+    Each piece reads only some parameters, so a sampler that moves one term's keeps the others'.
+    """
+
+    space: ParameterSpace
+
+    @abc.abstractmethod
+    def needs(self) -> list[set[str]]:
+        """For each piece, the names of the parameters that it reads."""
+
+    @abc.abstractmethod
+    def piece(self, index: int, values: Values) -> Any:
+        """A pytree of arrays."""
+
+    @abc.abstractmethod
+    def join(self, values: Values, pieces: list[Any], latent: Any = None) -> Float[Array, ""]:
+        """The log density less the log prior, given any latent variables that are sampled too."""
+
+    def pieces(self, values: Values) -> list[Any]:
+        return [self.piece(index, values) for index in range(len(self.needs()))]
+
+    def log_likelihood(self, values: Values) -> Float[Array, ""]:
+        return self.join(values, self.pieces(values))
+
+    def log_density(self, position: Position) -> Float[Array, ""]:
+        values, log_prior = self.space.constrain(position)
+        return log_prior + self.log_likelihood(values)
+
+
+class Noise:
+    """Hands out the entries of one standard normal vector; without one, only counts them."""
+
+    def __init__(self, white: Float[Array, " white"] | None) -> None:
+        self.white, self.used = white, 0
+
+    def take(self, *shape: int) -> Array:
+        start, self.used = self.used, self.used + int(np.prod(shape))
+        if self.white is None:
+            return jnp.zeros(shape)
+        return self.white[start : self.used].reshape(shape)

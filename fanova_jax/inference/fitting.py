@@ -1,0 +1,175 @@
+"""From a density to its draws: finds the mode, chooses a sampler, and runs its chains."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from fanova_jax.compiling import call_compiled, stable_jit
+from fanova_jax.effects.gaussian.marginal import Marginal
+from fanova_jax.effects.latent.model import Latent
+from fanova_jax.effects.latent.transport import NonCentred
+from fanova_jax.effects.parameters import Noise, Outputs, ParameterSpace
+from fanova_jax.errors import InputError
+from fanova_jax.inference.chains import Trace
+from fanova_jax.inference.metropolis.kernel import EVERYTHING
+from fanova_jax.inference.metropolis.mode import Probe, find_mode, newton_round
+from fanova_jax.inference.metropolis.warmup import metropolis_chains, refitted
+from fanova_jax.inference.nuts import Nuts, nuts_chains
+from fanova_jax.inference.options import Converged, Options, Samples
+from fanova_jax.inference.pareto import RELIABLE_K, smoothed_weights
+from fanova_jax.inference.runner import Runner, padded, repeat, stacked
+from fanova_jax.inference.transport.pilot import Pilot, unpiloted
+from fanova_jax.inference.transport.warmup import retuned, transport_chains
+
+# Metropolis loses to NUTS when a block has more entries than this, as a large LKJ matrix does.
+LARGEST_BLOCK = 6
+# Operations in one call of compiled code, and bytes of one chain's chunk of effects.
+CALL_FLOPS, CHUNK_BYTES = 3e10, 3e7
+# A likelihood this cheap, or this few latent variables, afford two sweeps for each draw.
+CHEAP_FLOPS, FEW_LATENTS = 2e7, 5000
+TRANSPORT_WARMUP = 250
+
+
+def fit_collapsed(
+    model: Marginal,
+    guesses: Mapping[str, Any],
+    flops: float,
+    options: Options,
+    draws: int,
+    converged: Converged,
+) -> Samples:
+    """Sample the hyperparameters, then the effects given each. One likelihood costs `flops`."""
+    per_call, cheap = int(np.clip(CALL_FLOPS / (3 * flops), 2, 500)), flops < CHEAP_FLOPS
+    masks, method = model.space.blocks(), options.method
+    with Runner(model, options) as runner:
+        outputs_at = _output_drawer(runner, model, model.space.size, per_call)
+        if not model.space.size:
+            return Samples(outputs_at(np.zeros((options.chains, draws, 0))), {}, _run("exact"), [])
+        if method == "auto":
+            method = "metropolis" if masks.sum(axis=1).max() <= LARGEST_BLOCK else "nuts"
+        start = call_compiled(ParameterSpace.start, model.space, guesses)
+        mode = find_mode(probe := Probe(runner, masks), start, jointly=method != "metropolis")
+        root = np.linalg.cholesky(mode.covariance)
+        if method == "laplace":
+            white = np.array([r.standard_normal((draws, len(root))) for r in options.generators(1)])
+            lp = probe.around(mode.position, EVERYTHING, white @ root.T)
+            return _laplace(outputs_at(mode.position + white @ root.T), lp, (white**2).sum(axis=-1))
+        if method == "nuts":
+            sampler = Nuts(mode.position, root, _warmup(options, 300))
+            chains = nuts_chains(runner, sampler, max(1, per_call // 10))
+            warmup, (kept, thinning, doubts) = chains.steps, chains.sample(draws, 1, converged)
+        else:
+            sweeps = _warmup(options, 250 if cheap else 100)
+            chains = metropolis_chains(probe, mode, per_call, sweeps, options.warmup is None)
+            warmup, retune = chains.steps, lambda s, kept: refitted(s, kept.position, mode)
+            kept, thinning, doubts = chains.sample(draws, 1 + cheap, converged, retune)
+        run = _run(method, warmup, thinning)
+        return Samples(outputs_at(kept.position), kept.stats, run, doubts)
+
+
+def fit_latent(latent: Latent, options: Options, draws: int, converged: Converged) -> Samples:
+    """Sample the fields with the hyperparameters. `converged` judges their `Outputs`."""
+    if options.method == "nuts":
+        return _plain_nuts(latent, options, draws)
+    model, start = unpiloted(latent)
+    with Runner(model, options) as runner:
+        pilot, warmup = Pilot(runner, model, start), _warmup(options, TRANSPORT_WARMUP)
+        if options.method == "laplace":
+            return _latent_laplace(pilot, draws)
+        thinning = 2 if converged and model.white_size <= FEW_LATENTS else 1
+        kept, thinning, doubts = transport_chains(pilot, warmup)[0].sample(
+            draws, thinning, converged, lambda sampler, kept: retuned(sampler, kept, pilot.mode)
+        )
+    assert kept.outputs is not None
+    return Samples(kept.outputs, kept.stats, _run("transport", warmup, thinning), doubts)
+
+
+def _plain_nuts(latent: Latent, options: Options, draws: int) -> Samples:
+    model, white = NonCentred(latent, latent.space()), np.prod(latent.white_shapes(), axis=1).sum()
+    centre = np.concatenate([call_compiled(ParameterSpace.start, model.space, {}), np.zeros(white)])
+    sampler = Nuts(centre, np.ones(len(centre)), _warmup(options, 1000))
+    with Runner(model, options) as runner:
+        outputs_at = _output_drawer(runner, model, len(centre), 50)
+        kept, _, doubts = nuts_chains(runner, sampler, 50, spread=0.3).sample(draws, 1, None)
+        return Samples(outputs_at(kept.position), kept.stats, _run("nuts", sampler.warmup), doubts)
+
+
+def _latent_laplace(pilot: Pilot, draws: int) -> Samples:
+    """θ from its normal approximation, and z from the one at the mode, by conjugate gradients."""
+    pilot.run(within=0.05)  # a sampler corrects a rough mode, but here it is the answer
+    runner, space, mode, zero = pilot.runner, pilot.model.space, pilot.mode, pilot.zero
+    if space.size:
+        mode = newton_round(Probe(runner, space.blocks()), mode, [EVERYTHING])[0]
+    trace, generators = Trace(draws, 1), runner.options.generators(1)
+    root = np.linalg.cholesky(mode.covariance)
+    for chunk in runner.chunks("Drawing", draws, 1):
+        white = np.array([random.standard_normal(space.size) for random in generators])
+        noises = [random.standard_normal(zero.noise.shape) for random in generators]
+        drawn = pilot.ask([(pilot.mode.position, zero._replace(noise=noise)) for noise in noises])
+        pairs = zip(mode.position + white @ root.T, drawn, strict=True)
+        found = pilot.ask([(theta, zero._replace(z=z.step)) for theta, z in pairs], 0)
+        outputs, lp = stacked([(result.outputs, result.log_density) for result in found])
+        squares = (white**2).sum(axis=1) + [z.decrement for z in drawn]
+        trace.add(chunk, jax.tree.map(lambda leaf: leaf[:, None], (outputs, lp, squares)))
+    return _laplace(*trace.kept)
+
+
+def _laplace(outputs: Outputs, lp: np.ndarray, squares: np.ndarray) -> Samples:
+    """Judged by the Pareto k of the importance ratios. `squares` are −2 log of its own density."""
+    shape = smoothed_weights(np.nan_to_num((lp + squares / 2).ravel(), nan=-np.inf))[1]
+    doubt = f"The Laplace approximation is poor here: its Pareto k is {shape:.2f}, above "
+    doubt += f'{RELIABLE_K}. Use method="auto".'
+    run = _run("laplace") | {"pareto_k": min(shape, 1e6)}
+    return Samples(outputs, {"lp": lp}, run, [] if shape <= RELIABLE_K else [doubt])
+
+
+def _warmup(options: Options, default: int) -> int:
+    return default if options.warmup is None else options.warmup
+
+
+def _run(method: str, warmup: int = 0, thinning: int = 1) -> dict[str, Any]:
+    return {"method": method, "warmup": warmup, "thinning": thinning}
+
+
+def draw_outputs(model: Marginal | NonCentred, count: Array, chain: tuple[Array, Array]) -> Outputs:
+    """At each position, with its white noise."""
+    return repeat(lambda _, x: (None, model.outputs(x[0], Noise(x[1]))), None, chain, count)[1]
+
+
+@stable_jit
+def _output_shapes(model: Marginal | NonCentred, position: Array) -> tuple[Outputs, Array]:
+    return model.outputs(position, noise := Noise(None)), jnp.zeros(noise.used)
+
+
+def _output_drawer(
+    runner: Runner, model: Marginal | NonCentred, entries: int, most: int
+) -> Callable[[np.ndarray], Outputs]:
+    """From (chain, draw, entry) positions to outputs. Its program compiles while the chains run."""
+    shapes = eqx.filter_eval_shape(_output_shapes, model, np.zeros(entries))
+    size, white = 8 * sum(leaf.size for leaf in jax.tree.leaves(shapes)), shapes[1].size
+    length = int(np.clip(CHUNK_BYTES / size, 1, most))
+    runner.warm(draw_outputs, np.asarray(0), tuple(np.zeros((length, n)) for n in (entries, white)))
+
+    def outputs_at(positions: np.ndarray) -> Outputs:
+        trace, generators = Trace(positions.shape[1], 1), runner.options.generators(2)
+        for chunk in runner.chunks("Drawing effects", positions.shape[1], length):
+            count = chunk.stop - chunk.start
+            chains = [
+                (padded(chain[chunk], length), padded(rng.standard_normal((count, white)), length))
+                for chain, rng in zip(positions, generators, strict=True)
+            ]
+            outputs = stacked(runner.each(draw_outputs, np.asarray(count), chains))
+            if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(outputs)):
+                raise InputError(
+                    "The effects could not be drawn in float64 precision. Add White() to the "
+                    "residual's kernel, use a rougher kernel, or give Vecchia more neighbours."
+                )
+            trace.add(chunk, outputs)
+        return trace.kept
+
+    return outputs_at

@@ -1,0 +1,1 @@
+"""Blockwise Metropolis for a few hyperparameters."""

@@ -1,0 +1,129 @@
+"""The posterior mode and its curvature, by Newton's method on finite differences.
+
+There are few hyperparameters and a term's touch few pieces, so differences cost little more than a
+gradient, and no gradient has to be compiled.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from fanova_jax.errors import InputError
+from fanova_jax.inference.chains import Info, advance
+from fanova_jax.inference.metropolis.kernel import EVERYTHING, Metropolis, Move
+from fanova_jax.inference.runner import Runner, progress_bar, stacked
+
+DIFFERENCE = 0.01
+LONGEST_STEP = 1.5
+# No unconstrained parameter has a spread much beyond 2 near its mode.
+LEAST_CURVATURE = 0.25
+MOST_ROUNDS = 40
+# Two lanes of shares of a Newton step, each taken if it gains.
+_SEARCH = np.array([[1.0, 0.6, 0.3], [0.3, 0.08, 0.02]])
+
+
+Shifts = Float[np.ndarray, "lane shift entry"]
+
+
+class Mode(NamedTuple):
+    position: Float[np.ndarray, " entry"]
+    covariance: Float[np.ndarray, "entry entry"]
+
+
+class Probe:
+    """Evaluates the density about a position, by the Metropolis sampler's compiled program."""
+
+    def __init__(self, runner: Runner, masks: Bool[np.ndarray, "block entry"]) -> None:
+        self.runner, self.masks, size = runner, masks, masks.shape[1]
+        sampler = Metropolis.about(masks, np.zeros(size), np.eye(size))
+        self.sampler = dataclasses.replace(sampler, used=np.asarray(1))
+
+    def warm(self) -> None:
+        """Compile meanwhile."""
+        position = np.zeros(self.masks.shape[1])
+        chain = position, self._moves(0, position[None], 0.0)
+        self.runner.warm(advance, (self.sampler, np.asarray(0)), chain)
+
+    def try_shifts(
+        self, position: np.ndarray, block: int, shifts: Shifts, threshold: float
+    ) -> tuple[np.ndarray, Info]:
+        """Take each shift that gains more than the threshold, lane by lane from one position."""
+        lanes = [(position, self._moves(block, lane, threshold)) for lane in shifts]
+        shared = self.sampler, np.asarray(shifts.shape[1])
+        ends, info = stacked(self.runner.each(advance, shared, lanes))
+        return ends, jax.tree.map(lambda leaf: leaf[:, : shifts.shape[1]], info)
+
+    def around(
+        self, position: np.ndarray, block: int, shifts: Shifts
+    ) -> Float[np.ndarray, "lane shift"]:
+        """The log density at each shifted position, less that at the position."""
+        length = self.sampler.length
+        parts = np.split(shifts, range(length, shifts.shape[1], length), axis=1)
+        found = [self.try_shifts(position, block, part, np.inf)[1].proposed for part in parts]
+        return np.hstack([proposed[..., 0] - proposed[:, :1, -1] for proposed in found])
+
+    def _moves(self, block: int, shifts: np.ndarray, threshold: float) -> Move:
+        shape = self.sampler.length, len(self.sampler.blocks)
+        moves = np.zeros((*shape, shifts.shape[1]))
+        moves[: len(shifts), 0] = shifts
+        return Move(np.full(shape, block), np.zeros(shape, bool), moves, np.full(shape, threshold))
+
+
+def find_mode(probe: Probe, start: Float[np.ndarray, " entry"], jointly: bool) -> Mode:
+    """Block by block, which leaves the covariance block diagonal; then, if asked, `jointly`."""
+    if not np.isfinite(probe.around(start, 0, np.zeros((1, 1, len(start))))).all():
+        raise InputError(
+            "The covariance of the data is singular to float64 precision. A smooth residual kernel "
+            "on close or repeated sites needs noise: add White() to it, or use a rougher kernel."
+        )
+    mode = Mode(start, np.eye(len(start)))
+    # The residual comes last in a model, but all else is measured against it.
+    phases = [(list(range(len(probe.masks)))[::-1], 0.1)]
+    phases += [([EVERYTHING], 0.01)] if jointly else []
+    with progress_bar("Finding the mode", None, probe.runner.options.progress) as advance:
+        for blocks, enough in phases:
+            for _ in range(MOST_ROUNDS):
+                mode, gain = newton_round(probe, mode, blocks)
+                advance(1)
+                if gain < enough:
+                    break
+    return mode
+
+
+def newton_round(probe: Probe, mode: Mode, blocks: Iterable[int]) -> tuple[Mode, float]:
+    """One step on each block, and the largest gain in log density."""
+    position, covariance, gains = mode.position, mode.covariance.copy(), []
+    for block in blocks:
+        mask = probe.masks[block] | (block == EVERYTHING)
+        position, gain, covariance[np.ix_(mask, mask)] = _newton_step(probe, position, block, mask)
+        gains.append(gain)
+    return Mode(position, covariance), max(gains)
+
+
+def _newton_step(
+    probe: Probe, position: np.ndarray, block: int, mask: np.ndarray
+) -> tuple[np.ndarray, float, np.ndarray]:
+    """The new position, the gain in log density, and the inverse of the curvature."""
+    axes = np.eye(len(position))[mask]
+    size, pairs = len(axes), list(itertools.combinations(range(len(axes)), 2))
+    shifts = DIFFERENCE * np.array([*axes, *(axes[i] + axes[j] for i, j in pairs)])
+    ahead, behind = probe.around(position, block, np.stack([shifts, -shifts]))
+    bend = -(ahead + behind) / DIFFERENCE**2
+    if not np.isfinite(bend).all():
+        # On the edge of what can be computed: stay, and let the sampler's warm-up feel its way.
+        return position, 0.0, DIFFERENCE**2 * np.eye(size)
+    curvature = np.diag(bend[:size])
+    for (i, j), both in zip(pairs, bend[size:], strict=True):
+        curvature[i, j] = curvature[j, i] = (both - bend[i] - bend[j]) / 2
+    values, vectors = np.linalg.eigh(curvature)
+    values = np.maximum(np.abs(values), LEAST_CURVATURE)
+    along = vectors.T @ (ahead - behind)[:size] / (2 * DIFFERENCE) / values
+    step = vectors @ np.clip(along, -LONGEST_STEP, LONGEST_STEP) @ axes
+    ends, info = probe.try_shifts(position, block, _SEARCH[..., None] * step, 0.0)
+    gains = info.stats["lp"][:, -1] - info.proposed[:, 0, -1]
+    return ends[gains.argmax()], float(gains.max()), vectors / values @ vectors.T

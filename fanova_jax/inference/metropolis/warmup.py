@@ -1,0 +1,66 @@
+"""Tunes the Metropolis sampler. Its proposals are frozen while it samples, so it is exact."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from fanova_jax.inference.chains import Chains
+from fanova_jax.inference.metropolis.kernel import EVERYTHING, Metropolis, fitted_proposal
+from fanova_jax.inference.metropolis.mode import Mode, Probe
+from fanova_jax.inference.runner import padded
+
+WARMUP_SHARES = (0.2, 0.3, 0.5)
+EXTRA_STAGES, GOOD_ACCEPTANCE = 2, 0.55
+# A block whose independence moves are accepted less often than this keeps its random walk.
+POOR_ACCEPTANCE = 0.35
+# In the other blocks this share of the moves walk, which frees a chain from a stray point.
+WALK_SHARE = 0.1
+
+
+def refitted(
+    sampler: Metropolis, positions: Float[np.ndarray, "chain draw entry"], mode: Mode
+) -> Metropolis:
+    proposal = fitted_proposal(sampler.proposal.masks, np.concatenate(positions), mode.covariance)
+    return dataclasses.replace(sampler, proposal=proposal)
+
+
+def rescheduled(
+    sampler: Metropolis, accepted: Bool[np.ndarray, "chain draw move"], prune: bool
+) -> tuple[Metropolis, float]:
+    """With new step sizes, and if asked without the walks that no block needs.
+
+    The second result is the lowest rate at which independence moves were accepted.
+    """
+    blocks, walks = sampler.blocks[: sampler.used], sampler.independence[: sampler.used] == 0
+    rates, sizes = accepted.mean(axis=(0, 1))[: sampler.used], sampler.step_sizes.copy()
+    sizes[blocks[walks]] *= np.exp(3 * (np.minimum(rates[walks], 0.5) - 0.3))
+    sampler = dataclasses.replace(sampler, step_sizes=sizes)
+    if prune:
+        kept = ~walks | np.isin(blocks, blocks[~walks & (rates < POOR_ACCEPTANCE)])
+        shares, slots = ~walks * (1 - WALK_SHARE), len(sampler.blocks)
+        blocks, shares = padded(blocks[kept], slots), padded(shares[kept], slots)
+        sampler = Metropolis(sampler.proposal, blocks, shares, sizes, np.asarray(kept.sum()))
+    return sampler, rates[~walks].min()
+
+
+def metropolis_chains(probe: Probe, mode: Mode, per_call: int, sweeps: int, extend: bool) -> Chains:
+    """Warmed up in stages; with `extend`, for as long as the independence moves are poor."""
+    root, generators = np.linalg.cholesky(mode.covariance), probe.runner.options.generators(1)
+    # Spread wider than the posterior, so that R-hat has something to show.
+    shifts = np.array([[1.5 * root @ random.standard_normal(len(root))] for random in generators])
+    starts = list(probe.try_shifts(mode.position, EVERYTHING, shifts, -1e3)[0])
+    sampler, history, worst = Metropolis.about(probe.masks, *mode), [], 0.0
+    chains = Chains(probe.runner, sampler, starts, sampler.length, per_call)
+    for stage, share in enumerate([*WARMUP_SHARES, *[1.0] * EXTRA_STAGES * extend], start=1):
+        extra, count = stage - len(WARMUP_SHARES), round(share * sweeps)
+        if count < 2 or (extra > 0 and worst >= GOOD_ACCEPTANCE):
+            continue
+        label = f"Warming up (stage {stage} of {len(WARMUP_SHARES)})"
+        if extra > 0:
+            label = f"Mixing slowly, so warming up more ({extra} of at most {EXTRA_STAGES})"
+        history.append((kept := chains.run(count, label)).position)
+        sampler, worst = rescheduled(sampler, kept.accepted, prune=extra >= 0)
+        positions = np.concatenate(history, axis=1)[:, min(chains.steps, sweeps) // 5 :]
+        chains.sampler = sampler = refitted(sampler, positions, mode)
+    return chains

@@ -1,0 +1,186 @@
+"""Runs one compiled program for all chains at once, and shows the progress.
+
+On a CPU the chains share one executable on Python threads, so there is no device count to set. On
+accelerators they are spread over the devices and vectorised on each. A chain's random numbers come
+from its own key, so its draws do not depend on the number of cores.
+"""
+
+import contextlib
+import functools
+import operator
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, PyTree
+
+from fanova_jax.compiling import in_fixed_order, with_priors
+from fanova_jax.inference.checkpoint import Journal
+from fanova_jax.inference.options import Options
+from fanova_jax.inference.runtime import find_devices, usable_cores
+
+# program(model, shared, chain) → a pytree of arrays, for one chain's arguments.
+Program = Callable[[Any, Any, Any], PyTree]
+Prepare = Program | None
+SECONDS_BETWEEN_LINES = 20
+
+
+@functools.cache
+def compiled(program: Program, vectorised: bool = False) -> Program:
+    """For one chain, or for a batch of them."""
+
+    def run(model: Any, shared: Any, chain: Any) -> PyTree:
+        one = functools.partial(program, with_priors(model), shared)
+        return jax.vmap(one)(chain) if vectorised else one(chain)
+
+    run.__name__ = program.__name__
+    return eqx.filter_jit(run)
+
+
+def stacked(trees: Sequence[PyTree]) -> PyTree:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def repeat(body: Callable[[Any, Any], Any], carry: Any, inputs: Any, count: Int[Array, ""]) -> Any:
+    """`lax.scan` over the first `count` inputs, so that one program serves any count."""
+    body = jax.jit(body)  # traced once, for the shapes and for the loop
+    length = len(jax.tree.leaves(inputs)[0])
+
+    def row(index: Any) -> Any:
+        return jax.tree.map(lambda leaf: leaf[index], inputs)
+
+    def advance(index: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
+        carry, output = body(state[0], row(index))
+        return carry, jax.tree.map(lambda rows, new: rows.at[index].set(new), state[1], output)
+
+    shapes = jax.eval_shape(body, carry, row(0))[1]
+    outputs = jax.tree.map(lambda leaf: jnp.zeros((length, *leaf.shape), leaf.dtype), shapes)
+    return jax.lax.fori_loop(0, count, advance, (carry, outputs))
+
+
+def padded(array: np.ndarray, length: int) -> np.ndarray:
+    """The array with rows of zeros added."""
+    if len(array) == length:
+        return array
+    return np.concatenate([array, np.zeros((length - len(array), *array.shape[1:]), array.dtype)])
+
+
+def is_accelerator(device: jax.Device) -> bool:
+    return device.platform != "cpu"
+
+
+class Runner:
+    """Holds a model on the devices, and runs programs on it."""
+
+    def __init__(self, model: Any, options: Options) -> None:
+        self.options = options
+        self.devices = find_devices(options.device)
+        self.vectorised = is_accelerator(self.devices[0])
+        self.journal = None
+        if options.checkpoint is not None:
+            settings = [options.seed, options.chains, options.draws, options.warmup, options.method]
+            self.journal = Journal(options.checkpoint, [model, repr(settings)])
+        self._pool = ThreadPoolExecutor(max(len(usable_cores()), len(self.devices)))
+        self._background = ThreadPoolExecutor(1)
+        self.hold(model)
+
+    def hold(self, model: Any) -> None:
+        arrays, rest = eqx.partition(in_fixed_order(model), eqx.is_array)
+        self._models = [eqx.combine(jax.device_put(arrays, on), rest) for on in self.devices]
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for pool in (self._pool, self._background):
+            pool.shutdown(cancel_futures=True)
+
+    def each(
+        self, program: Program, shared: Any, chains: Sequence[Any], prepare: Prepare = None
+    ) -> list[PyTree]:
+        """Each chain's results. `prepare` first maps a chain's arguments, without the model."""
+        compute = functools.partial(self._compute, program, prepare, shared, chains)
+        if self.journal is None:
+            return compute()
+        done = self.journal.step(lambda: [jax.tree.leaves(result) for result in compute()])
+        first = chains[0]
+        for stage, model in [(prepare, None)] * bool(prepare) + [(program, self._models[0])]:
+            first = eqx.filter_eval_shape(compiled(stage, False), model, shared, first)
+        return [jax.tree.unflatten(jax.tree.structure(first), leaves) for leaves in done]
+
+    def warm(self, program: Program, shared: Any, chain: Any, prepare: Prepare = None) -> None:
+        """Compile a program meanwhile. A failure will show again when it is really run."""
+        if not self.vectorised:
+            self._background.submit(self._call, program, prepare, shared, chain, 0)
+
+    def chunks(self, label: str, total: int, size: int) -> Iterator[slice]:
+        """Consecutive slices of some work, with progress shown."""
+        with progress_bar(label, total, self.options.progress) as advance:
+            for start in range(0, total, size):
+                yield slice(start, min(start + size, total))
+                advance(min(size, total - start))
+
+    def _compute(
+        self, program: Program, prepare: Prepare, shared: Any, chains: Sequence[Any]
+    ) -> list[PyTree]:
+        call, count = functools.partial(self._call, program, prepare, shared), len(self.devices)
+        places = [divmod(chain, count) for chain in range(len(chains))]
+        if not self.vectorised:
+            return list(self._pool.map(call, chains, [device for _, device in places]))
+        batches = [stacked(chains[device::count]) for device in range(min(count, len(chains)))]
+        done = list(self._pool.map(call, batches, range(count)))
+        return [jax.tree.map(operator.itemgetter(lane), done[device]) for lane, device in places]
+
+    def _call(
+        self, program: Program, prepare: Prepare, shared: Any, chain: Any, device: int
+    ) -> PyTree:
+        with jax.enable_x64(True), jax.default_device(self.devices[device]):
+            if prepare is not None:
+                chain = compiled(prepare, self.vectorised)(None, shared, chain)
+            result = compiled(program, self.vectorised)(self._models[device], shared, chain)
+            return jax.tree.map(np.asarray, result)
+
+
+@contextlib.contextmanager
+def progress_bar(label: str, total: int | None, shown: bool) -> Iterator[Callable[[int], None]]:
+    """Yields a function that adds to the work done."""
+    if shown and (sys.stderr.isatty() or "ipykernel" in sys.modules):
+        from rich.console import Console
+        from rich.progress import Progress
+
+        console = Console(stderr=True, force_jupyter=False, force_terminal=True)
+        with Progress(console=console, transient=True, redirect_stdout=False) as bar:
+            task = bar.add_task(label, total=total)
+            yield lambda steps: bar.advance(task, steps)
+        return
+    done, last = 0, time.monotonic()
+    # The pace is measured from the end of the first step, which may include compiling.
+    paced_from = 0, last
+
+    def advance(steps: int) -> None:
+        nonlocal done, last, paced_from
+        now, first = time.monotonic(), done == 0
+        done += steps
+        if shown and now - last > SECONDS_BETWEEN_LINES:
+            line = f"{label}: {done}" + (f" of {total}" if total else "")
+            if total and not first and paced_from[0] < done < total:
+                pace = (now - paced_from[1]) / (done - paced_from[0])
+                line += f", about {_duration(pace * (total - done))} left"
+            print(line, file=sys.stderr)
+            last = now
+        if first:
+            paced_from = done, now
+
+    yield advance
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{max(seconds, 1):.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"

@@ -1,0 +1,1 @@
+"""The transport sampler, for models whose fields are sampled."""

@@ -1,0 +1,159 @@
+"""Tunes the transport sampler: its step size within each stage, and all else between the stages."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+
+from fanova_jax.effects.latent.transport import Transported
+from fanova_jax.inference.chains import Chains, Info, Sampler, State
+from fanova_jax.inference.metropolis.kernel import Metropolis
+from fanova_jax.inference.metropolis.mode import Mode
+from fanova_jax.inference.metropolis.warmup import refitted, rescheduled
+from fanova_jax.inference.transport.kernel import TransportSampler, Warp
+from fanova_jax.inference.transport.pilot import Pilot
+
+WARMUP_SHARES = (0.1, 0.15, 0.25, 0.35, 0.15)
+TARGET_ACCEPTANCE, LARGEST_STEP = 0.85, 1.0
+CHUNK_BYTES = 1e7
+FEWEST_MOMENTS = 4
+
+
+class Adaptation(NamedTuple):
+    """A chain in warm-up.
+
+    Attributes:
+        age: the larger it is, the less the step size moves. At ∞ warm-up is over.
+        moments: the sums of 1, z, z², g and g² over the accepted sweeps, for the gradient g.
+    """
+
+    position: tuple[Any, Any]
+    log_step: Float[Any, ""]
+    age: Float[Any, ""]
+    moments: Float[Any, "5 white"]
+
+
+class Adapting(Sampler):
+    """The kernel with a step size that adapts. Sampling keeps it too, and so its compiled code."""
+
+    kernel: TransportSampler
+
+    def init(self, model: Transported, position: Adaptation) -> State:
+        return self.kernel.init(model, position.position)._replace(position=position)
+
+    def noise(self, key: PRNGKeyArray) -> Any:
+        return self.kernel.noise(key)
+
+    def transition(self, model: Transported, state: State, noise: Any) -> tuple[State, Info]:
+        position, log_step, age, moments = state.position
+        kernel = dataclasses.replace(self.kernel, step_size=jnp.exp(log_step), retry=jnp.isinf(age))
+        state, info = kernel.transition(model, state._replace(position=position), noise)
+        log_step += 1.5 / jnp.sqrt(age) * (info.stats["acceptance_rate"] - TARGET_ACCEPTANCE)
+        z, (in_theta, g) = state.position[1], info.gradients
+        moments += jnp.where(jnp.isnan(g[0]), 0.0, jnp.stack([z**0, z, z**2, g, g**2]))
+        log_step = jnp.minimum(log_step, np.log(LARGEST_STEP))
+        after = Adaptation(state.position, log_step, age + 1, moments)
+        return state._replace(position=after), info._replace(gradients=in_theta)
+
+
+def transport_chains(pilot: Pilot, sweeps: int) -> tuple[Chains, TransportSampler]:
+    """Run the pilot and warm up about it. The last stage settles the step size alone."""
+    pilot.run(meanwhile=lambda: _start(pilot, 1.0)[0].warm())
+    (chains, kernel), history = _start(pilot, pilot.widest_spread()), []
+    stages = len(WARMUP_SHARES)
+    for stage, share in enumerate(WARMUP_SHARES):
+        if (count := round(share * sweeps)) < 2:
+            continue
+        _set(chains, age=1.0 + 5 * stage, moments=np.zeros((5, pilot.model.white_size)))
+        kept = chains.run(count, f"Warming up (stage {stage + 1} of {stages})", outputs=False)
+        if stage:
+            # One step size for all, from the part of the stage in which it had settled.
+            _set(chains, log_step=np.log(kept.stats["step_size"][:, count // 3 :]).mean())
+        if stage == stages - 1:
+            break
+        history.append(np.concatenate([kept.position, kept.gradients], axis=-1))
+        draws = np.concatenate(history, axis=1)[:, chains.steps // 4 :]
+        kernel = _learnt(kernel, pilot, draws, kept.accepted, prune=stage == stages - 2)
+        moments = np.stack([chain.moments for chain in chains.positions])
+        if stage and len(moments) > 1 and moments[:, 0].min() >= FEWEST_MOMENTS:
+            kernel = dataclasses.replace(kernel, **_preconditioner(pilot.model, moments))
+        chains.sampler = Adapting(kernel)
+    _set(chains, age=np.inf)
+    return chains, dataclasses.replace(kernel, step_size=np.exp(chains.positions[0].log_step))
+
+
+def retuned(sampler: Adapting, kept: Info, mode: Mode) -> Adapting:
+    """With Metropolis proposals that are fitted to more draws than warm-up had."""
+    if metropolis := sampler.kernel.metropolis:
+        metropolis = refitted(metropolis, kept.position, mode)
+    return Adapting(dataclasses.replace(sampler.kernel, metropolis=metropolis))
+
+
+def _start(pilot: Pilot, widest_spread: float) -> tuple[Chains, TransportSampler]:
+    model, (centre, covariance), white = pilot.model, pilot.mode, pilot.model.white_size
+    moved, masks = ~model.gradient_free(), model.space.blocks() & model.gradient_free()
+    kernel = TransportSampler(
+        Metropolis.about(masks[masks.any(axis=1)], centre, covariance) if masks.any() else None,
+        Warp.straight(centre[moved], covariance[np.ix_(moved, moved)]),
+        shift=np.zeros(white),
+        spread=np.ones(white),
+        duration=np.asarray(np.pi / 2 * max(1.0, np.sqrt(widest_spread))),
+        step_size=np.asarray(0.2),
+        retry=np.asarray(True),
+    )
+    root, starts = np.linalg.cholesky(covariance), []
+    for random in pilot.runner.options.generators(1):
+        theta = centre + 0.7 * root @ random.standard_normal(len(root))
+        position, log_step = (theta, 0.5 * random.standard_normal(white)), np.asarray(np.log(0.2))
+        starts.append(Adaptation(position, log_step, np.ones(()), np.zeros((5, white))))
+    length = int(np.clip(CHUNK_BYTES / (8 * white), 1, 100))
+    return Chains(pilot.runner, Adapting(kernel), starts, length), kernel
+
+
+def _set(chains: Chains, **fields: Any) -> None:
+    arrays = {name: np.asarray(value) for name, value in fields.items()}
+    chains.positions = [chain._replace(**arrays) for chain in chains.positions]
+
+
+def _learnt(
+    kernel: TransportSampler, pilot: Pilot, draws: np.ndarray, accepted: np.ndarray, prune: bool
+) -> TransportSampler:
+    """The proposals and the warp, from (chain, draw) values of θ followed by its gradients."""
+    moved, metropolis = ~pilot.model.gradient_free(), kernel.metropolis
+    positions, gradients = np.split(draws, [len(moved)], axis=-1)
+    if metropolis:
+        metropolis = refitted(rescheduled(metropolis, accepted, prune)[0], positions, pilot.mode)
+    entries, variances = np.concatenate(positions)[:, moved], np.diag(pilot.mode.covariance)[moved]
+    warp = Warp.fitted(entries, variances).balanced(entries, np.concatenate(gradients))
+    return dataclasses.replace(kernel, metropolis=metropolis, warp=warp)
+
+
+def _preconditioner(
+    model: Transported, moments: Float[np.ndarray, "chain 5 white"]
+) -> dict[str, Any]:
+    """The normal whose gradient in z is nearest to the posterior's, entry by entry.
+
+    Its variance is sqrt(var z / var g), between the marginal one, which would shorten the steps,
+    and the conditional one, which would lengthen the path (Seyboldt, Carlson and Carpenter 2026).
+    """
+    z, squares, g, g_squares = (moments[:, 1:] / moments[:, :1]).swapaxes(0, 1)
+
+    def variance(mean: np.ndarray, square: np.ndarray) -> np.ndarray:
+        return np.maximum(square - mean**2 + (mean - mean.mean(axis=0)) ** 2, 1e-6)
+
+    def pooled(values: np.ndarray) -> np.ndarray:
+        blocks = np.split(values, np.prod(model.shapes, axis=1).cumsum()[:-1], axis=1)
+        return np.concatenate([_shrunk(block) for block in blocks])
+
+    spread = np.exp(pooled(np.log(variance(z, squares) / variance(g, g_squares)) / 4))
+    return {"shift": pooled(z + spread**2 * g), "spread": spread}
+
+
+def _shrunk(estimates: np.ndarray) -> np.ndarray:
+    """The chains' mean of each entry, drawn to the block's as far as the chains' noise explains."""
+    mean, noise = estimates.mean(axis=0), estimates.var(axis=0, ddof=1).mean() / len(estimates)
+    if len(mean) < 4:
+        return mean
+    return mean.mean() + max(0.0, 1 - noise / (mean.var() + 1e-300)) * (mean - mean.mean())

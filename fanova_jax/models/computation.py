@@ -1,0 +1,231 @@
+"""The two ways to compute a model's posterior, and the one place that chooses between them."""
+
+import abc
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import ClassVar, Self
+
+import numpy as np
+import numpyro
+import pandas as pd
+from jaxtyping import Bool
+
+from fanova_jax.effects.components import Specification
+from fanova_jax.effects.families import Family, Gaussian
+from fanova_jax.effects.gaussian.marginal import Marginal
+from fanova_jax.effects.gaussian.planning import least_squares_scales, plan_engine
+from fanova_jax.effects.latent.model import Latent
+from fanova_jax.effects.parameters import Outputs, ParameterSpace
+from fanova_jax.errors import InputError, check_memory
+from fanova_jax.inference.fitting import fit_collapsed, fit_latent
+from fanova_jax.inference.options import Converged, Options, Samples
+from fanova_jax.inference.runtime import computing
+from fanova_jax.kernels.base import Kernel
+from fanova_jax.posterior import inclusion
+from fanova_jax.posterior.checks.statistics import leakage_doubts
+from fanova_jax.posterior.chunks import spread
+from fanova_jax.posterior.diagnostics import approximation
+from fanova_jax.posterior.diagnostics.approximation import Shifts
+from fanova_jax.posterior.draws import Draws
+from fanova_jax.posterior.fitted import Fitted
+from fanova_jax.posterior.inclusion import Evidence, Submodel
+from fanova_jax.posterior.summary import Posterior
+from fanova_jax.solvers.base import Solver
+from fanova_jax.solvers.choice import choose_solver, describe_solver
+from fanova_jax.solvers.exact import Exact
+from fanova_jax.solvers.spectral import Spectral
+from fanova_jax.solvers.vecchia import Vecchia
+
+Remarks = tuple[list[str], list[str]]
+# A model's `run`.
+Refit = Callable[["Computation", Options], Posterior]
+
+
+class Computation(abc.ABC):
+    """A specification with its solver.
+
+    Attributes:
+        words: the solver, and why it was chosen.
+        free_order: whether a default Matérn's order is cheap enough to learn.
+        wraps: whether the fields are made by the FFT.
+    """
+
+    free_order: ClassVar[bool] = False
+    spec: Specification
+    solver: Solver
+    words: str
+    wraps = False
+
+    @abc.abstractmethod
+    def __init__(self, spec: Specification, solver: Solver | None) -> None: ...
+
+    @staticmethod
+    def most_knots(solver: Solver | None) -> int:
+        """How many values all smooth terms may hold before their covariate gets even knots."""
+        return 0
+
+    @cached_property
+    def latent(self) -> Latent:
+        """The model with its fields explicit."""
+        return Latent.of(self.spec, self.solver)
+
+    @abc.abstractmethod
+    def sample(self, options: Options, draws: int, converged: Converged) -> Samples: ...
+
+    @abc.abstractmethod
+    def numpyro_model(self) -> None: ...
+
+    @abc.abstractmethod
+    def without_rows(self, hidden: Bool[np.ndarray, " row"]) -> "Computation":
+        """One that is blind to some rows, with the same priors, levels and sites."""
+
+    @abc.abstractmethod
+    def evidence(self, fitted: Fitted, models: list[Submodel], draws: int | None) -> Evidence:
+        """That of each submodel, from so many draws or a default number."""
+
+    @abc.abstractmethod
+    def shifts(self, finer: Self, draws: Draws, count: int, refit: Refit) -> Shifts:
+        """What a finer solver changes in the draws."""
+
+    @abc.abstractmethod
+    def kept_kernels(self) -> dict[str, Kernel]:
+        """Those of the components whose fields are drawn."""
+
+    def values_per_draw(self) -> int:
+        """About how many numbers one draw's effects hold."""
+        kept = [part for part in self.spec.components if part.name in self.kept_kernels()]
+        return len(self.spec.sites) * sum(part.loadings.shape[0] for part in kept)
+
+    def remarks(self, draws: Draws, outputs: Outputs) -> Remarks:
+        """Notes and doubts on how the draws were computed."""
+        if isinstance(self.solver, Exact):
+            return [], []
+        advice = "fit.check_approximation() shows what a finer one changes."
+        note = f"The solver is {self.words}. {advice}"
+        if not isinstance(solver := self.solver, Spectral):
+            return [note], []
+        sites, kernels = self.spec.sites, self.kept_kernels()
+        plan = solver.prepare(sites, []) if self.wraps else solver.sines(sites)
+        notes, doubts = approximation.spectral_remarks(solver, plan, kernels, outputs.values, sites)
+        return [note, *notes], doubts
+
+    def check_approximation(self, draws: Draws, count: int, refit: Refit) -> pd.DataFrame:
+        if isinstance(self.solver, Vecchia):
+            solver: Solver = Vecchia(2 * self.solver.neighbours)
+        elif isinstance(self.solver, Spectral):
+            solver = self.solver.finer(self.spec.sites.shape[1], fft=self.wraps)
+        else:
+            raise InputError("This fit's solver is exact, so there is no approximation to check.")
+        with computing():
+            rows = self.shifts(type(self)(self.spec, solver), draws, count, refit)
+        return pd.DataFrame(rows, index=["shift", "sd_ratio"]).T.rename_axis("quantity")
+
+
+class Collapsed(Computation):
+    """The fields are integrated out, and drawn exactly once the hyperparameters are sampled."""
+
+    free_order = True
+
+    def __init__(self, spec: Specification, solver: Solver | None) -> None:
+        self.spec, self.chosen = spec, plan_engine(spec, solver)
+        self.solver, self.words = self.chosen.solver, self.chosen.words
+
+    @staticmethod
+    def most_knots(solver: Solver | None) -> int:
+        return 3000 if isinstance(solver, Exact) else 400
+
+    @cached_property
+    def marginal(self) -> Marginal:
+        return Marginal(ParameterSpace.of(self.spec), self.spec, self.chosen.build())
+
+    @cached_property
+    def latent(self) -> Latent:
+        """For drawing from the prior alone, which affords a finer solver."""
+        exact = not isinstance(self.solver, Vecchia) and len(self.spec.sites) <= 2500
+        vecchia = self.solver if isinstance(self.solver, Vecchia) else Vecchia(30)
+        return Latent.of(self.spec, Exact() if exact else vecchia)
+
+    def sample(self, options: Options, draws: int, converged: Converged) -> Samples:
+        guesses = least_squares_scales(self.spec)
+        return fit_collapsed(self.marginal, guesses, self.chosen.flops, options, draws, converged)
+
+    def numpyro_model(self) -> None:
+        numpyro.factor("observed", self.marginal.log_likelihood(self.marginal.space.sample()))
+
+    def without_rows(self, hidden: Bool[np.ndarray, " row"]) -> Computation:
+        return Collapsed(self.spec.with_rows(~hidden), self.solver)
+
+    def evidence(self, fitted: Fitted, models: list[Submodel], draws: int | None) -> Evidence:
+        draws = draws or (2000 if len(self.spec.sites) <= 150 else 600)
+        values = fitted.values(np.resize(spread(fitted.draws.count, 2000), 2000))
+        return inclusion.gaussian_evidence(self.marginal, values, models, draws, _random(fitted))
+
+    def shifts(self, finer: Self, draws: Draws, count: int, refit: Refit) -> Shifts:
+        return approximation.paired_shifts(draws, (self.marginal, finer.marginal), count)
+
+    def kept_kernels(self) -> dict[str, Kernel]:
+        return {term.name: term.kernel for term in self.spec.terms}
+
+    def remarks(self, draws: Draws, outputs: Outputs) -> Remarks:
+        notes, doubts = super().remarks(draws, outputs)
+        whole = len(self.spec.y) == len(draws.layout.y)
+        return notes, doubts + (leakage_doubts(draws, self.spec) if whole else [])
+
+
+class Sampled(Computation):
+    """The fields are sampled with the hyperparameters. The `hidden` rows count as not observed."""
+
+    def __init__(
+        self, spec: Specification, solver: Solver | None, hidden: np.ndarray | None = None
+    ) -> None:
+        self.spec, self.hidden, sites, kernels = spec, hidden, spec.sites, spec.kernels()
+        # Only Fourier modes let the fields of a joint model move together.
+        self.solver = solver or choose_solver(sites, kernels, prefer_spectral=spec.types > 1)
+        self.wraps = isinstance(self.solver, Spectral) and self.solver.uses_fft(sites)
+        by_size = not solver and not (spec.types > 1 and isinstance(self.solver, Spectral))
+        why = f", because there are {len(sites):,} sites" * by_size
+        self.words = describe_solver(self.solver, sites) + why
+        if isinstance(self.solver, Exact):
+            remedy = 'Use solver="spectral" on a grid, or solver="vecchia".'
+            check_memory(8.0 * 30 * len(kernels) * len(sites) ** 2, "The exact solver", remedy)
+
+    @cached_property
+    def latent(self) -> Latent:
+        latent = Latent.of(self.spec, self.solver)
+        if self.hidden is None:
+            return latent
+        data = latent.data._replace(observed=self.spec.on_grid(~self.hidden) > 0)
+        return replace(latent, data=data, totals=None)
+
+    def sample(self, options: Options, draws: int, converged: Converged) -> Samples:
+        return fit_latent(self.latent, options, draws, converged)
+
+    def numpyro_model(self) -> None:
+        self.latent.numpyro_model()
+
+    def without_rows(self, hidden: Bool[np.ndarray, " row"]) -> Computation:
+        return Sampled(self.spec, self.solver, hidden)
+
+    def evidence(self, fitted: Fitted, models: list[Submodel], draws: int | None) -> Evidence:
+        scales, draws = inclusion.umbrellas(self.spec), draws or 2 * fitted.draws.count
+        options = Options.again(fitted.draws.run, 1, method="auto")
+        other = Sampled(inclusion.under_umbrellas(self.spec, scales), self.solver)
+        check_memory(12.0 * draws * self.values_per_draw(), "Inclusion", "Give fewer `draws`.")
+        values = other.sample(options, max(25, draws // options.chains), None).outputs.values
+        return inclusion.count_evidence(scales, values, models, _random(fitted))
+
+    def shifts(self, finer: Self, draws: Draws, count: int, refit: Refit) -> Shifts:
+        options = Options.again(draws.run, 0, chains=4, draws=None, warmup=None, progress=True)
+        return approximation.refitted_shifts(draws, refit(finer, options).draws)
+
+    def kept_kernels(self) -> dict[str, Kernel]:
+        return self.spec.named_kernels()
+
+
+def computation_for(family: Family) -> type[Computation]:
+    return Collapsed if type(family) is Gaussian else Sampled
+
+
+def _random(fitted: Fitted) -> np.random.Generator:
+    return np.random.default_rng([fitted.draws.run.get("seed", 0), 6])

@@ -1,1 +1,0 @@
-"""Whether a term is there at all."""

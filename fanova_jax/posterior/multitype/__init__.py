@@ -1,0 +1,1 @@
+"""The answers of a joint model of several types of point."""

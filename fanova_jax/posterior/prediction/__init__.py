@@ -1,0 +1,1 @@
+"""Draws at new rows and new sites."""

@@ -1,0 +1,61 @@
+"""The density that the transport sampler moves on is the plain model's, by a change of variables.
+
+The sampler sees a model through this density alone, and is itself held to known posteriors.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.flatten_util import ravel_pytree
+from numpyro.infer.util import log_density
+
+import fanova_jax as fj
+from fanova_jax.inference.runtime import computing
+from fanova_jax.inference.transport.pilot import unpiloted
+from tests.effects.multitype.made import joint
+from tests.releases.cases import counts, curves
+
+MODELS = {
+    "many fields": lambda: counts(family="negbin", table=curves(3)),
+    "spline": lambda: joint("spline"),
+    "shared": lambda: joint("shared", solver="exact"),
+    "matern": lambda: joint("matern"),
+    "lagged": lambda: joint(fj.LinearLink(lag=0.25)),
+    "lmc": lambda: joint("lmc"),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_it_is_the_plain_models_times_the_jacobian(name):
+    model, random = MODELS[name](), np.random.default_rng(0)
+    with computing():
+        transported, start = unpiloted(model.latent)
+        space = transported.space
+
+        @jax.jit
+        def compare(position, z):
+            values = space.values(position)
+            pieces = transported.pieces(values)
+
+            def white(z):
+                sites = transported.sites(values, pieces, z)
+                noise = [own for name, own in sites.items() if name.endswith(".white")]
+                return ravel_pytree(noise)[0], sites
+
+            jacobian, sites = jax.jacfwd(white, has_aux=True)(z)
+            effects = transported.outputs(values, pieces, z).effects
+            given = {name: own for name, own in sites.items() if name not in effects}
+            plain, trace = log_density(model.numpyro_model, (), {}, given)
+            plain -= sum(free.prior.log_prob(values[free.name]).sum() for free in space.parameters)
+            errors = [jnp.abs(trace[name]["value"] - own).max() for name, own in effects.items()]
+            ours = transported.join(values, pieces, transported.split(z))
+            return ours - plain, jacobian, jnp.stack(errors).max()
+
+        gaps = []
+        for _ in range(3):
+            position = start + 0.3 * random.standard_normal(len(start))
+            gap, jacobian, error = compare(position, random.standard_normal(transported.white_size))
+            assert error < 1e-8
+            gaps.append(gap - np.linalg.slogdet(jacobian)[1])
+    assert np.ptp(gaps) < 1e-4

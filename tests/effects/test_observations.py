@@ -1,0 +1,38 @@
+import numpy as np
+import pytest
+
+import fanova_jax as fj
+from fanova_jax.effects.families import draw_observations
+from fanova_jax.effects.rng import fold, key_of
+from fanova_jax.inference.runtime import computing
+
+
+class OwnBinomial(fj.Binomial):
+    """A user's family, which is drawn through its own distribution."""
+
+    def distribution(self, predictor, trials):
+        import numpyro.distributions as dist
+
+        return dist.BernoulliLogits(predictor)
+
+
+@pytest.mark.parametrize(
+    "family",
+    [
+        fj.Poisson(),
+        fj.NegativeBinomial(0.6),
+        fj.ZeroInflatedPoisson(0.3),
+        fj.Binomial(),
+        OwnBinomial(),
+    ],
+    ids=lambda own: type(own).__name__,
+)
+def test_observations_have_their_familys_moments(family):
+    predictor, trials, count = np.array([-0.5, 1.5]), np.array([3, 8]), 8000
+    with computing():
+        keys = fold(key_of(0), np.arange(2))
+        drawn = draw_observations(family, {}, np.tile(predictor, (count, 1)), trials, keys)
+        own = family.distribution(predictor, trials)
+        mean, variance = np.asarray(own.mean), np.asarray(own.variance)
+    assert np.abs((drawn.mean(axis=0) - mean) / np.sqrt(variance / count)).max() < 3.5
+    assert drawn.var(axis=0) == pytest.approx(variance, rel=0.1)

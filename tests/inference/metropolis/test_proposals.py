@@ -1,0 +1,27 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from fanova_jax.inference.metropolis.kernel import fitted_proposal
+
+MASKS = np.array([[True, True, True, False], [False, False, False, True]])
+
+
+def curved(random, count):
+    """A thin curved sheet in the first block, which the second block shifts."""
+    wide, middle, thin, other = random.normal(size=(4, count))
+    return np.column_stack([2 * wide + 3 * other, middle, 0.2 * wide * middle + 0.03 * thin, other])
+
+
+def test_independence_moves_have_the_density_that_the_sampler_uses_and_fit_a_curved_sheet(x64):
+    random, count = np.random.default_rng(0), 40_000
+    proposal = fitted_proposal(MASKS, curved(random, 1500), np.eye(4))
+    proposal, normals = jax.tree.map(jnp.asarray, proposal), random.normal(size=(count, 15))
+    errors = np.asarray(jax.vmap(lambda normal: proposal.move(0, 1.0, 1.0, normal).shift)(normals))
+    log_density = jax.vmap(lambda error: proposal.log_density(0, error))(errors)
+    wide, middle = errors[:, 0] / 2, errors[:, 1]
+    thin = (errors[:, 2] - 0.2 * wide * middle) / 0.03
+    weights = np.exp(-(wide**2 + middle**2 + thin**2) / 2 - log_density)
+    squares = np.average(np.square([wide, middle, thin]), axis=1, weights=weights)
+    np.testing.assert_allclose(squares, 1, atol=0.04)
+    assert weights.sum() ** 2 / (weights**2).sum() > 0.75 * count
