@@ -3,6 +3,7 @@
 Names load on first use, so that importing the package is quick and changes no setting.
 """
 
+import gc
 from importlib import import_module
 from typing import Any
 
@@ -46,11 +47,17 @@ __all__ = ["FanovaWarning", "InputError", "kernels", *_HOMES]
 
 
 def __getattr__(name: str) -> Any:
-    if name == "kernels":
-        return import_module("fanova_jax.kernels")
-    if name in _HOMES:
-        return getattr(import_module(f"fanova_jax.{_HOMES[name]}"), name)
-    raise AttributeError(f"module 'fanova_jax' has no attribute {name!r}")
+    if name not in __all__:
+        raise AttributeError(f"module 'fanova_jax' has no attribute {name!r}")
+    # Imports make many objects and no garbage, so looking for it would only slow them.
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        module = import_module(f"fanova_jax.{_HOMES.get(name, name)}")
+    finally:
+        if collecting:
+            gc.enable()
+    return getattr(module, name) if name in _HOMES else module
 
 
 def __dir__() -> list[str]:

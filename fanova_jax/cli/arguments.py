@@ -64,9 +64,8 @@ def make_parser(kind: type[ArgumentParser] = ArgumentParser) -> ArgumentParser:
     add_design(cox, "point", '"~ a * b", or "~ 1" for one pattern')
     add_points(cox)
     cox.add_argument("--marks", metavar="COLUMN", help="a number that each point carries")
-    _choice(
-        cox.add_argument, "--family", "poisson negbin zip", "the distribution of a cell's count"
-    )
+    about = "the distribution of a cell's count"
+    _choice(cox.add_argument, "--family", "poisson negbin zip", about)
     for add in (add_output, add_terms, add_covariance, add_sampling, add_reading):
         add(cox)
 
@@ -136,11 +135,8 @@ def add_link(parser: ArgumentParser) -> None:
     add("--order", type=int, choices=[1, 2], help="of a spline's random walk (default: 2)")
     add("--intervals", type=int, metavar="N", help="between a spline's knots (default: 12)")
     add("--rank", type=int, metavar="N", help="an lmc's common fields (default: as many as types)")
-    add(
-        "--triangular",
-        action=argparse.BooleanOptionalAction,
-        help="an lmc's loadings (default: they are)",
-    )
+    about = "an lmc's loadings (default: they are)"
+    add("--triangular", action=argparse.BooleanOptionalAction, help=about)
     add("--unstructured", action="store_true", help="add noise that is independent by cell")
     add("--trend", metavar="FORMULA", help='coefficients for each type, such as "1 + elev"')
 
@@ -211,11 +207,8 @@ def add_reading(parser: ArgumentParser) -> None:
     add("--encoding", metavar="NAME", help="the text's encoding, such as cp1252")
     add("--header", type=_whole(1), metavar="LINE", help="the line that has the columns' names")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
-    add(
-        "--dayfirst",
-        action=argparse.BooleanOptionalAction,
-        help="whether 01/02/2024 is in February",
-    )
+    about = "whether 01/02/2024 is in February"
+    add("--dayfirst", action=argparse.BooleanOptionalAction, help=about)
     add("--dates", help="these hold a spreadsheet's serial numbers of dates", **_COLUMNS)
     wide = "the table has a column for each site: name the sites and the values"
     add("--wide", nargs=2, metavar=("SITE", "VALUE"), help=wide)

@@ -229,11 +229,7 @@ def _offsets(rows: pd.DataFrame, offset: Any, given: np.ndarray) -> np.ndarray:
 
 
 def _units(
-    rows: pd.DataFrame,
-    row_unit: np.ndarray,
-    keys: Names,
-    slopes: Names,
-    skip: Names,
+    rows: pd.DataFrame, row_unit: np.ndarray, keys: Names, slopes: Names, skip: Names
 ) -> pd.DataFrame:
     first = first_rows(row_unit)
     kept = list(keys)
@@ -254,11 +250,7 @@ def _units(
 
 
 def _repeated_sites(
-    table: pd.DataFrame,
-    rows: pd.DataFrame,
-    place: np.ndarray,
-    keys: Names,
-    over: Names,
+    table: pd.DataFrame, rows: pd.DataFrame, place: np.ndarray, keys: Names, over: Names
 ) -> str:
     """The message for two rows at one site of one unit, with any column that would part them."""
     repeats = pd.Series(place).duplicated().to_numpy()

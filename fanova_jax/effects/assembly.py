@@ -143,10 +143,7 @@ def _default_like(kernels: list[Kernel], nu: float | None) -> Kernel:
 
 
 def coefficient_prior(
-    columns: Float[np.ndarray, "row coefficient"],
-    names: Names,
-    prior: Any,
-    scale: PriorScale,
+    columns: Float[np.ndarray, "row coefficient"], names: Names, prior: Any, scale: PriorScale
 ) -> components.Coefficients:
     """The user's normal prior as it stands, or a wide one on the standardised columns."""
     count = len(names)
@@ -168,9 +165,8 @@ def coefficient_prior(
         intercept = names.index("Intercept")
         transform[intercept], size = -columns.mean(axis=0), columns.std(axis=0)
         centre[intercept], transform[intercept, intercept], size[intercept] = scale.centre, 1, 1
-    return components.Coefficients(
-        columns, centre, transform * COEFFICIENT_SPREAD * scale.spread / size
-    )
+    transform = transform * COEFFICIENT_SPREAD * scale.spread / size
+    return components.Coefficients(columns, centre, transform)
 
 
 def anova_components(
@@ -204,9 +200,8 @@ def anova_components(
             knots = np.linspace(knots[0], knots[-1], KNOTS)
         kernel, hats = resolved(spec.name, knots[:, None]), hat_weights(covariate, knots)
         plan = Exact().prepare(knots[:, None], [kernel])
-        parts.append(
-            components.Smooth(spec.name, kernel, *across, knots, hats, plan=plan, follows=False)
-        )
+        part = components.Smooth(spec.name, kernel, *across, knots, hats, plan=plan, follows=False)
+        parts.append(part)
 
     columns, everyone = np.asarray(trend.standard_columns()), np.zeros(len(layout.units), int)
     for index in np.flatnonzero(np.ptp(columns, axis=0) == 0)[:1]:

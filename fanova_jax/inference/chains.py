@@ -13,11 +13,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
+from fanova_jax.compiling import call_compiled
 from fanova_jax.effects.parameters import Outputs
 from fanova_jax.inference.options import Converged
-from fanova_jax.inference.runner import Runner, repeat, stacked
+from fanova_jax.inference.runner import Runner, padded, repeat, stacked
 
 MOST_DOUBLINGS = 3
 
@@ -62,26 +63,34 @@ class Sampler(eqx.Module):
     def noise(self, key: PRNGKeyArray) -> Any:
         """The random numbers of one step."""
 
+    def moves(self, noise: Any) -> Any:
+        """All that follows from the noise alone. The driver gives many steps' at once, in NumPy."""
+        return noise
+
     @abc.abstractmethod
-    def transition(self, model: Any, state: State, noise: Any) -> tuple[State, Info]: ...
+    def transition(self, model: Any, state: State, moves: Any) -> tuple[State, Info]: ...
 
     def step(self, model: Any, key: PRNGKeyArray, state: State) -> tuple[State, Info]:
-        return self.transition(model, state, self.noise(key))
+        return self.transition(model, state, self.moves(self.noise(key)))
 
 
 def advance(model: Any, shared: tuple[Sampler, Array], chain: tuple[Any, Any]) -> tuple[Any, Info]:
     """The position after so many steps, and each step's report."""
-    (sampler, count), (position, noises) = shared, chain
+    (sampler, count), (position, moves) = shared, chain
     transition = functools.partial(sampler.transition, model)
-    state, reports = repeat(transition, sampler.init(model, position), noises, count)
+    state, reports = repeat(transition, sampler.init(model, position), moves, count)
     return state.position, reports
 
 
-def draw_noises(_: None, shared: tuple[Sampler, Array], chain: tuple[Any, Array, Array]) -> Any:
-    """The arguments of `advance`, from the chain's key and the numbers of its next steps."""
-    position, key, steps = chain
-    key = jax.random.wrap_key_data(key, impl="threefry2x32")
-    return position, jax.vmap(lambda step: shared[0].noise(jax.random.fold_in(key, step)))(steps)
+def draw_moves(shared: tuple[Sampler, Array], chain: tuple[Any, Array]) -> tuple[Any, Any]:
+    """The arguments of `advance`, from a position and the keys of the next steps."""
+    (sampler, count), (position, keys) = shared, chain
+    noise = jax.tree.map(lambda rows: rows[:count], call_compiled(_noises, sampler, keys))
+    return position, jax.tree.map(lambda rows: padded(rows, len(keys)), sampler.moves(noise))
+
+
+def _noises(sampler: Sampler, keys: UInt32[Array, "step 2"]) -> Any:
+    return jax.vmap(sampler.noise)(jax.random.wrap_key_data(keys, impl="threefry2x32"))
 
 
 class Trace:
@@ -112,14 +121,14 @@ class Chains:
 
     def warm(self) -> None:
         """Compile meanwhile."""
-        self.runner.warm(advance, (self.sampler, np.asarray(0)), self._arguments()[0], draw_noises)
+        self.runner.warm(advance, (self.sampler, np.asarray(0)), self._arguments()[0], draw_moves)
 
     def run(self, count: int, label: str, thinning: int = 1, outputs: bool = True) -> Info:
         """Continue the chains. The report's arrays start with (chain, count)."""
         trace = Trace(count, thinning)
         for chunk in self.runner.chunks(label, count * thinning, self.per_call):
             shared = self.sampler, np.asarray(chunk.stop - chunk.start)
-            results = self.runner.each(advance, shared, self._arguments(), draw_noises)
+            results = self.runner.each(advance, shared, self._arguments(), draw_moves)
             self.positions, info = [r[0] for r in results], stacked([r[1] for r in results])
             self.steps += chunk.stop - chunk.start
             self.divergences += int(np.sum(info.stats.get("diverging", 0)))
@@ -156,8 +165,8 @@ class Chains:
         return kept, thinning, list(self._doubts(kept, self.failed / (self.steps - first)))
 
     def _arguments(self) -> list[Any]:
-        steps = self.steps + np.arange(self.length, dtype=np.uint32)
-        return [(*chain, steps) for chain in zip(self.positions, self.keys, strict=True)]
+        steps = np.outer(self.steps + np.arange(self.length), [0, 1]).astype(np.uint32)
+        return [(at, key[None] + steps) for at, key in zip(self.positions, self.keys, strict=True)]
 
     def _doubts(self, kept: Info, failed: float) -> Iterator[str]:
         # A proposal with no computable density is rejected, which is harmless only if it is rare.

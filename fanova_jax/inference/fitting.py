@@ -47,13 +47,15 @@ def fit_collapsed(
     per_call, cheap = int(np.clip(CALL_FLOPS / (3 * flops), 2, 500)), flops < CHEAP_FLOPS
     masks, method = model.space.blocks(), options.method
     with Runner(model, options) as runner:
+        if model.space.size:
+            (probe := Probe(runner, masks)).warm_noise()
         outputs_at = _output_drawer(runner, model, model.space.size, per_call)
         if not model.space.size:
             return Samples(outputs_at(np.zeros((options.chains, draws, 0))), {}, _run("exact"), [])
         if method == "auto":
             method = "metropolis" if masks.sum(axis=1).max() <= LARGEST_BLOCK else "nuts"
         start = call_compiled(ParameterSpace.start, model.space, guesses)
-        mode = find_mode(probe := Probe(runner, masks), start, jointly=method != "metropolis")
+        mode = find_mode(probe, start, jointly=method != "metropolis")
         root = np.linalg.cholesky(mode.covariance)
         if method == "laplace":
             white = np.array([r.standard_normal((draws, len(root))) for r in options.generators(1)])
@@ -150,9 +152,9 @@ def _output_drawer(
     runner: Runner, model: Marginal | NonCentred, entries: int, most: int
 ) -> Callable[[np.ndarray], Outputs]:
     """From (chain, draw, entry) positions to outputs. Its program compiles while the chains run."""
-    shapes = eqx.filter_eval_shape(_output_shapes, model, np.zeros(entries))
-    size, white = 8 * sum(leaf.size for leaf in jax.tree.leaves(shapes)), shapes[1].size
-    length = int(np.clip(CHUNK_BYTES / size, 1, most))
+    shapes = runner.meanwhile(eqx.filter_eval_shape, _output_shapes, model, np.zeros(entries))
+    size = 8 * sum(leaf.size for leaf in jax.tree.leaves(shapes.result()))
+    length, white = int(np.clip(CHUNK_BYTES / size, 1, most)), shapes.result()[1].size
     runner.warm(draw_outputs, np.asarray(0), tuple(np.zeros((length, n)) for n in (entries, white)))
 
     def outputs_at(positions: np.ndarray) -> Outputs:

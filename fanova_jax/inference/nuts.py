@@ -29,10 +29,10 @@ class Nuts(Sampler):
     def noise(self, key: PRNGKeyArray) -> Array:
         return jax.random.bits(key, (2,), jnp.uint32)
 
-    def transition(self, model: Any, state: State, noise: Array) -> tuple[State, Info]:
+    def transition(self, model: Any, state: State, moves: Array) -> tuple[State, Info]:
         # NumPyro builds a kernel's adaptation in `init`; the state made here is never computed.
         kernel, _ = self.start(model, jnp.zeros_like(self.centre))
-        after = kernel.sample(state.position._replace(rng_key=noise), (), {})
+        after = kernel.sample(state.position._replace(rng_key=moves), (), {})
         stats = {
             "lp": -after.potential_energy,
             "acceptance_rate": after.accept_prob,

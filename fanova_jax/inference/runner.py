@@ -11,7 +11,7 @@ import operator
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Self
 
 import equinox as eqx
@@ -27,7 +27,7 @@ from fanova_jax.inference.runtime import find_devices, usable_cores
 
 # program(model, shared, chain) → a pytree of arrays, for one chain's arguments.
 Program = Callable[[Any, Any, Any], PyTree]
-Prepare = Program | None
+Prepare = Callable[[Any, Any], Any] | None
 SECONDS_BETWEEN_LINES = 20
 
 
@@ -109,15 +109,18 @@ class Runner:
         if self.journal is None:
             return compute()
         done = self.journal.step(lambda: [jax.tree.leaves(result) for result in compute()])
-        first = chains[0]
-        for stage, model in [(prepare, None)] * bool(prepare) + [(program, self._models[0])]:
-            first = eqx.filter_eval_shape(compiled(stage, False), model, shared, first)
+        first = prepare(shared, chains[0]) if prepare else chains[0]
+        first = eqx.filter_eval_shape(compiled(program, False), self._models[0], shared, first)
         return [jax.tree.unflatten(jax.tree.structure(first), leaves) for leaves in done]
 
     def warm(self, program: Program, shared: Any, chain: Any, prepare: Prepare = None) -> None:
         """Compile a program meanwhile. A failure will show again when it is really run."""
         if not self.vectorised:
-            self._background.submit(self._call, program, prepare, shared, chain, 0)
+            self.meanwhile(self._call, program, prepare, shared, chain, 0)
+
+    def meanwhile(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        """Call it in the background, with a chain's settings, so that they share their traces."""
+        return self._background.submit(self._on, 0, function, *arguments)
 
     def chunks(self, label: str, total: int, size: int) -> Iterator[slice]:
         """Consecutive slices of some work, with progress shown."""
@@ -129,6 +132,8 @@ class Runner:
     def _compute(
         self, program: Program, prepare: Prepare, shared: Any, chains: Sequence[Any]
     ) -> list[PyTree]:
+        if self.vectorised and prepare:
+            return self._compute(program, None, shared, [prepare(shared, c) for c in chains])
         call, count = functools.partial(self._call, program, prepare, shared), len(self.devices)
         places = [divmod(chain, count) for chain in range(len(chains))]
         if not self.vectorised:
@@ -137,14 +142,14 @@ class Runner:
         done = list(self._pool.map(call, batches, range(count)))
         return [jax.tree.map(operator.itemgetter(lane), done[device]) for lane, device in places]
 
-    def _call(
-        self, program: Program, prepare: Prepare, shared: Any, chain: Any, device: int
-    ) -> PyTree:
+    def _call(self, program: Program, prepare: Prepare, shared: Any, chain: Any, on: int) -> PyTree:
+        chain = self._on(on, prepare, shared, chain) if prepare else chain
+        result = self._on(on, compiled(program, self.vectorised), self._models[on], shared, chain)
+        return jax.tree.map(np.asarray, result)
+
+    def _on(self, device: int, function: Callable[..., Any], *arguments: Any) -> Any:
         with jax.enable_x64(True), jax.default_device(self.devices[device]):
-            if prepare is not None:
-                chain = compiled(prepare, self.vectorised)(None, shared, chain)
-            result = compiled(program, self.vectorised)(self._models[device], shared, chain)
-            return jax.tree.map(np.asarray, result)
+            return function(*arguments)
 
 
 @contextlib.contextmanager

@@ -37,10 +37,8 @@ def _disk_cache() -> Iterator[None]:
     if folder is None:
         yield
         return
-    wanted = {
-        "jax_compilation_cache_dir": str(folder),
-        "jax_persistent_cache_min_compile_time_secs": 0.0,
-    }
+    wanted: dict[str, object] = {"jax_compilation_cache_dir": str(folder)}
+    wanted["jax_persistent_cache_min_compile_time_secs"] = 0.0
     restore = {name: before[name] for name in wanted}
     try:
         _configure(wanted)

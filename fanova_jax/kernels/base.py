@@ -334,9 +334,8 @@ class Product(Composite):
         return levels + varying[0].log_spectrum(frequency, log_cell)
 
     def __str__(self) -> str:
-        return " * ".join(
-            f"({part})" if isinstance(part, Sum) else str(part) for part in self.parts
-        )
+        shown = (f"({part})" if isinstance(part, Sum) else str(part) for part in self.parts)
+        return " * ".join(shown)
 
 
 class Separable(Product):

@@ -293,9 +293,8 @@ class Correlated(LevelsKernel):
             self._check_shape(prior.shape(), count)
             is_cholesky = isinstance(prior, dist.LKJCholesky)
             name = "correlation_cholesky" if is_cholesky else "correlation"
-            return CorrelatedLoadings(
-                basis, resolve(name, prior, prior, np.eye(count)), is_cholesky
-            )
+            unknown = resolve(name, prior, prior, np.eye(count))
+            return CorrelatedLoadings(basis, unknown, is_cholesky)
         self._check_shape(np.shape(self.matrix), count)
         if is_traced(self.matrix):
             return CorrelatedLoadings(basis, self.matrix, is_cholesky=False)
@@ -315,9 +314,8 @@ class Correlated(LevelsKernel):
         kept = values > tolerance
         if kept.all():
             # The same root as for a traced matrix, so that white noise means the same in both.
-            return FixedLoadings(
-                np.asarray(CorrelatedLoadings(basis, matrix, is_cholesky=False).matrix())
-            )
+            loadings = CorrelatedLoadings(basis, matrix, is_cholesky=False)
+            return FixedLoadings(np.asarray(loadings.matrix()))
         return FixedLoadings(basis @ vectors[:, kept] * np.sqrt(values[kept]))
 
     @staticmethod

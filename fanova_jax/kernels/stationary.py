@@ -72,9 +72,8 @@ class Stationary(Kernel):
         return type(self.distance) in (Euclidean, Circle)
 
     def is_periodic(self, period: float) -> bool:
-        return type(self.distance) is Circle and math.isclose(
-            self.distance.period, period, rel_tol=1e-12
-        )
+        circle = self.distance
+        return type(circle) is Circle and math.isclose(circle.period, period, rel_tol=1e-12)
 
     @abc.abstractmethod
     def correlation(self, gap: Gap, axes: int) -> Float[Array, "..."]:

@@ -11,24 +11,22 @@ from typing import Any
 import jax
 import numpy as np
 
-from fanova_jax.design.points.inputs import PointData
 from fanova_jax.design.structure import Layout
 from fanova_jax.design.trend import Trend
 from fanova_jax.effects.components import Specification
-from fanova_jax.effects.families import Family, ZeroInflatedPoisson
+from fanova_jax.effects.families import Family
 from fanova_jax.effects.latent.model import Latent
 from fanova_jax.effects.parameters import ParameterSpace
 from fanova_jax.effects.simulation import simulate
 from fanova_jax.errors import GIGABYTE, InputError, check_memory, warn
 from fanova_jax.inference.options import Options, Samples
 from fanova_jax.inference.runtime import computing, find_devices
-from fanova_jax.kernels.parameters import bind, describe
+from fanova_jax.kernels.parameters import describe
 from fanova_jax.models.computation import Computation
 from fanova_jax.models.fit import Fit
 from fanova_jax.posterior.chunks import spread
 from fanova_jax.posterior.diagnostics import verdict
-from fanova_jax.posterior.diagnostics.approximation import coarseness_remarks
-from fanova_jax.posterior.draws import Draws, PointPatterns
+from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.fitted import Fitted
 from fanova_jax.posterior.labelling import Labeller
 from fanova_jax.solvers.base import Solver
@@ -45,7 +43,6 @@ class Model(abc.ABC):
     space: ParameterSpace
     computation: Computation
     labeller: Labeller
-    point_data: PointData | None = None
     notices: tuple[str, ...] = ()
     fit_class: type[Fit] = Fit
     fitted_class: type[Fitted] = Fitted
@@ -163,10 +160,7 @@ class Model(abc.ABC):
         given = self.space.checked(params, also=names)
         with computing():
             y, outputs = simulate(self.spec, self.latent, seed, given, fixed.ravel(), function)
-        if self.point_data is None:
-            table = self.layout.rows.assign(**{self.layout.response: y}).reset_index(drop=True)
-        else:
-            table = self.point_data.scattered(self.layout, y, seed)
+        table = self._table_of(y, seed)
         return (table, self.labeller.truth(outputs)) if truth else table
 
     def __repr__(self) -> str:
@@ -183,16 +177,13 @@ class Model(abc.ABC):
         """A sampler's draws under the user's names, with remarks on how they were computed."""
         computation = computation or self.computation
         draws, outputs = self.labeller.draws(samples, str(self)), samples.outputs
-        (notes, doubts), extras = computation.remarks(draws, outputs), draws.extras
-        if (data := self.point_data) is not None:
-            kernels, sites = self.spec.named_kernels(), self.layout.sites
-            more = coarseness_remarks(outputs, kernels, sites, data.binned.cell_size)
-            notes, doubts, inflation = notes + more[0], doubts + more[1], None
-            if isinstance(self.family, ZeroInflatedPoisson):
-                inflation = np.ones(draws.shape) * bind(self.family, outputs.values).inflation
-            extras = extras | PointPatterns.of(data, self.layout, inflation).extras()
+        notes, doubts = computation.remarks(draws, outputs)
         notes, doubts = [*self.notices, *draws.notes, *notes], [*draws.doubts, *doubts]
-        return dataclasses.replace(draws, notes=tuple(notes), doubts=tuple(doubts), extras=extras)
+        return dataclasses.replace(draws, notes=tuple(notes), doubts=tuple(doubts))
+
+    def _table_of(self, y: np.ndarray, seed: int) -> Any:
+        """Data like the model's own, with this response."""
+        return self.layout.rows.assign(**{self.layout.response: y}).reset_index(drop=True)
 
 
 def _default_draws(bytes_per_draw: float, method: str) -> int:

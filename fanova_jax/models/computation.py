@@ -23,7 +23,7 @@ from fanova_jax.inference.options import Converged, Options, Samples
 from fanova_jax.inference.runtime import computing
 from fanova_jax.kernels.base import Kernel
 from fanova_jax.posterior import inclusion
-from fanova_jax.posterior.checks.statistics import leakage_doubts
+from fanova_jax.posterior.checks.leakage import leakage_doubts
 from fanova_jax.posterior.chunks import spread
 from fanova_jax.posterior.diagnostics import approximation
 from fanova_jax.posterior.diagnostics.approximation import Shifts

@@ -1,25 +1,82 @@
 """Functional ANOVA of replicated point patterns (Riutort-Mayol et al., 2025)."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import shapely
+from scipy.spatial import KDTree
 
 from fanova_jax.design import columns as checked
 from fanova_jax.design.formula import parse_formula
+from fanova_jax.design.points.cells import Tessellation
 from fanova_jax.design.points.inputs import PointData
-from fanova_jax.effects.families import Family, as_family, is_discrete
+from fanova_jax.design.points.patterns import match_rows
+from fanova_jax.effects.families import Family, ZeroInflatedPoisson, as_family, is_discrete
 from fanova_jax.errors import InputError
+from fanova_jax.inference.options import Samples
 from fanova_jax.kernels.base import sphere_radius
 from fanova_jax.kernels.levels import AR1, LevelsKernel
+from fanova_jax.kernels.parameters import bind
 from fanova_jax.models.anova import Anova
-from fanova_jax.models.base import announce
+from fanova_jax.models.base import Model, announce
+from fanova_jax.models.computation import Computation
 from fanova_jax.models.fit import CoxFit
+from fanova_jax.posterior.diagnostics.approximation import coarseness_remarks
+from fanova_jax.posterior.draws import Draws, PointPatterns
 from fanova_jax.solvers.base import Solver
 
 
-class CoxAnova(Anova):
+class PointModel(Model):
+    """A model whose rows count points in cells."""
+
+    point_data: PointData
+
+    def recipe(self) -> dict[str, Any]:
+        return dict(self.point_data.recipe)
+
+    def labelled(self, samples: Samples, computation: Computation | None = None) -> Draws:
+        draws, outputs, inflation = super().labelled(samples, computation), samples.outputs, None
+        kernels, size = self.spec.named_kernels(), self.point_data.binned.cell_size
+        notes, doubts = coarseness_remarks(outputs, kernels, self.layout.sites, size)
+        if isinstance(self.family, ZeroInflatedPoisson):
+            inflation = np.ones(draws.shape) * bind(self.family, outputs.values).inflation
+        extras = draws.extras | self._patterns(inflation).extras()
+        notes, doubts = [*draws.notes, *notes], [*draws.doubts, *doubts]
+        return dataclasses.replace(draws, notes=tuple(notes), doubts=tuple(doubts), extras=extras)
+
+    def _table_of(self, y: np.ndarray, seed: int) -> pd.DataFrame:
+        return self.point_data.scattered(self.layout, y, seed)
+
+    def _patterns(self, inflation: np.ndarray | None) -> PointPatterns:
+        data, layout = self.point_data, self.layout
+        binned, coverage, rows = data.binned, data.coverage, layout.rows.index.to_numpy()
+        keys = [name for name in layout.units if name in binned.points and name != data.marks]
+        gap = np.full((1, len(layout.over)), np.nan)
+        patterns = coverage.row_pattern[rows[checked.first_rows(layout.row_unit)]]
+        windows = [coverage.windows[pattern] for pattern in patterns]
+        texts = {w: w.polygon.wkb_hex for w in dict.fromkeys(windows) if len(layout.over) == 2}
+        cells = None
+        if isinstance(coverage.grid, Tessellation):
+            shapes = coverage.grid.shapes[KDTree(coverage.grid.centres).query(layout.sites)[1]]
+            cells = shapely.to_wkb(shapes, hex=True)
+        return PointPatterns(
+            area=binned.counts["area"].to_numpy()[rows],
+            cell_size=binned.cell_size,
+            outlines=np.concatenate([part for ring in binned.outlines for part in (gap, ring)][1:]),
+            points=np.column_stack([checked.as_days(binned.points[name]) for name in layout.over]),
+            point_unit=match_rows(binned.points, layout.units, keys),
+            bounds=np.array([[window.lower, window.upper] for window in windows]),
+            windows=np.array([texts[window] for window in windows], object) if texts else None,
+            cells=cells,
+            radius=None if binned.radius is None else np.asarray(binned.radius),
+            inflation=inflation,
+        )
+
+
+class CoxAnova(PointModel, Anova):
     """Log-Gaussian Cox processes: log λ(x) = trend + Σ terms(x) + a pattern's level and field.
 
     Points are counted in cells, and a cell's count is Poisson with the mean area · λ.
@@ -47,7 +104,6 @@ class CoxAnova(Anova):
     """
 
     fit_class = CoxFit
-    point_data: PointData
 
     def __init__(
         self,
@@ -101,9 +157,6 @@ class CoxAnova(Anova):
         data.recipe["offset"] = np.asarray(offset, float) if np.ndim(offset) else offset
         self.notices = data.binned.notices
         announce(self.notices)
-
-    def recipe(self) -> dict[str, Any]:
-        return dict(self.point_data.recipe)
 
     def __str__(self) -> str:
         title, _, rest = super().__str__().partition("\n")

@@ -19,8 +19,9 @@ from fanova_jax.errors import InputError
 from fanova_jax.inference.runtime import computing
 from fanova_jax.kernels.base import White, sphere_radius
 from fanova_jax.kernels.parameters import describe
-from fanova_jax.models.base import Model, announce, table_of_lines
+from fanova_jax.models.base import announce, table_of_lines
 from fanova_jax.models.computation import Sampled
+from fanova_jax.models.cox import PointModel
 from fanova_jax.models.fit import JointFit
 from fanova_jax.posterior.multitype.fitted import JointFitted
 from fanova_jax.posterior.multitype.labelling import JointLabeller
@@ -29,7 +30,7 @@ from fanova_jax.solvers.choice import as_solver
 from fanova_jax.solvers.spectral import Spectral
 
 
-class JointCox(Model):
+class JointCox(PointModel):
     """Points of several types, with log λₜ(x) = trendₜ + the link's fields + white noise.
 
     Args:
@@ -54,7 +55,6 @@ class JointCox(Model):
     """
 
     fit_class, fitted_class = JointFit, JointFitted
-    point_data: PointData
     labeller: JointLabeller
 
     def __init__(
@@ -114,9 +114,6 @@ class JointCox(Model):
         self.labeller = JointLabeller(*shared, self.link, context, cell_size[0])
         self.notices = (*data.binned.notices, *notices)
         announce((*self.notices, *layout.notices))
-
-    def recipe(self) -> dict[str, Any]:
-        return dict(self.point_data.recipe)
 
     def __str__(self) -> str:
         (fields, term, noises), layout = JointParts.of(self.spec), self.layout

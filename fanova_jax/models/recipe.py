@@ -17,7 +17,6 @@ from typing import Any
 import numpy as np
 
 import fanova_jax
-from fanova_jax.design.points.windows import is_geojson
 from fanova_jax.errors import FanovaWarning, InputError
 from fanova_jax.posterior.storage.packing import Builders, Packed, Parts, pack, unpack
 
@@ -99,6 +98,8 @@ def _model_class(name: str) -> type | None:
 
 
 def _names_a_file(arguments: dict[str, Any]) -> bool:
+    from fanova_jax.design.points.windows import is_geojson
+
     given = [arguments.get(name) for name in _TABLES]
     if isinstance(window := arguments.get("window"), Mapping) and not is_geojson(window):
         given += window.values()

@@ -190,9 +190,8 @@ def _signs(values: Sample, level: float, prob: float) -> Int[np.ndarray, "1 entr
         doubt[part] = np.where(possible, _doubt(failures, total, squares, count), np.inf)
         draw, entry = np.nonzero(wrong & possible)
         value = block[draw, entry]
-        others = _doubt(
-            failures[entry] - 1, total[entry] - value, squares[entry] - value**2, count - 1
-        )
+        without = failures[entry] - 1, total[entry] - value, squares[entry] - value**2
+        others = _doubt(*without, count - 1)
         np.minimum.at(first_failure, draw, others)
     limit = np.sort(first_failure)[min(allowed, count - 1)]
     return (signs * (doubt < limit))[None]

@@ -5,15 +5,9 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import shapely
 import xarray as xr
 from jaxtyping import Float, Int, Shaped
-from scipy.spatial import KDTree
 
-from fanova_jax.design.columns import as_days, first_rows
-from fanova_jax.design.points.cells import Tessellation
-from fanova_jax.design.points.inputs import PointData
-from fanova_jax.design.points.patterns import match_rows
 from fanova_jax.design.structure import Layout
 
 
@@ -40,32 +34,6 @@ class PointPatterns(NamedTuple):
     cells: Shaped[np.ndarray, " site"] | None = None
     radius: Float[np.ndarray, ""] | None = None
     inflation: Float[np.ndarray, "chain draw"] | None = None
-
-    @classmethod
-    def of(cls, data: PointData, layout: Layout, inflation: np.ndarray | None) -> "PointPatterns":
-        """The layout's rows are indexed as the table of counts is."""
-        binned, coverage, rows = data.binned, data.coverage, layout.rows.index.to_numpy()
-        keys = [name for name in layout.units if name in binned.points and name != data.marks]
-        gap = np.full((1, len(layout.over)), np.nan)
-        patterns = coverage.row_pattern[rows[first_rows(layout.row_unit)]]
-        windows = [coverage.windows[pattern] for pattern in patterns]
-        texts = {w: w.polygon.wkb_hex for w in dict.fromkeys(windows) if len(layout.over) == 2}
-        cells = None
-        if isinstance(coverage.grid, Tessellation):
-            shapes = coverage.grid.shapes[KDTree(coverage.grid.centres).query(layout.sites)[1]]
-            cells = shapely.to_wkb(shapes, hex=True)
-        return cls(
-            area=binned.counts["area"].to_numpy()[rows],
-            cell_size=binned.cell_size,
-            outlines=np.concatenate([part for ring in binned.outlines for part in (gap, ring)][1:]),
-            points=np.column_stack([as_days(binned.points[name]) for name in layout.over]),
-            point_unit=match_rows(binned.points, layout.units, keys),
-            bounds=np.array([[window.lower, window.upper] for window in windows]),
-            windows=np.array([texts[window] for window in windows], object) if texts else None,
-            cells=cells,
-            radius=None if binned.radius is None else np.asarray(binned.radius),
-            inflation=inflation,
-        )
 
     def extras(self) -> dict[str, xr.DataArray]:
         dims = "row,axis,vertex axis,point axis,point,unit end axis,unit,site,,chain draw"

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
-import scipy.stats
+import scipy  # which loads its slow `stats` on first use
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 from scipy.special import logsumexp, ndtr, softmax

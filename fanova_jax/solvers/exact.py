@@ -151,9 +151,8 @@ def cheapest_splitting(weights: Sequence[np.ndarray]) -> Splitting:
     basis, sizes = generic_eigenvectors(terms), np.linalg.eigvalsh(residual)
     usual = sizes[np.bincount(equal_rows(sizes[:, None])).argmax()]
     shares = [np.maximum(np.diag(basis.T @ term @ basis), 0) for term in terms]
-    options.append(
-        _splitting(weights, basis, np.column_stack([*shares, np.full(len(basis), usual)]))
-    )
+    with_usual = np.column_stack([*shares, np.full(len(basis), usual)])
+    options.append(_splitting(weights, basis, with_usual))
     return min(options, key=lambda option: option.flops(1))
 
 

@@ -68,9 +68,8 @@ def earlier_neighbours(ordered: Points, count: int) -> Int[np.ndarray, "site nei
             earlier = nearest < pending[:, None]
             rank = earlier.cumsum(axis=1)
             done = rank[:, -1] >= count
-            found[pending[done]] = nearest[done][(earlier & (rank <= count))[done]].reshape(
-                -1, count
-            )
+            wanted = (earlier & (rank <= count))[done]
+            found[pending[done]] = nearest[done][wanted].reshape(-1, count)
             pending, asked = pending[~done], 2 * asked
         start = stop
     return found

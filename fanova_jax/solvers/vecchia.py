@@ -454,9 +454,8 @@ class VecchiaPlan(Plan):
             weight[:, :, None] * self.pairs.distinct(kernel)[None, None]
             for kernel, weight in zip(kernels, weights, strict=True)
         )
-        return VecchiaFactorisation(
-            self.sites, self.members, self._rows(jnp.asarray(distinct), 0.0)
-        )
+        factor_rows = self._rows(jnp.asarray(distinct), 0.0)
+        return VecchiaFactorisation(self.sites, self.members, factor_rows)
 
     def square_root(self, kernel: Kernel) -> VecchiaRoot:
         distinct = self.pairs.distinct(kernel)

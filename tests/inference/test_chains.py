@@ -61,3 +61,18 @@ def test_each_step_of_each_chain_has_its_own_noise_whatever_the_chunks():
 def test_a_divergence_that_thinning_hides_is_still_told(step, hidden):
     kept, _, doubts, _ = sample(5, 2, None, diverge_at=step)
     assert bool(doubts) == hidden != kept.stats["diverging"].any()
+
+
+def test_the_driver_takes_the_steps_that_a_plain_loop_on_the_same_keys_takes():
+    class Doubling(Counting):
+        def moves(self, noise):
+            return 2 * noise
+
+    with computing(), Runner(np.asarray(-1), Options(chains=1, progress=False)) as runner:
+        chains = Chains(runner, sampler := Doubling(), [np.asarray(0)], 4)
+        driven, state = chains.run(6, "").stats["noise"][0], sampler.init(-1, 0)
+        for step, expected in enumerate(driven):
+            key = jax.random.wrap_key_data(chains.keys[0] + np.array([0, step], np.uint32))
+            state, info = sampler.step(-1, key, state)
+            np.testing.assert_allclose(info.stats["noise"], expected, rtol=1e-12)
+    assert state.position == chains.positions[0] == 6

@@ -104,6 +104,12 @@ def test_reading_results_needs_no_slow_import(draws, tmp_path):
     assert "xarray" in modules and not modules & {"jax", "arviz", "matplotlib", "scipy.stats"}
 
 
+def test_a_model_of_curves_needs_no_slow_import_and_leaves_the_collector_on():
+    code = "import gc, sys, fanova_jax as fj; fj.Anova; assert gc.isenabled(); print(*sys.modules)"
+    modules = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+    assert "jax" in modules and not modules & {"shapely", "arviz", "matplotlib", "scipy.stats"}
+
+
 @pytest.mark.parametrize(
     ("name", "given", "passed"),
     [

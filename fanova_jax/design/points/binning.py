@@ -11,9 +11,9 @@ from scipy.spatial import KDTree
 
 from fanova_jax.design import columns as checked
 from fanova_jax.design.columns import group_rows
-from fanova_jax.design.points.cells import Clipped, Grid, Tessellation, make_grid
+from fanova_jax.design.points.cells import Clipped, Grid, Tessellation, areas_on_sphere, make_grid
 from fanova_jax.design.points.covariates import Surface
-from fanova_jax.design.points.geography import area_notices, areas_on_sphere, check_longitude_first
+from fanova_jax.design.points.geography import area_notices, check_longitude_first
 from fanova_jax.design.points.patterns import Patterns, find_patterns, frame_notices, match_rows
 from fanova_jax.design.points.windows import read_window
 from fanova_jax.design.tables.reading import read_table

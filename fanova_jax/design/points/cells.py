@@ -103,9 +103,8 @@ class Tessellation:
 
     def __init__(self, shapes: list[Any], regions: list[Window]) -> None:
         check_limit("sites", len(shapes), "The grid", "Use fewer polygons.")
-        given = np.array(
-            [windows.checked_polygon(s, f"Polygon {i} of `grid`") for i, s in enumerate(shapes)]
-        )
+        names = [f"Polygon {index} of `grid`" for index in range(len(shapes))]
+        given = np.array(list(map(windows.checked_polygon, shapes, names)))
         first, second = shapely.STRtree(given).query(given, predicate="intersects")
         first, second = first[first < second], second[first < second]
         shared = shapely.area(shapely.intersection(given[first], given[second]))
@@ -194,3 +193,26 @@ def voronoi_cells(seeds: Any, window: Any) -> list[Any]:
 
 def _product(axes: list[np.ndarray]) -> Float[np.ndarray, "cell axis"]:
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+
+def areas_on_sphere(cells: Clipped, radius: float) -> Float[np.ndarray, " cell"]:
+    """R² ∬ cos(latitude) over each cell, whose edges are straight in degrees."""
+    if (reach := np.abs([cells.lower[:, 1], cells.upper[:, 1]]).max()) > 90 + 1e-9:
+        raise InputError(
+            f"The window reaches a latitude of {reach:g}, beyond ±90. Give `over` and the window "
+            "as longitude and then latitude, in degrees."
+        )
+    (west, south), (east, north) = np.radians(cells.lower.T), np.radians(cells.upper.T)
+    areas = (east - west) * 2 * np.cos((north + south) / 2) * np.sin((north - south) / 2)
+    for index in np.flatnonzero(~shapely.is_missing(cells.shapes)):
+        parts = shapely.get_parts(shapely.orient_polygons(cells.shapes[index]))
+        areas[index] = sum(map(_enclosed, shapely.get_rings(parts)))
+    return radius**2 * areas
+
+
+def _enclosed(ring: shapely.LinearRing) -> float:
+    """−∮ sin(latitude) d(longitude), by Green's theorem; negative for a hole."""
+    longitude, latitude = np.radians(shapely.get_coordinates(ring)).T
+    middle, step = (latitude[1:] + latitude[:-1]) / 2, np.diff(latitude)
+    mean_sine = np.sin(middle) * np.sinc(step / (2 * np.pi))
+    return float(-np.diff(longitude) @ (mean_sine - mean_sine[0]))

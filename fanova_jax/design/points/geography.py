@@ -1,13 +1,11 @@
-"""Longitude and latitude: which column is which, and true areas on the globe."""
+"""Longitude and latitude: which column is which, and when to mind the globe."""
 
 import re
 from collections.abc import Sequence
 
 import numpy as np
-import shapely
 from jaxtyping import Float
 
-from fanova_jax.design.points.cells import Clipped
 from fanova_jax.errors import InputError
 
 _LATITUDE = re.compile(r"latitude|(?<![a-z])[a-z]?lats?(?![a-z])")
@@ -34,29 +32,6 @@ def check_longitude_first(over: Sequence[str]) -> None:
             f"The sphere takes longitude first, but {over[0]!r} comes before {over[1]!r}. Write "
             f"over=[{over[1]!r}, {over[0]!r}], and give any window and grid in that order too."
         )
-
-
-def areas_on_sphere(cells: Clipped, radius: float) -> Float[np.ndarray, " cell"]:
-    """R² ∬ cos(latitude) over each cell, whose edges are straight in degrees."""
-    if (reach := np.abs([cells.lower[:, 1], cells.upper[:, 1]]).max()) > 90 + 1e-9:
-        raise InputError(
-            f"The window reaches a latitude of {reach:g}, beyond ±90. Give `over` and the window "
-            "as longitude and then latitude, in degrees."
-        )
-    (west, south), (east, north) = np.radians(cells.lower.T), np.radians(cells.upper.T)
-    areas = (east - west) * 2 * np.cos((north + south) / 2) * np.sin((north - south) / 2)
-    for index in np.flatnonzero(~shapely.is_missing(cells.shapes)):
-        parts = shapely.get_parts(shapely.orient_polygons(cells.shapes[index]))
-        areas[index] = sum(map(_enclosed, shapely.get_rings(parts)))
-    return radius**2 * areas
-
-
-def _enclosed(ring: shapely.LinearRing) -> float:
-    """−∮ sin(latitude) d(longitude), by Green's theorem; negative for a hole."""
-    longitude, latitude = np.radians(shapely.get_coordinates(ring)).T
-    middle, step = (latitude[1:] + latitude[:-1]) / 2, np.diff(latitude)
-    mean_sine = np.sin(middle) * np.sinc(step / (2 * np.pi))
-    return float(-np.diff(longitude) @ (mean_sine - mean_sine[0]))
 
 
 def area_notices(

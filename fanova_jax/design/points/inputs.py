@@ -37,13 +37,7 @@ class Coverage:
 
     @classmethod
     def of(
-        cls,
-        counts: pd.DataFrame,
-        over: Names,
-        by: Names,
-        unit: Names,
-        window: Any,
-        grid: Any,
+        cls, counts: pd.DataFrame, over: Names, by: Names, unit: Names, window: Any, grid: Any
     ) -> "Coverage":
         """From a table that `bin_points` made, and the arguments that it was given."""
         keys = list(dict.fromkeys([*by, *unit]))
@@ -75,9 +69,8 @@ def scatter_points(
     places = random.uniform(cells.lower[cell], cells.upper[cell])
     ends = np.cumsum(counts)
     for cut in np.flatnonzero(~shapely.is_missing(cells.shapes) & (counts > 0)):
-        places[ends[cut] - counts[cut] : ends[cut]] = _in_polygon(
-            cells.shapes[cut], counts[cut], random
-        )
+        inside = slice(ends[cut] - counts[cut], ends[cut])
+        places[inside] = _in_polygon(cells.shapes[cut], counts[cut], random)
     if on_sphere:
         # A place is kept in proportion to the length of its parallel, and else drawn again.
         widest = np.clip(0, cells.lower[cell, 1], cells.upper[cell, 1])

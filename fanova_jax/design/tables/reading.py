@@ -241,9 +241,8 @@ def _from_memory(source: Any) -> pd.DataFrame:
     if library == "xarray" and hasattr(source, "to_dataframe"):
         return _from_xarray(source)
     if library == "polars" and hasattr(source, "lazy"):
-        return pd.DataFrame(
-            {series.name: _from_polars(series) for series in source.lazy().collect()}
-        )
+        collected = source.lazy().collect()
+        return pd.DataFrame({series.name: _from_polars(series) for series in collected})
     if isinstance(source, Mapping) or getattr(getattr(source, "dtype", None), "names", None):
         try:
             return pd.DataFrame(source)

@@ -216,14 +216,12 @@ def with_serial_dates(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame
     for name in names:
         if checked.column(table, name).dtype.kind == "M":
             continue
-        serials = pd.Series(
-            checked.numbers(table, name, allow_missing=True), table.index, name=name
-        )
+        serial_numbers = checked.numbers(table, name, allow_missing=True)
+        serials = pd.Series(serial_numbers, table.index, name=name)
         # Spreadsheets count a 29 February 1900, and so disagree on the days before it.
         beyond = ((serials < 61) | (serials > 2_958_465)).to_numpy()
-        checked.refuse(
-            serials, beyond, "a number that is no date", "Leave the column out of `dates`."
-        )
+        remedy = "Leave the column out of `dates`."
+        checked.refuse(serials, beyond, "a number that is no date", remedy)
         table = table.copy(deep=False)
         table[checked.find_column(table.columns, name)] = _from_serial(serials).array
     return table

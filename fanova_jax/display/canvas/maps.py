@@ -14,14 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from fanova_jax.display.canvas import style
-from fanova_jax.display.canvas.panels import (
-    Domain,
-    Key,
-    Panel,
-    Scale,
-    Values,
-    shared_limits,
-)
+from fanova_jax.display.canvas.panels import Domain, Key, Panel, Scale, Values, shared_limits
 from fanova_jax.display.canvas.rasters import Overlay, Raster, make_atlas
 from fanova_jax.display.canvas.sheet import Arrangement, balanced_columns, new_sheet
 

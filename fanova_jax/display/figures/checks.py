@@ -46,9 +46,8 @@ def plot_checks(envelopes: Sequence[Envelope]) -> Figure:
             ax.xaxis.set_major_formatter(style.PlainNumbers())
             ax.set_xlim(check.x.min(), check.x.max())
         else:
-            style.mark_axis(
-                ax.xaxis, grid.width, dated=check.axis == "dates", whole=check.axis == "counts"
-            )
+            dated, whole = check.axis == "dates", check.axis == "counts"
+            style.mark_axis(ax.xaxis, grid.width, dated=dated, whole=whole)
         style.mark_axis(ax.yaxis, grid.height)
         label = style.wrap(check.xlabel, grid.width, 9, 1)
         ax.set_xlabel(label, **style.lettering(label, color=style.MUTED))

@@ -95,9 +95,8 @@ def plot_contrast(
     summary = with_truth(summary, fit, truth, answer)
     most = selection.most_panels(domain, 1 + 4 * limits + (truth is not None), most)
     choice = selection.largest(summary["estimate"], select, most)
-    panels = selection.to_panels(
-        summary, choice, Scale(f"difference in {link_name(fit)}", "signed")
-    )
+    scale = Scale(f"difference in {link_name(fit)}", "signed")
+    panels = selection.to_panels(summary, choice, scale)
     title = f"{factor}: {level_label(a)} minus {level_label(b)}"
     return show(fit, title, panels, domain, Key(prob=prob), choice)
 

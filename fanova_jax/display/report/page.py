@@ -372,9 +372,7 @@ def _marks(fit: Posterior) -> Iterator[Block]:
     )
     yield Chart(
         lambda: effects.plot_effects(
-            Posterior(with_marks(fit.draws)),
-            _factor_terms(fit) or "mean",
-            most=_most(fit),
+            Posterior(with_marks(fit.draws)), _factor_terms(fit) or "mean", most=_most(fit)
         ),
         f"The spatial part summed with that of {name}, at the values that were observed.",
     )

@@ -208,9 +208,8 @@ def _gram_with_missing(
     impulses = jax.nn.one_hot(missing.sites, sites)
     if fields > 1:
         spread = loadings[..., missing.unit].transpose(2, 0, 1)[..., None]
-        return factor.gram(
-            jnp.concatenate([spread * impulses[missing.site][:, None, None], columns])
-        )
+        gaps = spread * impulses[missing.site][:, None, None]
+        return factor.gram(jnp.concatenate([gaps, columns]))
     # Independent contrasts share C⁻¹, so one solve for each site serves all its missing values.
     inverse, across = factor.solve(impulses[:, None])[:, 0], loadings[:, 0]
     precision = (across.T @ across)[missing.unit][:, missing.unit]

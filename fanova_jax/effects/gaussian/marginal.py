@@ -106,9 +106,8 @@ class Marginal(Density):
 
 
 def _prior_root(spec: Specification) -> Float[Array, "column white"]:
-    roots = [
-        jnp.kron(s.loadings.matrix(), s.plan.square_root(s.kernel).lower) for s in spec.smooths
-    ]
+    pairs = [(s.loadings.matrix(), s.plan.square_root(s.kernel).lower) for s in spec.smooths]
+    roots = [jnp.kron(across, along) for across, along in pairs]
     return block_diag(jnp.eye(len(spec.trend.centre)), *roots)
 
 

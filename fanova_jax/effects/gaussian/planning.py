@@ -94,9 +94,8 @@ def _by_contrasts(
     solves = min(missing, sites) * systems + (missing * coupled**2 if coupled > 1 else 0) + units
     flops = costs[0] + solves * costs[2] + float(missing) ** 3 + 10 * systems * float(missing) ** 2
     arrays = 4 * _columns(spec) * units * sites + 3 * systems * missing**2 + 4 * solves * sites
-    design = (
-        "contrasts of a balanced design" if coupled == 1 else "sufficient statistics of the cells"
-    )
+    balanced = "contrasts of a balanced design"
+    design = balanced if coupled == 1 else "sufficient statistics of the cells"
     note = f", with {missing:,} missing values integrated out" if missing else ""
     return Candidate(
         f"{words}, on {design}{note}",
@@ -117,9 +116,8 @@ def _exact_contrasts(spec: Specification, case: Specification, reduced: Reductio
     if sites >= 32 and exact.is_even_circle(spec.sites, kernels):
         flops = SET_UP_FLOPS * systems + sites * sum(group.fields**3 for group in groups)
         words = "exact, by the FFT round an evenly divided circle"
-        return candidate(
-            words, (flops, 0, 100 * sites), lambda: exact.CirculantPlan.of(spec.sites, kernels)
-        )
+        by_fft = flops, 0.0, 100.0 * sites
+        return candidate(words, by_fft, lambda: exact.CirculantPlan.of(spec.sites, kernels))
     if axes and all(_is_kronecker(group, kernels) for group in groups):
         flops = systems * (SET_UP_FLOPS + 20 * sum(len(axis) ** 3 for axis in axes))
         costs = flops, 200.0 * max(map(len, axes)) ** 2, 4 * sites * sum(map(len, axes))
@@ -133,9 +131,8 @@ def _exact_contrasts(spec: Specification, case: Specification, reduced: Reductio
     entries = [float(group.fields * sites) ** 2 for group in groups]
     splittings = {}
     if not free_parameters([[term.loadings for term in spec.terms], spec.replicates]):
-        covariance = reduction.least_squares(
-            reduced.basis, case.replicates, reduced.basis
-        ).covariance
+        basis = reduced.basis
+        covariance = reduction.least_squares(basis, case.replicates, basis).covariance
         for index, group in enumerate(groups):
             if group.fields > 1:
                 splitting = exact.cheapest_splitting(reduced.weights(case, group, covariance))
@@ -145,10 +142,8 @@ def _exact_contrasts(spec: Specification, case: Specification, reduced: Reductio
 
     def plans() -> list[Plan]:
         dense = Exact().prepare(spec.sites, kernels)
-        return [
-            exact.LowRankPlan(dense, splittings[i]) if i in splittings else dense
-            for i in range(systems)
-        ]
+        low_rank = {i: exact.LowRankPlan(dense, splitting) for i, splitting in splittings.items()}
+        return [low_rank.get(index, dense) for index in range(systems)]
 
     words = "exact, by Cholesky factors" + (" and a low-rank correction" if splittings else "")
     dense_costs = sum(each), 8.0 * (6 * sum(entries) + 12 * sites**2), float(sites) ** 2

@@ -167,6 +167,5 @@ def reduce_design(cases: list[Specification]) -> Reduction:
         groups.append(Group(len(order), copies, fields, read))
         order += members
     rotation = rotation[:, order]
-    return Reduction(
-        (span @ rotation)[cell], tuple(rotation.T @ p for p in projections), tuple(groups)
-    )
+    turned = tuple(rotation.T @ projection for projection in projections)
+    return Reduction((span @ rotation)[cell], turned, tuple(groups))

@@ -188,9 +188,8 @@ def _constants_and_noise(
         return
     patterns, each = len(context.counts), np.eye(len(context.types))
     kinds, positions = np.arange(len(each)).repeat(patterns), chosen * len(trend.names)
-    yield Intercept.of(
-        components.INTERCEPT + suffix, each[:, chosen], kinds, positions, COEFFICIENT_SPREAD
-    )
+    label = components.INTERCEPT + suffix
+    yield Intercept.of(label, each[:, chosen], kinds, positions, COEFFICIENT_SPREAD)
     if patterns > 1 and (level := context.named.get(UNIT, Constant())):
         kernel = qualify(level.resolved(context.sites, 1.0), UNIT)
         loadings = FixedLoadings(np.kron(each[:, chosen], np.eye(patterns)))

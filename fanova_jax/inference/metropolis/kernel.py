@@ -20,7 +20,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from fanova_jax.compiling import stable_jit
@@ -71,9 +70,9 @@ class Shear(NamedTuple):
         return xp.where(self.as_variance[lead], variance, standard)
 
     def bend(self, error: Float[AnyArray, "... entry"]) -> Float[AnyArray, "... entry"]:
-        features = self.features(error)
-        half = namespace(error).tensordot(features, self.quadratic, axes=(-1, 2))
-        return (half * features[..., None, :]).sum(axis=-1) + features @ self.linear.T
+        xp, features = namespace(error), self.features(error)
+        half = xp.tensordot(features, self.quadratic, axes=(-1, 2))
+        return xp.einsum("...ij,...j->...i", half, features) + features @ self.linear.T
 
 
 class Proposal(NamedTuple):
@@ -87,36 +86,49 @@ class Proposal(NamedTuple):
     roots: Float[AnyArray, "component entry entry"]
     whiteners: Float[AnyArray, "component entry entry"]
 
-    def log_density(self, block: Int[Array, ""], error: Float[Array, " entry"]) -> Float[Array, ""]:
+    def log_density(self, block: Int[AnyArray, "..."], error: AnyArray) -> Float[AnyArray, "..."]:
         """Of a block's error, up to a constant."""
-        mask = jnp.asarray(self.masks)[block].astype(float)
-        flat = jnp.stack([*[error - self.shear.bend(error)] * (COMPONENTS - 1), error])
-        squares = jnp.square(jnp.einsum("kij,kj->ki", self.whiteners, flat - self.means)) @ mask
-        volume = jnp.log(jnp.diagonal(self.whiteners, axis1=1, axis2=2)) @ mask
-        tails = (FREEDOM + mask.sum()) / 2 * jnp.log1p(squares / FREEDOM)
-        return jax.nn.logsumexp(jnp.asarray(self.log_weights)[block] + volume - tails)
+        xp, special = _libraries(error)
+        mask, lead = xp.asarray(self.masks)[block].astype(float), (None,) * (error.ndim - 1)
+        flat = [*[error - self.shear.bend(error)] * (COMPONENTS - 1), error]
+        away = xp.stack(flat, axis=-2) - self.means[lead]
+        white = xp.einsum("kij,...kj->...ki", self.whiteners, away, optimize=True)
+        squares = xp.einsum("...ki,...i->...k", white**2, mask)
+        volume = mask @ xp.log(xp.diagonal(self.whiteners, axis1=1, axis2=2)).T
+        tails = (FREEDOM + mask.sum(axis=-1, keepdims=True)) / 2 * xp.log1p(squares / FREEDOM)
+        return special.logsumexp(xp.asarray(self.log_weights)[block] + volume - tails, axis=-1)
 
-    def move(self, block: Array, share: Array, step_size: Array, normal: Array) -> Move:
-        """An independence move with the probability `share`, and else a random-walk one.
+    def move(self, block: AnyArray, share: AnyArray, step_size: AnyArray, normal: AnyArray) -> Move:
+        """Independence moves with the probability `share`, and else random-walk ones.
 
-        The step's size is in units of the error's spread. All its chances come from `normal`, which
-        has FREEDOM + 3 more entries than θ, since each further kind of draw takes long to compile.
+        A step's size is in units of the error's spread. A move's chances all come from its row of
+        `normal`, which has FREEDOM + 3 more entries than θ.
         """
-        white, squares = jnp.split(normal[3:], [len(normal) - FREEDOM - 3])
-        kind, pick, uniform = ndtr(normal[:3])
-        component = (jnp.exp(self.log_weights[block]).cumsum()[:-1] < pick).sum()
-        student = white / jnp.sqrt(squares @ squares / FREEDOM)
-        flat = self.means[component] + self.roots[component] @ student
+        xp, special = _libraries(normal)
+        white, squares = xp.split(normal[..., 3:], [self.masks.shape[1]], axis=-1)
+        kind, pick, uniform = xp.moveaxis(special.ndtr(normal[..., :3]), -1, 0)
+        component = (xp.exp(self.log_weights[block]).cumsum(-1)[..., :-1] < pick[..., None]).sum(-1)
+        student = white / xp.sqrt((squares**2).mean(axis=-1, keepdims=True))
+        flat = self.means[component] + xp.einsum("...ij,...j->...i", self.roots[component], student)
 
-        def unshear(_: int, error: Array) -> Array:
+        def unshear(_: int, error: AnyArray) -> AnyArray:
             """Each pass undoes the shear for one more rank."""
-            return flat + self.shear.bend(error) * (component < COMPONENTS - 1)
+            return flat + self.shear.bend(error) * (component < COMPONENTS - 1)[..., None]
 
-        error = jax.lax.fori_loop(1, self.masks.sum(axis=1).max(), unshear, flat)
-        independence, step = kind <= share, self.roots[-1] @ white * step_size / WIDENING
-        threshold = jnp.log(uniform) + jnp.where(independence, self.log_density(block, error), 0.0)
-        shift = jnp.where(independence, error, step) * self.masks[block]
+        loop = _in_python if xp is np else jax.lax.fori_loop
+        error = loop(1, self.masks.sum(axis=1).max(), unshear, flat)
+        independence, step = kind <= share, white @ self.roots[-1].T * step_size[..., None]
+        threshold = xp.log(uniform) + xp.where(independence, self.log_density(block, error), 0.0)
+        shift = xp.where(independence[..., None], error, step / WIDENING) * self.masks[block]
         return Move(block, independence, shift, threshold)
+
+
+def _in_python(first: int, stop: int, body: Any, value: Any) -> Any:
+    return functools.reduce(lambda value, index: body(index, value), range(first, stop), value)
+
+
+def _libraries(array: AnyArray) -> tuple[Any, Any]:
+    return (np, scipy.special) if namespace(array) is np else (jnp, jax.scipy.special)
 
 
 def skewness(draws: Float[np.ndarray, "draw ..."]) -> Float[np.ndarray, "..."]:
@@ -189,9 +201,8 @@ def _fitted_shear(errors: Float[np.ndarray, "draw entry"], effective: float) -> 
         first, second = np.array(list(itertools.combinations_with_replacement(order[:rank], 2))).T
         linear = np.column_stack([np.ones(len(errors)), errors[:, order[:rank]]])
         scales = order[:rank][shear.as_variance[order[:rank]]]
-        both = np.column_stack(
-            [linear, features[:, scales], features[:, first] * features[:, second]]
-        )
+        products = features[:, first] * features[:, second]
+        both = np.column_stack([linear, features[:, scales], products])
         if effective < 4 * both.shape[1]:
             break
         fits = [np.linalg.lstsq(x, errors[:, entry])[0] for x in (linear, both)]
@@ -279,19 +290,22 @@ class Metropolis(Sampler):
         pieces = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
         return State(position, jnp.full((), -jnp.inf, position.dtype), pieces)
 
-    def noise(self, key: PRNGKeyArray) -> Move:
-        shape = len(self.blocks), self.proposal.masks.shape[1] + FREEDOM + 3
-        normal, sizes = jax.random.normal(key, shape), self.step_sizes[self.blocks]
-        return jax.vmap(self.proposal.move)(self.blocks, self.independence, sizes, normal)
+    def noise(self, key: PRNGKeyArray) -> Float[Array, "move normal"]:
+        return jax.random.normal(key, (len(self.blocks), len(self.proposal.means.T) + FREEDOM + 3))
+
+    def moves(self, noise: Float[AnyArray, "... move normal"]) -> Move:
+        settings = self.blocks, self.independence, self.step_sizes[self.blocks]
+        each = [namespace(noise).broadcast_to(array, noise.shape[:-1]) for array in settings]
+        return self.proposal.move(each[0], each[1], each[2], noise)
 
     def transition(
-        self, model: Density, state: State, noise: Move, latent: Any = None
+        self, model: Density, state: State, moves: Move, latent: Any = None
     ) -> tuple[State, Info]:
         """`latent` holds any latent variables that the density reads."""
         evaluation = Move(np.asarray(EVERYTHING), np.False_, np.zeros(()), np.asarray(-np.inf))
 
         def one(index: Array, carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
-            move = jax.tree.map(lambda x, xs: jnp.where(index < 0, x, xs[index]), evaluation, noise)
+            move = jax.tree.map(lambda x, xs: jnp.where(index < 0, x, xs[index]), evaluation, moves)
             state, accepted, proposed = self._move(model, carry[0], move, latent)
             return state, carry[1].at[index].set(accepted), carry[2].at[index].set(proposed)
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from fanova_jax.errors import InputError
-from fanova_jax.inference.chains import Info, advance
+from fanova_jax.inference.chains import Info, advance, draw_moves
 from fanova_jax.inference.metropolis.kernel import EVERYTHING, Metropolis, Move
 from fanova_jax.inference.runner import Runner, progress_bar, stacked
 
@@ -48,6 +48,11 @@ class Probe:
         position = np.zeros(self.masks.shape[1])
         chain = position, self._moves(0, position[None], 0.0)
         self.runner.warm(advance, (self.sampler, np.asarray(0)), chain)
+
+    def warm_noise(self) -> None:
+        """The sampler's other program compiles for free while tracing leaves a core idle."""
+        keys = np.zeros((self.sampler.length, 2), np.uint32)
+        self.runner.meanwhile(draw_moves, (self.sampler, np.asarray(0)), (None, keys))
 
     def try_shifts(
         self, position: np.ndarray, block: int, shifts: Shifts, threshold: float

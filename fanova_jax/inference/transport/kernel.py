@@ -126,15 +126,15 @@ class TransportSampler(Sampler):
         """The Metropolis moves, and for each trajectory its momentum and three uniform numbers."""
         first, second = jax.random.split(key)
         normal = jax.random.normal(first, (2, 3 + len(self.warp.centre) + len(self.shift)))
-        moves = self.metropolis.noise(second) if self.metropolis else None
+        moves = self.metropolis.moves(self.metropolis.noise(second)) if self.metropolis else None
         return moves, normal[:, 3:], ndtr(normal[:, :3])
 
-    def transition(self, model: Transported, state: State, noise: Any) -> tuple[State, Info]:
-        (theta, z), (moves, momentum, uniforms) = state.position, noise
+    def transition(self, model: Transported, state: State, moves: Any) -> tuple[State, Info]:
+        (theta, z), (sweep, momentum, uniforms) = state.position, moves
         info = Info(theta, {})
         if self.metropolis:
             state = state._replace(position=theta)
-            state, info = self.metropolis.transition(model, state, moves, model.split(z))
+            state, info = self.metropolis.transition(model, state, sweep, model.split(z))
         # A long trajectory for the soft directions, then a quarter turn, which renews the rest.
         jitter = uniforms[:, 1] - 0.5
         durations = jnp.stack([self.duration * (1 + jitter[0]), np.pi / 2 + jitter[1] / 2])

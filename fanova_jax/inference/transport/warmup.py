@@ -46,10 +46,10 @@ class Adapting(Sampler):
     def noise(self, key: PRNGKeyArray) -> Any:
         return self.kernel.noise(key)
 
-    def transition(self, model: Transported, state: State, noise: Any) -> tuple[State, Info]:
+    def transition(self, model: Transported, state: State, moves: Any) -> tuple[State, Info]:
         position, log_step, age, moments = state.position
         kernel = dataclasses.replace(self.kernel, step_size=jnp.exp(log_step), retry=jnp.isinf(age))
-        state, info = kernel.transition(model, state._replace(position=position), noise)
+        state, info = kernel.transition(model, state._replace(position=position), moves)
         log_step += 1.5 / jnp.sqrt(age) * (info.stats["acceptance_rate"] - TARGET_ACCEPTANCE)
         z, (in_theta, g) = state.position[1], info.gradients
         moments += jnp.where(jnp.isnan(g[0]), 0.0, jnp.stack([z**0, z, z**2, g, g**2]))

@@ -9,8 +9,7 @@ import shapely
 from jaxtyping import Float
 from scipy.spatial import KDTree
 
-from fanova_jax.design.points.cells import Clipped
-from fanova_jax.design.points.geography import areas_on_sphere
+from fanova_jax.design.points.cells import Clipped, areas_on_sphere
 from fanova_jax.design.points.inputs import scatter_points
 from fanova_jax.kernels.distances import Euclidean, Sphere
 from fanova_jax.posterior.checks.envelopes import Envelope, p_value

@@ -1,15 +1,9 @@
-"""Checks of a model against its data, each with what to try next.
-
-A kernel has one scale and one length. Where an effect has both a broad shape and fine detail, the
-posterior can spend them on the detail and call the shape chance. The chains then converge on a
-wrong answer, and the sign of it is residual curves that differ between the term's levels.
-"""
+"""Checks of a model against its data, each with what to try next."""
 
 from typing import Any, cast
 
 import jax
 import numpy as np
-import scipy.special
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 from scipy.special import expit
@@ -17,7 +11,6 @@ from scipy.special import expit
 from fanova_jax.effects.batched import Stacked, loading_matrices
 from fanova_jax.effects.components import Specification
 from fanova_jax.effects.families import draw_observations, is_discrete
-from fanova_jax.effects.gaussian.reduction import generic_cases
 from fanova_jax.effects.kriging import Kriging
 from fanova_jax.effects.latent.model import Latent
 from fanova_jax.effects.rng import fold, key_of
@@ -25,9 +18,9 @@ from fanova_jax.effects.simulation import draw_prior
 from fanova_jax.errors import InputError
 from fanova_jax.inference.runner import stacked
 from fanova_jax.inference.runtime import computing
-from fanova_jax.kernels.base import Kernel, summands
-from fanova_jax.kernels.parameters import free_parameters
+from fanova_jax.kernels.base import Kernel
 from fanova_jax.posterior.checks.envelopes import REPLICATES, Envelope, p_value
+from fanova_jax.posterior.checks.leakage import more_flexible
 from fanova_jax.posterior.checks.pairs import pair_correlation
 from fanova_jax.posterior.chunks import chunks, spread
 from fanova_jax.posterior.draws import Draws
@@ -38,7 +31,6 @@ from fanova_jax.posterior.predictor import AtRows, linear_predictor
 MANY_ROWS, MANY_SITES = 20_000, 300
 BINS, MOST_PAIRS = 14, 3000
 TRANSFORM = "Look for outliers, and try transforming the response."
-SIGNIFICANCE = 1e-3
 
 
 def observe(spec: Specification, values: Stacked, predictor: AtRows) -> AtRows:
@@ -231,19 +223,6 @@ def _pairs(unit: np.ndarray, points: np.ndarray) -> Int[np.ndarray, "2 pair"]:
     return np.hstack(found)
 
 
-def more_flexible(term: str, kernel: Kernel) -> str:
-    """The next step up from a term's kernel: a free order, two lengths, or another response."""
-    noise = " + White()" * (term == "residual")
-    two_lengths = f'two lengths, in Python with kernel={{"{term}": Matern() + Matern(){noise}}}'
-    others = "transform the response, or fit parts of the domain apart"
-    smooth = [part for part in summands(kernel) if not (part.is_white or part.is_constant)]
-    if len(smooth) > 1:
-        return f"It has several parts already, so {others}."
-    if any(name.rpartition(".")[2].startswith("nu") for name in free_parameters(kernel)):
-        return f"Its order is free already, so give it {two_lengths}; or {others}."
-    return f"Give it a free order, with Matern(nu=None){noise} or --nu free, or {two_lengths}."
-
-
 def other_family(
     family: str, y: Float[np.ndarray, " row"], replicates: Float[np.ndarray, "draw row"]
 ) -> str:
@@ -259,32 +238,3 @@ def other_family(
     wider += ["zip"] * bool(many_zeros and family in ("poisson", "negbin"))
     remedy = f"the family {' or '.join(wider)}" if wider else "a further term or covariate"
     return f"The counts vary more than the model's. Look for outliers, and try {remedy}."
-
-
-def leakage_doubts(draws: Draws, spec: Specification) -> list[str]:
-    """An F test on the mean residuals that counts all sites as one, and so errs towards silence."""
-    units, sites = spec.grid_shape
-    if spec.replicates or len(spec.y) < 0.8 * units * sites:
-        return []
-    fitted = linear_predictor(draws, spread(draws.count, 20)).mean(axis=0)
-    residuals = spec.on_grid(spec.y - fitted)
-    loadings = [np.asarray(term.design()) for term in generic_cases(spec)[0].terms]
-
-    def explained(columns: np.ndarray) -> tuple[float, int]:
-        coefficients, _, rank, _ = np.linalg.lstsq(columns, residuals)
-        return float(np.square(columns @ coefficients).sum()), int(rank)
-
-    whole, rank = explained(np.hstack(loadings))
-    within, residual_df = np.square(residuals).sum() - whole, units - rank
-    doubts = []
-    for term, loading in zip(spec.terms, loadings, strict=True):
-        between, freedom = explained(loading)
-        if residual_df and within > 0:
-            ratio = between / freedom / (within / residual_df)
-            if scipy.special.fdtrc(freedom, residual_df, ratio) < SIGNIFICANCE:
-                doubts.append(
-                    f"The residuals still differ by {term.name!r} (F = {ratio:.1f}), so that term "
-                    "is too small: its kernel does not suit it. "
-                    + more_flexible(term.name, term.kernel)
-                )
-    return doubts

@@ -97,9 +97,8 @@ def judge(draws: Draws, diagnostics: pd.DataFrame) -> Verdict:
     elif draws.shape[0] == 1:
         notes.append("One chain cannot show that it missed a mode. For final results, run four.")
     if large := [name for name, e in draws.effects.items() if e[0, 0].count() > MOST_ENTRIES]:
-        notes.append(
-            f"Convergence of {_some(large)} was checked at {MOST_ENTRIES} evenly spread entries."
-        )
+        where = f"at {MOST_ENTRIES} evenly spread entries"
+        notes.append(f"Convergence of {_some(large)} was checked {where}.")
     return Verdict(not problems, headline, problems, tuple(dict.fromkeys(notes)))
 
 

@@ -189,9 +189,8 @@ class GridPatch(Patch):
         blocks = q_diagonal[:, first, None, None] * residual_inverse[:, None]
         for share, precision in zip(fits, inverses, strict=True):
             fields, share = share.shape[2], share[..., first]
-            products = np.einsum("dcfu,dcgu->dufg", share, share).reshape(
-                len(share), len(first), -1
-            )
+            outer = np.einsum("dcfu,dcgu->dufg", share, share)
+            products = outer.reshape(len(share), len(first), -1)
             pieces = precision.reshape(count, fields, sites, fields, sites).swapaxes(2, 3)
             blocks += (products @ pieces.reshape(count, fields**2, -1)).reshape(blocks.shape)
         gradient = applied[:, 0]

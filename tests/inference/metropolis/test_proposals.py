@@ -1,8 +1,7 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from fanova_jax.inference.metropolis.kernel import fitted_proposal
+from fanova_jax.inference.metropolis.kernel import Proposal, fitted_proposal
 
 MASKS = np.array([[True, True, True, False], [False, False, False, True]])
 
@@ -16,8 +15,8 @@ def curved(random, count):
 def test_independence_moves_have_the_density_that_the_sampler_uses_and_fit_a_curved_sheet(x64):
     random, count = np.random.default_rng(0), 40_000
     proposal = fitted_proposal(MASKS, curved(random, 1500), np.eye(4))
-    proposal, normals = jax.tree.map(jnp.asarray, proposal), random.normal(size=(count, 15))
-    errors = np.asarray(jax.vmap(lambda normal: proposal.move(0, 1.0, 1.0, normal).shift)(normals))
+    blocks, ones = np.zeros(count, int), np.ones(count)
+    errors = proposal.move(blocks, ones, ones, random.normal(size=(count, 15))).shift
     log_density = jax.vmap(lambda error: proposal.log_density(0, error))(errors)
     wide, middle = errors[:, 0] / 2, errors[:, 1]
     thin = (errors[:, 2] - 0.2 * wide * middle) / 0.03
@@ -25,3 +24,14 @@ def test_independence_moves_have_the_density_that_the_sampler_uses_and_fit_a_cur
     squares = np.average(np.square([wide, middle, thin]), axis=1, weights=weights)
     np.testing.assert_allclose(squares, 1, atol=0.04)
     assert weights.sum() ** 2 / (weights**2).sum() > 0.75 * count
+
+
+def test_numpy_and_compiled_code_make_the_same_moves(x64):
+    random = np.random.default_rng(0)
+    proposal = fitted_proposal(MASKS, curved(random, 1500), np.eye(4))
+    assert proposal.shear.quadratic.any()
+    given = random.integers(2, size=50), np.full(50, 0.6), np.ones(50), random.normal(size=(50, 15))
+    compiled = jax.jit(Proposal.move)(proposal, *given)
+    for ours, theirs in zip(proposal.move(*given), compiled, strict=True):
+        assert isinstance(ours, np.ndarray)
+        np.testing.assert_allclose(ours, theirs, rtol=1e-10, atol=1e-12)
