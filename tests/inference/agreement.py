@@ -41,8 +41,19 @@ def long_nuts_run(model, monkeypatch):
     raise AssertionError(f"The reference did not converge: {fit.verdict.problems}")
 
 
-def assert_fits_agree(first, second):
+def given(draws, event):
+    """A chain that is watched only within an event has the posterior given that event."""
+    kept = np.argsort(~event, axis=1, kind="stable")[:, : event.sum(axis=1).min()]
+    chains = np.arange(len(kept))[:, None]
+    return {name: np.asarray(values)[chains, kept] for name, values in draws.items()}
+
+
+def assert_fits_agree(first, second, without_tail=None):
+    """`without_tail` names a parameter that is held below the second fit's 90% quantile."""
     ours, theirs = ({**fit.hyperparameters, **fit.draws.effects} for fit in (first, second))
+    if without_tail:
+        limit = np.quantile(theirs[without_tail], 0.9)
+        ours, theirs = (given(x, x[without_tail].to_numpy() < limit) for x in (ours, theirs))
     assert ours.keys() == theirs.keys()
     for name in ours:
         # A length's tail is so heavy that a run's estimate of the error of its sd is far too low.

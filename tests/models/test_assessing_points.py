@@ -41,6 +41,13 @@ def envelope(kind, seed=0):
     return pair_correlation(draws, random.poisson(means, (99, len(means))))
 
 
+def test_thinning_is_blind_to_the_places_of_points_simulated_with_a_plain_seed():
+    points = pd.DataFrame({"x": np.random.default_rng(0).uniform(size=20_000)})
+    model = fj.CoxAnova("~ 1", points, over="x", window=(0, 1), grid=8)
+    counts = np.random.default_rng(1).poisson(2500, (99, 8))
+    assert not pair_correlation(made_cox_fit(model, draws=4).draws, counts).flagged
+
+
 @pytest.mark.parametrize("kind, words", [("inhibited", "inhibition"), ("clustered", "cluster")])
 def test_the_pair_correlation_tells_inhibition_from_clustering(kind, words):
     own = envelope(kind)

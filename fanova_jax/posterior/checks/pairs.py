@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 
 from fanova_jax.design.points.cells import Clipped, areas_on_sphere
 from fanova_jax.design.points.inputs import scatter_points
+from fanova_jax.effects.rng import key_of
 from fanova_jax.kernels.distances import Euclidean, Sphere
 from fanova_jax.posterior.checks.envelopes import Envelope, p_value
 from fanova_jax.posterior.draws import Draws
@@ -21,7 +22,8 @@ RINGS, UNIFORM, MOST_POINTS, LARGEST_EXCESS = 12, 30, 4000, 4
 
 def pair_correlation(draws: Draws, replicates: AtRows) -> Envelope | None:
     """`replicates` are counts. Many points are thinned, which keeps the pair correlation."""
-    layout, random = draws.layout, np.random.default_rng(0)
+    # A plain seed would repeat the numbers that placed simulated points, and thin them by place.
+    layout, random = draws.layout, np.random.default_rng(key_of("pair correlation"))
     points, unit = draws.patterns.points, draws.patterns.point_unit
     kept = random.random(len(points)) < (share := min(1.0, MOST_POINTS / max(len(points), 1)))
     points, unit, area = points[kept], unit[kept], draws.patterns.area

@@ -68,7 +68,7 @@ def new_units(fitted: Fitted, chosen: Chosen, random: np.random.Generator) -> At
 @computing()
 def run_checks(fitted: Fitted, latent: Latent) -> list[Envelope]:
     """Replicates draw the components of single units afresh, and keep all the others."""
-    draws, spec, random = fitted.draws, fitted.spec, np.random.default_rng(0)
+    draws, spec, random = fitted.draws, fitted.spec, np.random.default_rng(key_of("checks"))
     large = len(spec.y) > MANY_ROWS or len(draws.layout.sites) > MANY_SITES
     count, discrete = REPLICATES // (1 + large), is_discrete(spec.family)
     values = fitted.values(chosen := np.resize(spread(draws.count, count), count))
