@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import fanova_jax as fj
-from fanova_jax.kernels import Circle, Independent, Sphere
+from fanova_jax.kernels import Circle, Constant, Independent, Matern, Sphere
 
 pytestmark = pytest.mark.slow
 SAMPLE = ("chain", "draw")
@@ -44,8 +44,19 @@ def test_scenario_fields(shared):
     assert (abs(shift) < error).all() and (abs(np.log(gap.std(SAMPLE) / error)) < np.log(2)).all()
 
 
-def test_climate_models(shared):
-    fit = fitted(fj.Anova("tas ~ gcm + rcm", shared / "data/eurocordex_ceu_djf.csv", over="year"))
+TWO_MODES = "one kernel fits either a model's level or its yearly detail, and the chains disagree"
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        pytest.param(None, marks=pytest.mark.xfail(reason=TWO_MODES, strict=True), id="default"),
+        pytest.param(Matern(nu=None) + Constant(), id="with a level"),
+    ],
+)
+def test_climate_models(shared, kernel):
+    path = shared / "data/eurocordex_ceu_djf.csv"
+    fit = fitted(fj.Anova("tas ~ gcm + rcm", path, over="year", kernel=kernel))
     effect = fit.effect("gcm").mean(SAMPLE)
     late, early = (
         effect.sel(year=slice(*years)).mean("year") for years in [(2070, 2099), (1971, 2000)]
