@@ -29,9 +29,10 @@ class MissingData(Exception):
 
 
 def read(folder: Path, name: str) -> pd.DataFrame:
-    if not (path := folder / f"{name}.csv").is_file():
-        raise MissingData(f"There is no {path}. Give the folder of real data as --data.")
-    return pd.read_csv(path)
+    for path in (plain := folder / f"{name}.csv", folder / f"{name}.csv.gz"):
+        if path.is_file():
+            return pd.read_csv(path)
+    raise MissingData(f"There is no {plain}. Give the folder of real data as --data.")
 
 
 def matern(process: Process, **options: Any) -> Any:

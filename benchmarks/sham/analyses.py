@@ -1,0 +1,93 @@
+"""The two analyses of an experiment: our default fit, and the plain one at each site."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy import stats
+
+import fanova_jax as fj
+from benchmarks.sham.experiments import Experiment
+from benchmarks.sham.sets import Curves
+
+PERMUTATIONS, LEVEL = 999, 0.95
+
+
+class Answer(NamedTuple):
+    """The sites that are marked as findings, and the 95% limits of group "b" minus group "a"."""
+
+    marked: Bool[np.ndarray, " site"]
+    pointwise: Float[np.ndarray, "2 site"]
+    simultaneous: Float[np.ndarray, "2 site"]
+
+
+def default_model(experiment: Experiment, curves: Curves) -> Any:
+    """Told only what a user would tell it: the circle, and which factors are random."""
+    return fj.Anova(
+        experiment.formula,
+        experiment.table(curves.sites),
+        over="x",
+        unit="unit",
+        kernel=fj.kernels.Circle(curves.period) if curves.period else None,
+        levels={factor: fj.kernels.Independent() for factor in experiment.random},
+    )
+
+
+def summarise(fit: Any) -> dict[str, Any]:
+    """What the table and the figures mark of the fixed terms, and the contrast's bands."""
+    contrast = fit.contrast("group", "b", "a")
+    fixed = [fit.effect(term) for term in fit.terms[1:] if "subject" not in term]
+    signs = [fj.excursion(draws).to_numpy() for draws in fixed]
+    limits = [fj.band(contrast, LEVEL, simultaneous=whole) for whole in (False, True)]
+    pointwise, simultaneous = (np.stack([band["lower"], band["upper"]]) for band in limits)
+    return {
+        "sites": fit.layout.sites[:, 0],
+        "marked": np.vstack([sign.reshape(-1, sign.shape[-1]) for sign in signs]).any(axis=0),
+        "pointwise": pointwise,
+        "simultaneous": simultaneous,
+        "trusted": bool(fit.verdict.trusted),
+    }
+
+
+def our_answer(summary: dict[str, Any], curves: Curves) -> Answer:
+    """A site at which no unit was seen is not marked, and has no limits."""
+    seen = np.searchsorted(curves.sites, summary["sites"])
+    marked, limits = np.zeros(len(curves.sites), bool), np.full((2, 2, len(curves.sites)), np.nan)
+    marked[seen], limits[..., seen] = summary["marked"], [summary[k] for k in Answer._fields[1:]]
+    return Answer(marked, *limits)
+
+
+def plain_answer(experiment: Experiment, random: np.random.Generator) -> Answer | None:
+    """Welch's intervals, and the permutation test of the largest |t|, as in spm1d.
+
+    The test's t pools the two variances, and its critical value gives the simultaneous band. Trials
+    are averaged by subject first. There is no answer but for two groups that share all sites.
+    """
+    factors, y = experiment.factors, experiment.y
+    fixed = factors.drop(columns=list(experiment.random))
+    if len(fixed.drop_duplicates()) != 2 or np.isnan(y).any():
+        return None
+    second = (factors["group"] == "b").to_numpy()
+    if experiment.random:
+        members = factors.groupby(list(experiment.random)).indices.values()
+        y, second = (np.array([x[rows].mean(axis=0) for rows in members]) for x in (y, second))
+        second = second > 0
+    labels = np.vstack([second, random.permuted(np.tile(second, (PERMUTATIONS, 1)), axis=1)])
+    difference, error = _pooled(y, labels)
+    t = np.abs(difference) / error
+    critical = np.quantile(t.max(axis=1), LEVEL, method="inverted_cdf")
+    welch = stats.ttest_ind(y[second], y[~second], equal_var=False).confidence_interval(LEVEL)
+    band = difference[0] + np.outer([-critical, critical], error[0])
+    # Dealings that tie with the observed one may differ from it by rounding.
+    return Answer(t[0] > critical * (1 + 1e-9), np.stack(welch), band)
+
+
+def _pooled(
+    y: Float[np.ndarray, "unit site"], second: Bool[np.ndarray, "dealing unit"]
+) -> tuple[Float[np.ndarray, "dealing site"], Float[np.ndarray, "dealing site"]]:
+    """The difference of the groups' means, and its standard error."""
+    centred, count = y - y.mean(axis=0), second[0].sum()
+    weight = 1 / count + 1 / (len(y) - count)
+    difference = weight * (second @ centred)
+    within = np.square(centred).sum(axis=0) - difference**2 / weight
+    return difference, np.sqrt(np.maximum(within * weight / (len(y) - 2), 1e-300))
