@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import fanova_jax as fj
-from fanova_jax.inference.chains import Chains
+from fanova_jax.inference.chains import Chains, _noises
 from fanova_jax.inference.fitting import _output_drawer
 from fanova_jax.inference.metropolis.kernel import Metropolis
 from fanova_jax.inference.nuts import Nuts, nuts_chains
@@ -119,15 +119,20 @@ def test_an_absent_device_is_named_beside_those_present(device):
         tiny_model().fit(device=device)
 
 
+def noises(_, shared, keys):
+    return _noises(shared[0], keys)
+
+
 class DryRunner(Runner):
     """Notes the programs that it is asked for, and answers with zeros."""
 
     def warm(self, program, shared, chain, prepare=None):
-        for stage, model in [(prepare, None)] * bool(prepare) + [(program, self._models[0])]:
-            self.calls.append((stage, model, shared, chain))
-            shapes = eqx.filter_eval_shape(compiled(stage), model, shared, chain)
-            chain = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-        return chain
+        if prepare:
+            self.calls.append((noises, None, shared, chain[1]))
+            chain = prepare(shared, chain)
+        self.calls.append((program, self._models[0], shared, chain))
+        shapes = eqx.filter_eval_shape(compiled(program), self._models[0], shared, chain)
+        return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
 
     def each(self, program, shared, chains, prepare=None):
         return [self.warm(program, shared, chains[0], prepare)]
