@@ -46,7 +46,8 @@ def shared():
 def pytest_runtest_makereport(item):
     """Where ../shared exists, a test that reads it may not skip."""
     report = yield
-    if report.skipped and SHARED.exists() and "shared" in item.fixturenames:
+    skipped = report.skipped and not hasattr(report, "wasxfail")  # an expected failure has run
+    if skipped and SHARED.exists() and "shared" in item.fixturenames:
         report.outcome, report.longrepr = "failed", f"Skipped beside ../shared: {report.longrepr}"
     return report
 
