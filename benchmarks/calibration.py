@@ -28,6 +28,7 @@ from matplotlib.figure import Figure
 import fanova_jax as fj
 from fanova_jax.effects.gaussian.marginal import Marginal
 from fanova_jax.effects.parameters import ParameterSpace
+from fanova_jax.inference.runtime import computing
 from fanova_jax.kernels import Constant, Matern, White
 
 KEPT, PROB, LEVEL = 99, 0.9, 0.99
@@ -57,11 +58,12 @@ class WithoutJacobian(ParameterSpace):
 
 
 class Broken(fj.Anova):
-    @functools.cached_property
-    def marginal(self) -> Marginal:
-        right = super().marginal
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        with computing():
+            right = self.marginal
         space = WithoutJacobian(right.space.parameters, right.space.shapes)
-        return Marginal(space, right.spec, right.engine)
+        self.computation.marginal = Marginal(space, right.spec, right.engine)
 
 
 def gaussian(data: Any = None, kind: type = fj.Anova, sites: int = 8, solver: Any = "exact") -> Any:

@@ -22,22 +22,20 @@ class Answer(NamedTuple):
 
 
 def default_model(experiment: Experiment, curves: Curves) -> Any:
-    """Told only what a user would tell it: the circle, and which factors are random."""
+    """Told only what a user would tell it: the formula, and the circle."""
     return fj.Anova(
         experiment.formula,
         experiment.table(curves.sites),
         over="x",
         unit="unit",
         kernel=fj.kernels.Circle(curves.period) if curves.period else None,
-        levels={factor: fj.kernels.Independent() for factor in experiment.random},
     )
 
 
 def summarise(fit: Any) -> dict[str, Any]:
     """What the table and the figures mark of the fixed terms, and the contrast's bands."""
     contrast = fit.contrast("group", "b", "a")
-    fixed = [fit.effect(term) for term in fit.terms[1:] if "subject" not in term]
-    signs = [fj.excursion(draws).to_numpy() for draws in fixed]
+    signs = [fit.findings(term).to_numpy() for term in fit.terms[1:] if "subject" not in term]
     limits = [fj.band(contrast, LEVEL, simultaneous=whole) for whole in (False, True)]
     pointwise, simultaneous = (np.stack([band["lower"], band["upper"]]) for band in limits)
     return {

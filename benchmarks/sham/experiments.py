@@ -77,7 +77,9 @@ def subjects(curves: Curves, random: np.random.Generator) -> Experiment:
     people, trials = np.split(_deal(curves, random, 3 * count), [count])
     subject = np.arange(count).repeat(2)
     factors = {"group": np.repeat(["a", "b"], count), "subject": subject}
-    made = _without_effect(curves, people[subject] + trials / 2, "y ~ group / subject", **factors)
+    made = _without_effect(
+        curves, people[subject] + trials / 2, "y ~ group + (1 | subject)", **factors
+    )
     return made._replace(random=("subject",))
 
 

@@ -53,6 +53,8 @@ def make_parser(kind: type[ArgumentParser] = ArgumentParser) -> ArgumentParser:
     add_design(fit)
     _choice(fit.add_argument, "--family", "gaussian poisson negbin zip binomial", "of the response")
     fit.add_argument("--trials", metavar="COLUMN", help="a binomial's trials: a column or a number")
+    spread = "how the spread changes: auto (the default), constant, or domain and any factors"
+    fit.add_argument("--variance", metavar="NAME", help=spread, **_SEVERAL)
     for add in (add_output, add_terms, add_covariance, add_sampling, add_reading):
         add(fit)
 
@@ -95,7 +97,7 @@ def make_parser(kind: type[ArgumentParser] = ArgumentParser) -> ArgumentParser:
 def add_design(
     parser: ArgumentParser,
     row: str = "observation",
-    example: str | None = '"y ~ a * b + c / d + slope(age)"',
+    example: str | None = '"y ~ a * b + slope(age)" or "log(y) ~ a + (a | subject)"',
 ) -> None:
     add = parser.add_argument
     add("file", metavar="FILE", help=f"a table with a row for each {row}")

@@ -19,6 +19,7 @@ def anova_model(options: Namespace) -> Any:
     """The model that the options of `fanova fit` describe."""
     table = fj.read_table(options.file, **given(options, *READING))
     keywords = model_keywords(options, table.columns)
+    keywords["variance"] = columns(options.variance, table.columns) or "auto"
     return fj.Anova(options.formula, table, family=family(options, table.columns), **keywords)
 
 

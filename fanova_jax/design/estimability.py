@@ -43,6 +43,7 @@ def check_design(
             notices += design.check_slope(term.slope, units, [f for f in main if f not in random])
         elif term.factors:
             notices += design.check_cells(term)
+            design.check_varies_within(term, main, random)
     return notices
 
 
@@ -151,6 +152,19 @@ class _Design:
             f"{examples}. Only the prior informs it there, and effects that average over those "
             "cells lean on the prior too."
         ]
+
+    def check_varies_within(
+        self, term: TermSpec, main: Sequence[str], random: Collection[str]
+    ) -> None:
+        """`(a | subject)` needs subjects that were seen at more than one level of `a`."""
+        inner = [name for name in term.factors if name not in term.outer]
+        repeats = term.outer and len(inner) == 1 and inner[0] in random and inner[0] in main
+        if repeats and not term.slope and self.count(term.factors) == self.count(inner):
+            outer = ":".join(term.outer)
+            raise InputError(
+                f"The term {term.name!r} is confounded with {inner[0]!r}: each level of that has "
+                f"a single level of {outer!r}. Write '(1 | {inner[0]})' alone."
+            )
 
     def name_empty(self, factors: Sequence[str], empty: int) -> str:
         shape = [len(self.levels[name]) for name in factors]

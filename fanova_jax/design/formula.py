@@ -5,21 +5,22 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple, NoReturn
 
-from fanova_jax.design.structure import TermSpec
+from fanova_jax.design.structure import Layout, TermSpec
 from fanova_jax.errors import InputError, check_limit
 
-_TOKEN = re.compile(r"`[^`]+`|\*\*|[-+*:/^()~`]|[^-+*:/^()~`]+")
-_OPERATORS = frozenset([*"-+*:/^()~`", "**", ""])
-_MAX_DEPTH = 20
+_TOKEN = re.compile(r"`[^`]+`|\*\*|\|\||[-+*:/^()~`|]|[^-+*:/^()~`|]+")
+_OPERATORS = frozenset([*"-+*:/^()~`|", "**", "||", ""])
+_BARS, _MAX_DEPTH = ("|", "||"), 20
 _FEWER_TERMS = "Keep the low-order interactions, as in (a + b + c)**2."
 
 
 @dataclass(frozen=True)
 class Formula:
-    """The response's name, if there is one, and the terms, "mean" first."""
+    """The response's name, if there is one, the terms, "mean" first, and the random factors."""
 
     response: str | None
     terms: tuple[TermSpec, ...]
+    random: tuple[str, ...] = ()
 
     @property
     def factors(self) -> tuple[str, ...]:
@@ -45,19 +46,49 @@ def parse_formula(text: str) -> Formula:
 
     A factor of a term is `outer` when the term without it is not in the model, so `a + a:b` nests
     `b` in `a`. `a:slope(x)` brings `slope(x)` with it: the levels' slopes vary about a common one.
+    As in lme4, `(a | g)` is a random curve for each level of `g`, and one at each level of `a`.
     """
     if not isinstance(text, str):
         raise InputError(f"The formula must be text such as 'y ~ a * b', not {text!r}.")
     parser = _Parser(text)
     response = parser.response()
     products = parser.sum()
+    if parser.peek() in _BARS:
+        parser.fail("a random term goes in parentheses, as in (1 | subject)")
     if parser.peek():
         parser.fail(f"{parser.peek()!r} is out of place")
+    grouped = {frozenset(product): group for product, group in parser.grouped}
     common = [(p[0] if p[0].is_slope else p[1],) for p in products if _is_slope_by_factor(p)]
     products = sorted(_distinct([(), *products, *common]), key=len)
     present = {frozenset(product) for product in products}
-    terms = tuple(_term(product, present) for product in products)
-    return Formula(response, terms)
+    terms, random = [], []
+    for product in products:
+        if group := grouped.get(frozenset(product)):
+            sampled = [atom.name for atom in group if atom.name not in parser.bare]
+            if not sampled:
+                parser.fail(f"{group[-1].name!r} is both a fixed factor and a group after '|'")
+            random += sampled
+        terms.append(_term(product, present, sampled[-1] if group else None))
+    return Formula(response, tuple(terms), tuple(dict.fromkeys(random)))
+
+
+def write_formula(layout: Layout, terms: Iterable[TermSpec], random: Iterable[str] = ()) -> str:
+    """A formula that has these terms, in which the `random` factors are random too."""
+    sampled, written = {*layout.random, *random}, []
+    for term in (term for term in terms if (term.factors or term.slope) and not term.smooth):
+        slope = [f"slope({quoted_name(term.slope)})"] if term.slope else []
+        within = [quoted_name(name) for name in term.factors if name not in sampled]
+        groups = [quoted_name(name) for name in term.factors if name in sampled]
+        text = ":".join([*within, *slope])
+        written.append(f"({f'0 + {text}' if text else 1} | {':'.join(groups)})" if groups else text)
+    return f"{layout.response} ~ {' + '.join(written) or 1}"
+
+
+def quoted_name(name: str) -> str:
+    """In backticks, if a formula would read it as more than one name."""
+    return (
+        name if _TOKEN.findall(name) == [name.strip()] and name not in ("0", "1") else f"`{name}`"
+    )
 
 
 def smooth_twins(terms: Iterable[TermSpec], covariate: str) -> tuple[TermSpec, ...]:
@@ -70,7 +101,8 @@ def _is_slope_by_factor(product: _Product) -> bool:
     return len(product) == 2 and product[0].is_slope != product[1].is_slope
 
 
-def _term(product: _Product, present: set[frozenset[_Atom]]) -> TermSpec:
+def _term(product: _Product, present: set[frozenset[_Atom]], sampled: str | None) -> TermSpec:
+    """A `sampled` factor has independent levels within each combination of the others."""
     factors = tuple(atom.name for atom in product if not atom.is_slope)
     slopes = [atom.name for atom in product if atom.is_slope]
     parts = [*factors, *(f"slope({slope})" for slope in slopes)]
@@ -80,6 +112,8 @@ def _term(product: _Product, present: set[frozenset[_Atom]]) -> TermSpec:
             f"The term {name!r} multiplies two slopes. Make their product a column of its own."
         )
     outer = tuple(f for f in factors if frozenset(product) - {_Atom(f)} not in present)
+    if sampled:
+        outer = tuple(factor for factor in factors if factor != sampled)
     if factors and outer == factors:
         raise InputError(
             f"The term {name!r} comes without the terms that it contains. Write "
@@ -108,6 +142,9 @@ class _Parser:
         self.text = text
         self.tokens = _TOKEN.findall(text)
         self.depth = 0
+        # Each random term with its grouping factors; and the names that stand outside any group.
+        self.grouped: list[tuple[_Product, _Product]] = []
+        self.bare: set[str] = set()
 
     def fail(self, reason: str) -> NoReturn:
         raise InputError(
@@ -173,7 +210,7 @@ class _Parser:
             self.depth += 1
             if self.depth > _MAX_DEPTH:
                 self.fail("its parentheses are nested too deeply")
-            products = self.sum()
+            products = self.random_terms() if self.has_bar() else self.sum()
             self.close()
             self.depth -= 1
             return products
@@ -183,6 +220,7 @@ class _Parser:
             self.fail("the mean cannot be removed")
         name = self.name()
         if not self.take("("):
+            self.bare.add(name)
             return [(_Atom(name),)]
         if name != "slope":
             self.fail(
@@ -193,12 +231,33 @@ class _Parser:
         self.close()
         return [(_Atom(covariate, is_slope=True),)]
 
+    def has_bar(self) -> bool:
+        """Whether the parentheses just opened hold a '|' of their own."""
+        depth = 0
+        for token in self.tokens:
+            depth += (token == "(") - (token == ")")
+            if depth < 0 or (depth == 0 and token in _BARS):
+                return depth == 0
+        return False
+
+    def random_terms(self) -> list[_Product]:
+        """`(1 + a | g)`, where the 1 is implied unless `0 +` takes it out."""
+        common: list[_Product] = [] if self.take("0") and self.take("+") else [()]
+        varying, bare = _distinct(common + self.sum()), set(self.bare)
+        self.take(*_BARS)
+        groups, self.bare = self.sum(), bare
+        if () in groups or any(atom.is_slope for group in groups for atom in group):
+            self.fail("'|' is followed by the factors that group the units, as in (1 | subject)")
+        found = [
+            (tuple(dict.fromkeys(each + group)), group) for group in groups for each in varying
+        ]
+        self.grouped += found
+        return [product for product, _ in found]
+
     def name(self) -> str:
         token = self.peek()
         if token in _OPERATORS:
             self.fail(f"a name is missing {f'before {token!r}' if token else 'at its end'}")
-        if "|" in token and not token.startswith("`"):
-            self.fail("a random factor is a plain name with levels={name: Independent()}, not '|'")
         return _unquoted(self.tokens.pop(0))
 
     def close(self) -> None:

@@ -1,6 +1,7 @@
 """From a formula and a table to a checked `Layout`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -12,6 +13,7 @@ from fanova_jax.design.estimability import check_design
 from fanova_jax.design.formula import Formula, parse_formula, smooth_twins
 from fanova_jax.design.structure import Layout
 from fanova_jax.design.tables.reading import lengthen, read_table, site_columns
+from fanova_jax.design.transforms import TRANSFORMS, split_response
 from fanova_jax.errors import InputError, check_limit
 
 Names = Sequence[str]
@@ -56,14 +58,21 @@ def build_layout(
     if parsed.response is None:
         raise InputError(f"The formula {formula!r} has no response. Write it as 'y ~ a * b'.")
     over, unit, unit_columns = as_names(over), as_names(unit), as_names(unit_columns)
-    table, notices = _long_table(read_table(data), parsed.response, over)
-    _check_roles(table, parsed, over, as_names(unit + unit_columns))
-    y = _response(table, parsed.response, response, allow_constant)
+    table = read_table(data)
+    transform, measured = split_response(parsed.response, table.columns)
+    if transform and response == "count":
+        raise InputError(
+            f"A family of counts has a link of its own, so it takes no {parsed.response!r}. Write "
+            f'{measured!r} alone, or use family="gaussian".'
+        )
+    table, notices = _long_table(table, measured, over)
+    _check_roles(table, replace(parsed, response=measured), over, as_names(unit + unit_columns))
+    y = _response(table, measured, response, allow_constant)
 
     observed = ~np.isnan(y)
     if not observed.all():
         notices.append(
-            f"Dropped {np.sum(~observed):,} of {len(y):,} rows, where {parsed.response!r} is "
+            f"Dropped {np.sum(~observed):,} of {len(y):,} rows, where {measured!r} is "
             f"missing: {name_rows(table, ~observed)}."
         )
     given_offset = _offset_values(offset, table)
@@ -76,7 +85,8 @@ def build_layout(
         notices += _lost_levels(whole, observed, name)
     notices += [notice for factor in factors.values() for notice in factor.notices]
     used |= {name: checked.merge_rounding(checked.coordinates(table, name)) for name in over}
-    used[parsed.response] = pd.Series(y[observed], index=table.index)
+    used[measured] = pd.Series(y[observed], index=table.index, name=measured)
+    y = TRANSFORMS[transform].checked(used[measured]) if transform else y[observed]
     for name in (*parsed.slopes, *as_names(smooth), *([offset] if isinstance(offset, str) else [])):
         values = pd.Series(checked.numbers(table, name), index=table.index)
         used.setdefault(name, checked.merge_rounding(values) if name in parsed.slopes else values)
@@ -97,10 +107,11 @@ def build_layout(
         raise InputError(_repeated_sites(table, rows, place, keys, over))
 
     unit_rows, site_rows = first_rows(row_unit), first_rows(row_site)
-    units = _units(rows, row_unit, keys, parsed.slopes, skip=(parsed.response, *over))
+    units = _units(rows, row_unit, keys, parsed.slopes, skip=(measured, *over))
     levels = {name: factors[name].levels for name in parsed.factors}
     codes = {name: factors[name].codes[unit_rows] for name in parsed.factors}
-    notices += check_design(parsed.terms, levels, codes, units, as_names(random))
+    random = as_names([*parsed.random, *(name for name in random if name in levels)])
+    notices += check_design(parsed.terms, levels, codes, units, random)
     terms = parsed.terms
     if smooth is not None:
         if rows[smooth].nunique() < 2:
@@ -121,9 +132,11 @@ def build_layout(
         rows=rows.iloc[order],
         row_unit=row_unit[order],
         row_site=row_site[order],
-        y=y[observed][order],
+        y=y[order],
         offset=offsets[order],
         notices=tuple(notices),
+        random=random,
+        transform=transform,
     )
 
 

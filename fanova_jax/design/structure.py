@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from fanova_jax.design.transforms import split_response
+
 
 @dataclass(frozen=True)
 class TermSpec:
@@ -32,7 +34,7 @@ class Layout:
     """Observed rows, sorted by unit and then site, so that the input's order changes nothing.
 
     Attributes:
-        response: the response's name.
+        response: the response's name, as in "log(y)" if it has a `transform`.
         over: the domain's columns.
         terms: the formula's terms, "mean" first, without the residual.
         levels: each factor's labels, in order.
@@ -46,6 +48,7 @@ class Layout:
         row_unit, row_site: each row's position in `units` and `sites`.
         y, offset: each row's response and offset (zero where there is none).
         notices: what was dropped or is informed by the prior alone.
+        random: the factors whose levels are a sample.
     """
 
     response: str
@@ -62,6 +65,21 @@ class Layout:
     y: Float[np.ndarray, " row"]
     offset: Float[np.ndarray, " row"]
     notices: tuple[str, ...] = ()
+    random: tuple[str, ...] = ()
+    transform: str | None = None
+
+    @property
+    def column(self) -> str:
+        """The response's column in `rows`, which holds it untransformed."""
+        return split_response(self.response)[1] if self.transform else self.response
+
+    @property
+    def original(self) -> Float[np.ndarray, " row"]:
+        """The response as it was measured."""
+        return self.rows[self.column].to_numpy(float) if self.transform else self.y
+
+    def is_random(self, term: TermSpec) -> bool:
+        return any(factor in self.random for factor in term.factors)
 
     @property
     def plain_terms(self) -> list[TermSpec]:

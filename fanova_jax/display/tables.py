@@ -14,7 +14,7 @@ from fanova_jax.posterior.storage.files import PathLike, atomic_path
 from fanova_jax.posterior.summary import Posterior
 
 _LIMITS = [f"{band}_{end}" for band in ("pointwise", "simultaneous") for end in ("lower", "upper")]
-STATISTICS = ("mean", "sd", *_LIMITS, "excursion")
+STATISTICS = ("mean", "sd", *_LIMITS, "excursion", "finding")
 _RENAMED = {"estimate": "mean", "region": "excursion"}
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _HARMLESS = re.compile(r"[+-]((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?)?")
@@ -43,7 +43,7 @@ def effect_tables(fit: Posterior) -> Iterator[pd.DataFrame]:
         others = {*factors, *axes, *headers.values()} - {name}
         headers[name] = free_name(str(name), {"term", *STATISTICS, *others})
     for term, effect in zip(fit.terms, effects, strict=True):
-        summary = summarise(effect, 0.95, level=0.0)
+        summary = summarise(effect, 0.95, level=0.0) | {"finding": fit.findings(term)}
         values = flat(effect.to_numpy())
         columns = {_RENAMED.get(name, name): x.to_numpy().ravel() for name, x in summary.items()}
         pieces = [values[:, part].std(0, ddof=1) for part in chunks(*values.shape[::-1])]

@@ -56,7 +56,7 @@ def prior_scale(layout: Layout, family: Family, trials: np.ndarray, centred: boo
 
 def checked_trials(layout: Layout, family: Family) -> Float[np.ndarray, " row"]:
     """Each row's number of trials, once the family is seen to allow its response."""
-    given, response = getattr(family, "trials", None), layout.rows[layout.response]
+    given, response = getattr(family, "trials", None), layout.rows[layout.column]
     trials = read_trials(layout.rows, family)
     remedy = 'Give the number of trials, as in family=fj.Binomial(trials="n").'
     excess = (layout.y > trials) & (given is not None)
@@ -179,7 +179,6 @@ def anova_components(
     most_knots: int,
 ) -> tuple[Component, ...]:
     """Smooth terms are exact while they need `most_knots` values in all."""
-    check_levels(levels, layout)
     _check_latitudes(layout, kernels)
 
     def resolved(name: str, sites: np.ndarray, size: float = spread) -> Kernel:

@@ -4,6 +4,7 @@ Parameters lose their names and arrays are padded to a few sizes, so that the te
 calls of about the same size, share one small compiled program. Call it all inside `computing()`.
 """
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -33,6 +34,10 @@ def pad(array: np.ndarray, size: int) -> np.ndarray:
     return array[np.minimum(np.arange(size), len(array) - 1)]
 
 
+def _padded(array: np.ndarray) -> np.ndarray:
+    return pad(array, bucket(len(array), 256))
+
+
 @eqx.filter_jit
 def _mapped(function: Callable[..., Any], free: Any, fixed: Any, by_draw: Any, shared: Any) -> Any:
     def one(free: Any, by_draw: Any) -> Any:
@@ -59,8 +64,8 @@ def for_each_draw(
     return np.concatenate(results)[:count]
 
 
-def _at(kernel: Kernel, _: Any, separation: Any) -> Any:
-    return kernel.at(separation)
+def _at(kernel: Kernel, _: Any, pairs: Pairs) -> Any:
+    return pairs.distinct(kernel)
 
 
 class Covariances:
@@ -76,7 +81,7 @@ class Covariances:
         pairs = Pairs.between(sites, first, second, [kernel])
         self.kernel, self.index = kernel, np.asarray(pairs.index)
         self.size = bucket(int(self.index.max()) + 1, 256)
-        self.separation = jax.tree.map(lambda leaf: pad(leaf, self.size), pairs.separations[0])
+        self.pairs = jax.tree.map(_padded, dataclasses.replace(pairs, index=np.zeros(1, int)))
 
     @classmethod
     def among(cls, kernel: Kernel, sites: Float[np.ndarray, "site axis"]) -> "Covariances":
@@ -86,7 +91,7 @@ class Covariances:
     def __call__(self, values: Stacked, count: int) -> Float[np.ndarray, "draw ..."]:
         batch = int(np.clip(2**13 // self.size, 1, 16))
         by_draw = (np.zeros(count if free_parameters(self.kernel) else 1),)
-        distinct = for_each_draw(_at, self.kernel, values, by_draw, (self.separation,), batch)
+        distinct = for_each_draw(_at, self.kernel, values, by_draw, (self.pairs,), batch)
         return np.broadcast_to(distinct.take(self.index, axis=1), (count, *self.index.shape))
 
 

@@ -9,6 +9,7 @@ residual, and the fields of a joint model are all components.
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from typing import Any, Self
 
 import equinox as eqx
@@ -18,9 +19,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 from fanova_jax.effects.families import Family
 from fanova_jax.effects.link_term import LinkTerm
-from fanova_jax.kernels.arrays import AnyArray
+from fanova_jax.kernels.arrays import AnyArray, namespace
 from fanova_jax.kernels.base import Constant, Kernel
-from fanova_jax.kernels.levels import FixedLoadings, IdentityLoadings, Loadings, StackedLoadings
+from fanova_jax.kernels.levels import (
+    DiagonalLoadings,
+    FixedLoadings,
+    IdentityLoadings,
+    Loadings,
+    StackedLoadings,
+)
 from fanova_jax.solvers.base import Plan, Pointwise
 from fanova_jax.solvers.exact import DensePlan
 
@@ -73,6 +80,8 @@ class Component(eqx.Module):
 
     def load(self, fields: Fields, coordinates: Array) -> Float[Array, "unit site"]:
         """Z f. The `coordinates` are the same fields in the basis of the plan."""
+        if isinstance(self.loadings, DiagonalLoadings):
+            return self.loadings.sd[:, None] * fields
         return fields if self.is_identity else self.design() @ fields
 
     def effects(self, fields: Fields) -> dict[str, Array]:
@@ -83,6 +92,8 @@ class Component(eqx.Module):
     def among(self, units: Int[np.ndarray, " kept"]) -> Self:
         """The component of some units. Loadings that tie units together need them all."""
         loadings = IdentityLoadings(len(units)) if self.is_identity else self.loadings
+        if isinstance(loadings, DiagonalLoadings):
+            loadings = DiagonalLoadings(loadings.sd[units])
         return dataclasses.replace(self, loadings=loadings)
 
 
@@ -172,6 +183,26 @@ class Coefficients(eqx.Module):
         return self.centre + self.transform @ standard
 
 
+class Anchor(eqx.Module):
+    """Holds a unit's variance near the scatter of the data, by a further factor in the prior.
+
+    Left free, the likelihood of smooth curves trades their variance for their smoothness. The
+    model's variance is Σ weight · parameter², and the log of its root is normal about log `sd`.
+    """
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    weights: Float[np.ndarray, " name"]
+    sd: Float[np.ndarray, ""]
+    error: Float[np.ndarray, ""]
+
+    def model_sd(self, values: Mapping[str, Any]) -> Any:
+        return sum(self.weights[k] * values[name] ** 2 for k, name in enumerate(self.names)) ** 0.5
+
+    def log_density(self, values: Mapping[str, Any]) -> Any:
+        ratio = self.model_sd(values) / self.sd
+        return -((namespace(ratio).log(ratio) / self.error) ** 2) / 2
+
+
 class Specification(eqx.Module):
     """A model and its data. Parameters are `Free` until `bind` gives them values.
 
@@ -195,6 +226,7 @@ class Specification(eqx.Module):
     spread: Float[np.ndarray, ""]
     units: int = eqx.field(static=True)
     types: int = eqx.field(static=True, default=1)
+    anchor: Anchor | None = None
 
     @property
     def terms(self) -> list[Term]:
@@ -219,6 +251,12 @@ class Specification(eqx.Module):
         """The loadings of the components of single units, if those are not independent."""
         each = (part.loadings for part in self.per_unit)
         return next((loadings for loadings in each if isinstance(loadings, StackedLoadings)), None)
+
+    @property
+    def unit_sd(self) -> Float[AnyArray, " unit"]:
+        """What multiplies each unit's residual, where groups differ in their spread."""
+        loadings = getattr(self.residual, "loadings", None)
+        return loadings.sd if isinstance(loadings, DiagonalLoadings) else np.ones(self.units)
 
     @property
     def active_link_term(self) -> LinkTerm | None:

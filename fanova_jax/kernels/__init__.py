@@ -18,6 +18,7 @@ from fanova_jax.kernels.levels import (
     Reference,
     SumToZero,
 )
+from fanova_jax.kernels.scaled import Scaled
 from fanova_jax.kernels.stationary import Matern, SquaredExponential, Stationary, Wendland
 
 __all__ = [
@@ -36,6 +37,7 @@ __all__ = [
     "Only",
     "Projection",
     "Reference",
+    "Scaled",
     "Separable",
     "Sphere",
     "SquaredExponential",

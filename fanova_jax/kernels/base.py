@@ -398,9 +398,8 @@ def summands(kernel: Kernel) -> tuple[Kernel, ...]:
 
 def components(kernel: Kernel) -> list[Kernel]:
     """The kernels that are not made of others, at any depth."""
-    if isinstance(kernel, Composite):
-        return [leaf for part in kernel.parts for leaf in components(part)]
-    return [kernel]
+    parts = getattr(kernel, "parts", ())
+    return [leaf for part in parts for leaf in components(part)] or [kernel]
 
 
 def sphere_radius(kernels: Any) -> float | None:

@@ -49,6 +49,19 @@ class IdentityLoadings(Loadings):
         return self.size, self.size
 
 
+class DiagonalLoadings(Loadings):
+    """Each level has a function of its own, times a known sd."""
+
+    sd: Float[np.ndarray, " level"]
+
+    def matrix(self) -> Float[AnyArray, "level level"]:
+        return namespace(self.sd).diag(self.sd)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.sd), len(self.sd)
+
+
 class FixedLoadings(Loadings):
     """A matrix without unknowns."""
 

@@ -222,6 +222,10 @@ def describe(value: Any) -> str:
         return describe(value.prior)
     if isinstance(value, Bounded) or type(value) is dist.TransformedDistribution:
         steps = ", ".join(type(transform).__name__ for transform in value.transforms)
+        if steps == "ExpTransform, AffineTransform" and type(value.base_dist) is dist.Normal:
+            shift = value.transforms[1]
+            times = f"{describe(shift.scale)} × " * (describe(shift.scale) != "1")
+            return f"{describe(shift.loc)} + {times}Log{describe(value.base_dist)}"
         return f"{describe(value.base_dist)} through {steps}"
     if isinstance(value, dist.Distribution):
         numbers = [describe(getattr(value, n)) for n in value.arg_constraints if hasattr(value, n)]

@@ -17,11 +17,13 @@ from fanova_jax.effects.families import Family, as_family, is_discrete
 from fanova_jax.effects.gaussian.marginal import Marginal
 from fanova_jax.effects.parameters import ParameterSpace
 from fanova_jax.errors import InputError
+from fanova_jax.inference.options import Options, Samples
 from fanova_jax.inference.runtime import computing
 from fanova_jax.kernels.levels import AR1, Independent, LevelsKernel, Loadings
 from fanova_jax.kernels.parameters import describe, free_parameters, qualify
 from fanova_jax.models.base import Model, announce, table_of_lines
-from fanova_jax.models.computation import Collapsed, computation_for
+from fanova_jax.models.computation import Collapsed, Computation, computation_for
+from fanova_jax.models.variance import Variance
 from fanova_jax.posterior.labelling import Labeller
 from fanova_jax.solvers.base import Solver
 from fanova_jax.solvers.choice import as_solver
@@ -31,7 +33,8 @@ class Anova(Model):
     """y(x) = trend + Σ terms(x) + residual(x), each term a batch of Gaussian processes.
 
     Args:
-        formula: such as "y ~ a * b + c / d + slope(age)". Every bare name is a factor.
+        formula: such as "log(y) ~ a * b + c / d + slope(age) + (a | subject)". Every bare name is
+            a factor. The response may be in log, log1p, sqrt or logit.
         data: a long table: a path, a pandas or Polars frame, or an xarray Dataset.
         over: the column or columns of the domain.
         unit: the column or columns that, with the factors, tell one curve or field from another.
@@ -46,6 +49,9 @@ class Anova(Model):
         smooth: a covariate that gets a second decomposition, with terms such as "a:smooth(z)".
         offset: a column, a number or an array, added to the predictor on the link scale.
         solver: "auto", "exact", "vecchia", "spectral", or a solver object.
+        variance: how a Gaussian response's spread changes: "constant", "domain", a factor's name,
+            or a list of these. "auto" is along the domain and between the fixed factors' levels,
+            as far as the data show it; with kernels of your own it is "constant".
     """
 
     def __init__(
@@ -64,6 +70,7 @@ class Anova(Model):
         smooth: str | None = None,
         offset: Any = None,
         solver: str | Solver = "auto",
+        variance: str | Sequence[str] = "auto",
     ) -> None:
         self._arguments = {k: v for k, v in locals().items() if k not in ("self", "data")}
         self._arguments["offset"] = "offset" if np.ndim(offset) else offset
@@ -72,6 +79,7 @@ class Anova(Model):
             family = qualify(as_family(family).resolved(), "family")
             discrete, trials = is_discrete(family), getattr(family, "trials", 1)
         pairs = levels.items() if isinstance(levels, Mapping) else ()
+        random = [name for name, each in pairs if isinstance(each, Independent)]
         self.layout = layout = build_layout(
             formula,
             table,
@@ -86,8 +94,13 @@ class Anova(Model):
             smooth=smooth,
             response="count" if discrete else "real",
             allow_constant=discrete,
-            random=[name for name, kernel in pairs if isinstance(kernel, Independent)],
+            random=random,
         )
+        if layout.transform and family.has_noise:
+            raise InputError(
+                f"Only a Gaussian response can be transformed, not one of the family {family.name}."
+                f" Write {layout.column!r} alone, or compute {layout.response} as a column."
+            )
         self.trend, computation = Trend(trend, layout.rows), computation_for(family)
         with computing():
             self.trials = assembly.checked_trials(layout, family)
@@ -99,34 +112,46 @@ class Anova(Model):
             columns, knots = self.trend.matrix(layout.rows), computation.most_knots(chosen)
             prior = assembly.coefficient_prior(columns, names, trend_prior, scale)
             tied = assembly.replicate_loadings(layout, replicates, as_names(unit))
-            spread, levels = scale.spread, levels or {}
+            assembly.check_levels(levels or {}, layout)
+            spread, levels = (
+                scale.spread,
+                dict.fromkeys(layout.random, Independent()) | dict(levels or {}),
+            )
             parts = assembly.anova_components(layout, kernels, levels, tied, prior, spread, knots)
             rest = {"trend": prior, "trials": trials, "spread": np.asarray(spread)}
             spec = assembly.specify(layout, parts, family, **rest)
+            self._plain = self.computation = computation(spec, chosen)
+            self._variance = Variance.of(variance, layout, self._plain, kernel)
+            if self._variance.spec is not spec:
+                self.computation = computation(spec := self._variance.spec, chosen)
             self.spec, self.space = spec, ParameterSpace.of(spec)
-            self.computation = computation(spec, chosen)
+        self._arguments["variance"] = self._variance.estimate or variance
+        self.layout = layout = dataclasses.replace(layout, notices=notices + self._variance.notices)
         self.labeller = Labeller(layout, self.trend, self.spec, self.space.names)
         announce(layout.notices)
 
     @property
     def marginal(self) -> Marginal:
         """A Gaussian model's density of the hyperparameters."""
-        if not isinstance(self.computation, Collapsed):
-            raise InputError("Only a Gaussian model has its effects integrated out.")
-        return self.computation.marginal
+        return _marginal(self.computation)
 
     def log_marginal(self, params: Mapping[str, Any] | None = None) -> float:
         """log p(y | hyperparameters) of a Gaussian model, constants included.
 
         `params` gives each free hyperparameter by name, such as "region.scale". The trend's
-        coefficients are integrated out with the effects, so values for them are not read.
+        coefficients are integrated out with the effects, so values for them are not read. If no
+        term's "level" is among them, the levels, the floors and a changing spread are switched off.
         """
         values = self.space.checked(params, also=self.labeller.coefficient_names)
-        if missing := [name for name in self.space.names if name not in values]:
+        with computing():
+            marginal = _marginal(self._described_by(params))
+        if missing := [name for name in marginal.space.names if name not in values]:
             raise InputError(f"log_marginal needs values in `params` for {', '.join(missing)}.")
         with computing():
-            free = {name: values[name] for name in self.space.names}
-            result = float(stable_jit(Marginal.log_likelihood)(self.marginal, free))
+            free = {name: values[name] for name in marginal.space.names}
+            result = float(stable_jit(Marginal.log_likelihood)(marginal, free))
+        if anchor := marginal.spec.anchor:
+            result -= float(anchor.log_density(free))
         if not np.isfinite(result):
             raise InputError(
                 "The covariance is not positive definite to float64 precision at these values. "
@@ -137,11 +162,19 @@ class Anova(Model):
     def recipe(self) -> dict[str, Any]:
         return {"data": pd.DataFrame(self.layout.rows), **self._arguments}
 
+    def _described_by(self, params: Mapping[str, Any] | None) -> Computation:
+        return self._plain if self._variance.is_switched_off(params) else self.computation
+
+    def _widened(self, samples: Samples, options: Options) -> dict[str, Any]:
+        return self._variance.widened(samples, options)
+
     def __str__(self) -> str:
         spec, layout, given = self.spec, self.layout, self._arguments
         terms = (*spec.terms, *spec.smooths)
         lines = {t.name: f"{t.count} × {t.kernel}{_unknowns(t.loadings)}" for t in terms}
         lines |= {part.name: str(part.kernel) for part in spec.per_unit}
+        if self._variance.estimate is not None:
+            lines["spread"] = self._variance.words()
         lines |= {"trend": self._trend_priors(), "family": str(self.family)}
         lines["solver"] = self.computation.words
         if given["levels"]:
@@ -150,6 +183,12 @@ class Anova(Model):
             lines["replicates"] = f"{given['replicates']}{_unknowns(spec.replicates)}"
         size = f"{len(layout.y):,} rows: {len(layout.units):,} units at {len(layout.sites):,} sites"
         return table_of_lines(f"{given['formula']}, over {', '.join(layout.over)}; {size}", lines)
+
+
+def _marginal(computation: Computation) -> Marginal:
+    if not isinstance(computation, Collapsed):
+        raise InputError("Only a Gaussian model has its effects integrated out.")
+    return computation.marginal
 
 
 def _unknowns(loadings: Loadings) -> str:

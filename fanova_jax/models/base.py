@@ -11,7 +11,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from fanova_jax.design.columns import as_names
 from fanova_jax.design.structure import Layout
+from fanova_jax.design.transforms import TRANSFORMS
 from fanova_jax.design.trend import Trend
 from fanova_jax.effects.components import Specification
 from fanova_jax.effects.families import Family
@@ -24,11 +26,16 @@ from fanova_jax.inference.runtime import computing, find_devices
 from fanova_jax.kernels.parameters import describe
 from fanova_jax.models.computation import Computation
 from fanova_jax.models.fit import Fit
+from fanova_jax.posterior.checks.dependence import dependence_warnings
+from fanova_jax.posterior.checks.envelopes import Envelope
+from fanova_jax.posterior.checks.outliers import outlier_warnings
+from fanova_jax.posterior.checks.statistics import posterior_checks
 from fanova_jax.posterior.chunks import spread
 from fanova_jax.posterior.diagnostics import verdict
 from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.fitted import Fitted
 from fanova_jax.posterior.labelling import Labeller
+from fanova_jax.posterior.predictor import has_residual
 from fanova_jax.solvers.base import Solver
 
 FUNCTION = "link.function"
@@ -109,13 +116,29 @@ class Model(abc.ABC):
         started = time.perf_counter()
         with computing():
             samples = computation.sample(options, count, None if options.draws else converged)
+            extras = self._widened(samples, options)
             draws = self.labelled(samples, computation)
         run = {"seed": options.seed, "chains": options.chains, "draws": count, **samples.run}
         run["seconds"] = round(time.perf_counter() - started, 2)
-        fit = self.fit_class(dataclasses.replace(draws, run=run), self)
-        if doubt := verdict.doubt_of(fit.verdict):
+        draws = dataclasses.replace(draws, run=run, extras=draws.extras | extras)
+        grave, checks = self._criticised(draws) if computation is self.computation else ([], [])
+        flagged = [
+            f"The check of the {c.name} is flagged. {c.problem}" for c in checks if c.flagged
+        ]
+        fit = self.fit_class(dataclasses.replace(draws, misfits=(*grave, *flagged)), self, checks)
+        for doubt in filter(None, [verdict.doubt_of(fit.verdict), *grave]):
             warn(doubt, stacklevel=3)
         return fit
+
+    def _criticised(self, draws: Draws) -> tuple[list[str], list[Envelope]]:
+        """The misfits that can overturn a conclusion, and the checks against replicates."""
+        fitted, grave = self.fitted(draws), outlier_warnings(draws)
+        if self.spec.terms and has_residual(draws) and not self.spec.replicates:
+            grave += dependence_warnings(draws, as_names(fitted.arguments.get("unit")))
+        try:
+            return grave, posterior_checks(fitted)
+        except InputError:  # `checks` and the report give the reason, which must cost no one a fit
+            return grave, []
 
     def fitted(self, draws: Draws) -> Fitted:
         """The draws beside the model's parts."""
@@ -145,7 +168,7 @@ class Model(abc.ABC):
             truth: also give a dict of the parameters and the effects behind the table. Those of a
                 joint model are the "log_intensity" and the "fields".
         """
-        params, names = dict(params or {}), self.labeller.coefficient_names
+        asked, params, names = params, dict(params or {}), self.labeller.coefficient_names
         function = params.pop(FUNCTION, None) if self.spec.link_term else None
         if function is not None and not callable(function):
             raise InputError(f"params[{FUNCTION!r}] must be a function, not {function!r}.")
@@ -159,12 +182,22 @@ class Model(abc.ABC):
                 column[:] = value
         given = self.space.checked(params, also=names)
         with computing():
-            y, outputs = simulate(self.spec, self.latent, seed, given, fixed.ravel(), function)
+            spec, latent = (chosen := self._described_by(asked)).spec, chosen.latent
+            y, outputs = simulate(spec, latent, seed, given, fixed.ravel(), function)
+        labeller = dataclasses.replace(self.labeller, names=ParameterSpace.of(spec).names)
         table = self._table_of(y, seed)
-        return (table, self.labeller.truth(outputs)) if truth else table
+        return (table, labeller.truth(outputs)) if truth else table
 
     def __repr__(self) -> str:
         return str(self)
+
+    def _described_by(self, params: Mapping[str, Any] | None) -> Computation:
+        """The computation that these parameters belong to."""
+        return self.computation
+
+    def _widened(self, samples: Samples, options: Options) -> dict[str, Any]:
+        """Adds to the draws any uncertainty that the sampler left out, and gives what to keep."""
+        return {}
 
     def _trend_priors(self) -> str:
         names, prior = self.trend.names, self.spec.trend
@@ -183,7 +216,9 @@ class Model(abc.ABC):
 
     def _table_of(self, y: np.ndarray, seed: int) -> Any:
         """Data like the model's own, with this response."""
-        return self.layout.rows.assign(**{self.layout.response: y}).reset_index(drop=True)
+        layout = self.layout
+        y = TRANSFORMS[layout.transform].inverse(y) if layout.transform else y
+        return layout.rows.assign(**{layout.column: y}).reset_index(drop=True)
 
 
 def _default_draws(bytes_per_draw: float, method: str) -> int:

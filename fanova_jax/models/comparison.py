@@ -99,7 +99,7 @@ def _aligned(fits: Mapping[Any, Fit], groups: Mapping[Any, Groups]) -> dict[Any,
     orders = {name: np.lexsort(keys[::-1]) for name, keys in prints.items()}
     for name, fit in fits.items():
         ours, theirs, both = reference.layout, fit.layout, f"{first!r} and {name!r}"
-        if len(ours.y) != len(theirs.y) or not np.array_equal(np.sort(ours.y), np.sort(theirs.y)):
+        if not np.array_equal(np.sort(ours.original), np.sort(theirs.original)):
             raise InputError(
                 f"{both} are fits of different data ({len(ours.y):,} values of {ours.response!r}, "
                 f"and {len(theirs.y):,} other values of {theirs.response!r}). Fit the same rows "

@@ -17,6 +17,7 @@ from fanova_jax.effects.gaussian.marginal import Marginal
 from fanova_jax.effects.gaussian.planning import least_squares_scales, plan_engine
 from fanova_jax.effects.latent.model import Latent
 from fanova_jax.effects.parameters import Outputs, ParameterSpace
+from fanova_jax.effects.spread.priors import has_floors, without_floors
 from fanova_jax.errors import InputError, check_memory
 from fanova_jax.inference.fitting import fit_collapsed, fit_latent
 from fanova_jax.inference.options import Converged, Options, Samples
@@ -158,8 +159,15 @@ class Collapsed(Computation):
 
     def evidence(self, fitted: Fitted, models: list[Submodel], draws: int | None) -> Evidence:
         draws = draws or (2000 if len(self.spec.sites) <= 150 else 600)
-        values = fitted.values(np.resize(spread(fitted.draws.count, 2000), 2000))
-        return inclusion.gaussian_evidence(self.marginal, values, models, draws, _random(fitted))
+        marginal, chosen = self.marginal, np.resize(spread(fitted.draws.count, 2000), 2000)
+        values = fitted.values(chosen)
+        # A floor claims an effect in every direction, which would count against any modest one.
+        if has_floors(self.spec):
+            other = Collapsed(without_floors(self.spec), self.solver)
+            options = Options.again(fitted.draws.run, 1, method="auto", chains=4, warmup=None)
+            drawn = other.sample(options, 500, None).outputs.values
+            marginal, values = other.marginal, {k: np.concatenate(x) for k, x in drawn.items()}
+        return inclusion.gaussian_evidence(marginal, values, models, draws, _random(fitted))
 
     def shifts(self, finer: Self, draws: Draws, count: int, refit: Refit) -> Shifts:
         return approximation.paired_shifts(draws, (self.marginal, finer.marginal), count)

@@ -1,5 +1,7 @@
 """A fitted model of each kind: its answers, figures, report and file."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from html import escape
@@ -11,6 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from fanova_jax.design.transforms import TRANSFORMS
 from fanova_jax.errors import InputError, warn
 from fanova_jax.models.recipe import UnsavableError, decode_model, encode_model, own_classes
 from fanova_jax.posterior import intensity
@@ -50,9 +53,11 @@ class FittedModel(Protocol):
 class Fit(Posterior):
     """What `model.fit()` returns. Print it for the ANOVA table and whether to trust it."""
 
-    def __init__(self, draws: Draws, model: FittedModel | None) -> None:
+    def __init__(
+        self, draws: Draws, model: FittedModel | None, checks: Sequence[Envelope] = ()
+    ) -> None:
         super().__init__(draws)
-        self._model = model
+        self._model, self._posterior_checks = model, checks
         self._stored: Stored | None = None
         self._inclusions: dict[int | None, tuple[pd.DataFrame, pd.DataFrame]] = {}
 
@@ -76,6 +81,7 @@ class Fit(Posterior):
             new: the domain's columns, any factors, and the columns of the trend and the offset.
             kind: "mean", the expected response; "observation", the response of a new unit, which
                 rows with the same factors and unit columns share; or "link", the sum of the terms.
+                Of a transformed response, the first two are on its original scale.
             seed: for what the draws leave open, such as a new unit.
         """
         from fanova_jax.posterior.prediction.draws import predict
@@ -93,11 +99,34 @@ class Fit(Posterior):
         name = self._find(term, [*self.terms, "residual"])
         return self._at(at, [name]).draws.effects[name]
 
-    def cell_mean(self, *, at: Any = None) -> xr.DataArray:
-        """The sum of the terms for each cell, on the link scale, without slopes and smooths."""
-        if at is None:
-            return super().cell_mean()
-        return self._at(at, [term.name for term in self.layout.plain_terms]).cell_mean()
+    def cell_mean(self, *, at: Any = None, scale: str = "link") -> xr.DataArray:
+        """The sum of the terms for each cell, without slopes and smooths.
+
+        Args:
+            at: other sites than the data's.
+            scale: "link", that of the terms; or "response", through the inverse of the transform
+                or the link. That is the median unit's curve, and `predict` gives the mean.
+        """
+        if scale not in ("link", "response"):
+            raise InputError(f'scale must be "link" or "response", not {scale!r}.')
+        names = [term.name for term in self.layout.plain_terms]
+        means = super().cell_mean() if at is None else self._at(at, names).cell_mean()
+        function = self.layout.transform or self.draws.link
+        if scale == "link" or function == "identity":
+            return means
+        return means.copy(data=TRANSFORMS[function].inverse(means.to_numpy()))
+
+    def spread(self) -> xr.DataArray:
+        """Draws of the residual's sd: (chain, draw, *the factors that it depends on, site).
+
+        For counts it is on the link scale, with the units' levels and without the counts' noise.
+        """
+        from fanova_jax.posterior.spread import ALONG, kernels_sd, labelled_spread
+
+        if ALONG in self.draws.extras:
+            return labelled_spread(self.draws)
+        values = (fitted := self._fitted()).values(np.arange(self.draws.count))
+        return labelled_spread(self.draws, kernels_sd(fitted.spec, values, self.draws.shape))
 
     def inclusion(
         self, *, details: bool = False, submodels: bool = False, draws: int | None = None
@@ -120,6 +149,19 @@ class Fit(Posterior):
             self._inclusions[draws] = inclusion_tables(self._fitted(), evidence, draws)
         table = self._inclusions[draws][bool(submodels)].copy()
         return table if details or submodels else table["probability"]
+
+    def outliers(self) -> pd.DataFrame:
+        """The rows and units that lie far from the others, worst first, with their labels.
+
+        Columns:
+            kind: "row", or "unit" for a whole curve or field.
+            line: in the file; for a frame, the row's label. A unit's is that of its first site.
+            score: the distance from the others in their sds; for a unit, the root mean square.
+            p_value: about the chance that normal data have any as far. Those under 0.05 are listed.
+        """
+        from fanova_jax.posterior.checks.outliers import outlier_table
+
+        return outlier_table(self.draws).reset_index(drop=True)
 
     def checks(self) -> pd.DataFrame:
         """Whether the data look like the model's replicates: a `p_value` for each check."""
@@ -186,6 +228,10 @@ class Fit(Posterior):
         """The finite-population sd of each term and of the residual."""
         return _figures("effects").plot_finite_sd(self, **options)
 
+    def plot_spread(self, **options: Any) -> "Figure":
+        """The residual's sd along the domain, in each group that has its own."""
+        return _figures("effects").plot_spread(self, self.spread(), **options)
+
     def plot_sd_ratio(self, a: str, b: str = "residual", **options: Any) -> "Figure":
         """The ratio of term `a`'s finite-population sd to term `b`'s."""
         return _figures("effects").plot_sd_ratio(self, a, b, **options)
@@ -203,14 +249,12 @@ class Fit(Posterior):
         for table in self._printed_tables():
             lines += [table.to_string(), ""]
         lines.append(fill(verdict.headline, 100))
-        for label, texts in [("Problem", verdict.problems), ("Note", verdict.notes)]:
-            lines += [fill(f"{label}: {text}", 100, subsequent_indent="  ") for text in texts]
+        lines += [_wrapped(f"{label}: {text}") for label, text in verdict.remarks()]
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
         verdict = self.verdict
-        items = [f"<li><b>Problem:</b> {escape(text)}</li>" for text in verdict.problems]
-        items += [f"<li>Note: {escape(text)}</li>" for text in verdict.notes]
+        items = [f"<li><b>{label}:</b> {escape(text)}</li>" for label, text in verdict.remarks()]
         # The classes keep a notebook from reading dollar signs in names as mathematics.
         return (
             f'<div class="tex2jax_ignore mathjax_ignore"><p>{escape(self._title())}</p>'
@@ -234,9 +278,10 @@ class Fit(Posterior):
 
     @cached_property
     def _checks(self) -> list[Envelope]:
-        from fanova_jax.posterior.checks.statistics import run_checks
+        from fanova_jax.posterior.checks.statistics import posterior_checks, prior_check
 
-        return run_checks(self._fitted(), self.model.computation.latent)
+        prior = prior_check(self._fitted(), self.model.computation.latent)
+        return [prior, *(self._posterior_checks or posterior_checks(self._fitted()))]
 
     def _to_store(self) -> Stored:
         kind = next(c for c in type(self).__mro__ if _fit_class(c.__name__) is c)
@@ -313,6 +358,15 @@ def _fit_class(name: str) -> type[Fit] | None:
 def _figures(module: str) -> Any:
     """Matplotlib is slow to import, so it waits for the first figure."""
     return import_module(f"fanova_jax.display.figures.{module}")
+
+
+def _wrapped(text: str) -> str:
+    """A remedy in double quotes stays on one line, so that it can be copied."""
+    joined = re.sub(r'"[^"]*"', lambda quoted: quoted[0].replace(" ", "\0"), text)
+    lines = fill(
+        joined, 100, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+    )
+    return lines.replace("\0", " ")
 
 
 def _count(number: int, noun: str) -> str:

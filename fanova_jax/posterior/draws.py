@@ -88,6 +88,8 @@ class Draws:
         notes: approximations in use, and other things to know.
         run: method, seed, chains, draws, warmup, thinning and seconds, as plain JSON values.
         extras: the stored form of further arrays. Read them through `patterns` and `dependence`.
+        finding: what the table and the figures go by: "band", or in format 1 "excursion".
+        misfits: signs that the model does not suit the data, each with its remedy.
     """
 
     layout: Layout
@@ -103,6 +105,8 @@ class Draws:
     notes: tuple[str, ...] = ()
     run: dict[str, Any] = field(default_factory=dict)
     extras: dict[str, xr.DataArray] = field(default_factory=dict)
+    finding: str = "band"
+    misfits: tuple[str, ...] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -16,10 +16,11 @@ from fanova_jax.design.structure import Layout, TermSpec, flat_levels
 from fanova_jax.errors import InputError
 from fanova_jax.labels import find_level
 from fanova_jax.posterior import predictor
-from fanova_jax.posterior.bands import excursion, parameter_table
+from fanova_jax.posterior.bands import parameter_table
 from fanova_jax.posterior.chunks import chunks, flat
 from fanova_jax.posterior.diagnostics.verdict import Verdict, diagnose, judge
 from fanova_jax.posterior.draws import Draws
+from fanova_jax.posterior.findings import Rule
 from fanova_jax.posterior.labels import column_dimension, label_effect
 from fanova_jax.posterior.predictor import BySite, has_residual, unit_effects
 
@@ -129,6 +130,14 @@ class Posterior:
         name = self._find(term, [*specs, *["residual"] * has_residual(self.draws)])
         return finite_sd(self.draws, specs.get(name))
 
+    def findings(self, term: str) -> xr.DataArray:
+        """+1 or −1 where the table and the figures find a term above or below zero, and else 0.
+
+        That is where its simultaneous band leaves out zero. The fixed terms share a 5% chance of a
+        false finding equally, so with two of them the band has the probability 97.5%.
+        """
+        return Rule.of(self.draws).signs(self.draws.effects[self._find(term, list(self.terms))])
+
     def table(self) -> pd.DataFrame:
         """The ANOVA table: a row for each term but the grand mean, and the residual last.
 
@@ -137,7 +146,7 @@ class Posterior:
             sd, sd_lower, sd_upper: the root mean square of `finite_sd` over the sites, as its
                 posterior mean and 95% interval.
             variance_share: the term's variance over the observed units, as a share of all rows'.
-            nonzero_share: the share of sites where some level is in the term's 95% `excursion`.
+            nonzero_share: the share of sites where some level is among the term's `findings`.
         """
         return self._table.copy()
 
@@ -208,7 +217,7 @@ def anova_table(draws: Draws) -> pd.DataFrame:
     """A row for each source of variation among the units, which the grand mean is not."""
     rows, variances = {}, []
     for term in draws.layout.terms[1:]:
-        signs = excursion(draws.effects[term.name]).to_numpy()
+        signs = Rule.of(draws).signs(draws.effects[term.name]).to_numpy()
         nonzero = signs.reshape(-1, signs.shape[-1]).any(0).mean()
         sd = _summary(_domain_mean_square(draws, term))
         rows[term.name] = [draws.degrees_of_freedom[term.name], *sd, np.nan, nonzero]

@@ -1,4 +1,4 @@
-"""Which sites each site is conditioned on: max-min order and nearest earlier neighbours."""
+"""Arrangements of sites: max-min order, nearest earlier neighbours, and compact blocks."""
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -15,6 +15,22 @@ def on_lattice(points: Points) -> Points:
     """
     extent = np.ptp(points, axis=0).max()
     return np.round((points - points.min(axis=0)) * (2.0**25 / (extent or 1.0)))
+
+
+def bisect(sites: Float[np.ndarray, "site axis"], count: int) -> Int[np.ndarray, " site"]:
+    """Compact blocks of equally many sites, by cutting across the longest side again and again."""
+    points, label = on_lattice(sites), np.zeros(len(sites), int)
+    pending = [(np.arange(len(sites)), 0, count)]
+    while pending:
+        members, first, number = pending.pop()
+        label[members] = first
+        if number > 1:
+            axis = np.ptp(points[members], axis=0).argmax()
+            members = members[np.lexsort((members, points[members, axis]))]
+            half = number // 2
+            cut = len(members) * half // number
+            pending += [(members[:cut], first, half), (members[cut:], first + half, number - half)]
+    return label
 
 
 def max_min_order(points: Points) -> Int[np.ndarray, " site"]:

@@ -1,16 +1,18 @@
 """Evaluates kernels on many pairs of sites, once for each distinct separation."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from fanova_jax.errors import InputError
 from fanova_jax.kernels.arrays import AnyArray, is_traced, take
-from fanova_jax.kernels.base import Kernel
+from fanova_jax.kernels.base import Kernel, summands
+from fanova_jax.kernels.scaled import Scaled, Stencil
 
 _SLAB = 2**17
 
@@ -34,6 +36,33 @@ def _by_form(kernels: Sequence[Kernel], sites: AnyArray) -> dict[Hashable, Kerne
     return found
 
 
+def _unscaled(kernel: Kernel) -> Kernel:
+    return kernel.kernel if isinstance(kernel, Scaled) else kernel
+
+
+class Scaling(NamedTuple):
+    """An sd that changes makes all pairs differ, but the kernel under it still repeats itself.
+
+    Attributes:
+        stencil: how each site reads the sd.
+        ends: the two sites of each unordered pair.
+        repeats: each pair's position among those that differ without the sd, if they are fewer.
+    """
+
+    stencil: Stencil
+    ends: Int[np.ndarray, "pair 2"]
+    repeats: Int[np.ndarray, " pair"] | None
+
+
+def _common_stencil(kernels: Sequence[Kernel], sites: AnyArray) -> Stencil | None:
+    """That of the kernels' `Scaled` summands, if there are any and they all share one."""
+    scaled = [part for kernel in kernels for part in summands(kernel) if isinstance(part, Scaled)]
+    if not scaled or is_traced(sites, [part.sites for part in scaled]):
+        return None
+    first, *others = (part.stencil(np.asarray(sites)) for part in scaled)
+    return first if all(all(map(np.array_equal, first, other)) for other in others) else None
+
+
 class Pairs(eqx.Module):
     """Pairs of sites.
 
@@ -46,6 +75,7 @@ class Pairs(eqx.Module):
     forms: tuple[Hashable, ...] = eqx.field(static=True)
     separations: tuple[Any, ...]
     index: Int[AnyArray, "..."]
+    scaling: Scaling | None = None
 
     @classmethod
     def between(
@@ -56,18 +86,37 @@ class Pairs(eqx.Module):
         kernels: Sequence[Kernel],
     ) -> "Pairs":
         """The pairs (sites[first], sites[second]), broadcast."""
-        by_form = _by_form(kernels, sites)
+        if stencil := _common_stencil(kernels, sites):
+            parts = (_unscaled(part) for kernel in kernels for part in summands(kernel))
+            kernels = [part for kernel in parts for part in summands(kernel)]
+        by_form, merged = _by_form(kernels, sites), None
         first, second = np.broadcast_arrays(first, second)
         keys, index = _unordered_pairs(first, second, len(sites))
         separations = tuple(_separations(kernel, sites, keys) for kernel in by_form.values())
         if not is_traced(separations) and (repeats := _repeats(jax.tree.leaves(separations))):
-            kept, merged = repeats
+            kept, merged = repeats[0], repeats[1].astype(np.int32)
             separations = jax.tree.map(lambda leaf: leaf[kept], separations)
-            index = merged.astype(np.int32)[index]
-        return cls(tuple(by_form), separations, index)
+        if stencil:
+            ends = np.column_stack(divmod(keys, len(sites))).astype(np.int32)
+            return cls(tuple(by_form), separations, index, Scaling(stencil, ends, merged))
+        return cls(tuple(by_form), separations, index if merged is None else merged[index])
 
     def distinct(self, kernel: Kernel) -> Float[Array, " distinct"]:
         """The covariance at each distinct separation."""
+        if self.scaling is None:
+            return self._at(kernel)
+        (stencil, ends, repeats), total = self.scaling, jnp.zeros(())
+        for part in summands(kernel):
+            values = sum(map(self._at, summands(_unscaled(part))), jnp.zeros(()))
+            if repeats is not None:
+                values = take(jax.lax.optimization_barrier(values), repeats)
+            if isinstance(part, Scaled):
+                sd = jax.lax.optimization_barrier(stencil.read(jnp.asarray(part.sd)))
+                values *= take(sd, ends[:, 0]) * take(sd, ends[:, 1])
+            total += values
+        return total
+
+    def _at(self, kernel: Kernel) -> Float[Array, " distinct"]:
         return kernel.at(self.separations[self.forms.index(kernel.separation_form())])
 
     def spread(self, distinct: Float[Array, " distinct"]) -> Float[Array, "..."]:

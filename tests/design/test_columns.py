@@ -17,7 +17,7 @@ def test_finding_a_column():
     assert columns.find_column(names, "temp_c") == "Temp C"
     assert columns.find_column(names, "Dose") == "Dose"
     assert columns.find_column(names, "RE\u0301GION") == "région"
-    for name, message in [("DOSE", "2 columns"), ("regoin", "mean 'région'"), ("log(y)", "Func")]:
+    for name, message in [("DOSE", "2 columns"), ("regoin", "mean 'région'"), ("exp(y)", "func")]:
         with pytest.raises(InputError, match=message):
             columns.find_column(names, name)
 

@@ -57,7 +57,7 @@ def test_odd_names():
         ("y ~ a)", "out of place"),
         ("y ~ a ~ b", "more than one"),
         ("y ~ C(a)", "bare name is a factor"),
-        ("y ~ a + (1 | s)", "Independent"),
+        ("y ~ a + 1 | s", "goes in parentheses"),
         ("y ~ a ** b", "whole number"),
         ("y ~ slope(x):slope(z)", "two slopes"),
         ("y ~ " + "*".join("abcdefghijklmnopqrstuvwx"), "limit is 128"),

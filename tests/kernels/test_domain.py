@@ -17,6 +17,7 @@ from fanova_jax.kernels import (
     Circle,
     Constant,
     Matern,
+    Scaled,
     Separable,
     Sphere,
     SquaredExponential,
@@ -36,6 +37,11 @@ KERNELS = {
     "white and constant": lambda nu, s, a, b: White(s) + Constant(a),
     "sphere": lambda nu, s, a, b: Wendland(s, a, Sphere(5.0)) * Matern(0.5, s, b, Sphere()),
     "separable": lambda nu, s, a, b: Separable(Matern(nu, s, a, Circle(12)), Wendland(1.0, b)),
+    "scaled": lambda nu, s, a, b: Scaled(
+        Matern(nu, s, a),
+        9 * np.eye(6, 2, -1) + np.arange(6)[:, None],
+        jnp.tile(jnp.stack([s, b]), 3),
+    ),
     "nested": lambda nu, s, a, b: nu * (SquaredExponential(s, a) + White(b)) * Wendland(s, b),
 }
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from fanova_jax import Fit, InputError, excursion
+from fanova_jax import Fit, InputError
 from fanova_jax.design.structure import TermSpec
 from fanova_jax.posterior import chunks
 from fanova_jax.posterior.labels import label_effect, label_units
@@ -102,7 +102,7 @@ def test_table_by_hand():
         sd = np.sqrt((posterior.finite_sd(name).values ** 2).mean(-1))
         expected = [sd.mean(), *np.quantile(sd, [0.025, 0.975])]
         np.testing.assert_allclose(table.loc[name, ["sd", "sd_lower", "sd_upper"]], expected)
-    assert table.loc["b", "nonzero_share"] == excursion(draws.effects["b"]).any("b").mean()
+    assert table.loc["b", "nonzero_share"] == posterior.findings("b").any("b").mean()
     assert table.loc["a", "nonzero_share"] == 1 and table.loc["a:b", "nonzero_share"] == 0
 
 

@@ -27,6 +27,7 @@ from fanova_jax.posterior.chunks import spread
 
 MOST_UNITS, MOST_ROWS = 60, 20_000
 _ESTIMATE: dict[str, Any] = {"color": style.ESTIMATE, "linewidth": 1.6}
+_RAW: Any = {"color": style.DATA, "linestyle": "", "marker": "o", "markersize": 2.2, "mew": 0}
 _TRUTH: dict[str, Any] = {"color": style.TRUTH, "linewidth": 1.4, "linestyle": (0, (3.5, 1.8))}
 _REGION = {1: "#b2182b", -1: "#2166ac"}
 
@@ -100,6 +101,8 @@ def draw_curve(ax: Axes, x: Values, panel: Panel) -> None:
             ax.fill_between(along, lower, upper, color=color, lw=0, gid=name, rasterized=dense)
     if panel.data is not None:
         draw_data(ax, x, panel.data)
+    if panel.raw is not None:
+        ax.plot(along, panel.raw[order], zorder=2.5, gid="raw", rasterized=dense, **_RAW)
     marker = "o" if len(x) == 1 else ""
     ax.plot(along, panel.estimate[order], marker=marker, zorder=3, gid="estimate", **_ESTIMATE)
     if panel.truth is not None:
@@ -143,6 +146,8 @@ def _legend(panels: Sequence[Panel], key: Key) -> dict[str, Artist]:
             entries[f"{key.percent} {name}"] = Patch(color=color, linewidth=0)
     if used("data"):
         entries["data"] = Line2D([], [], color=style.DATA, linewidth=0.6, alpha=0.7)
+    if used("raw"):
+        entries["from plain means"] = Line2D([], [], **_RAW)
     if used("truth"):
         entries["truth"] = Line2D([], [], **_TRUTH)
     for sign, color in _REGION.items():

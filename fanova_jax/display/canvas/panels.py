@@ -115,11 +115,14 @@ class Panel:
     region: Int[np.ndarray, " site"] | None = None
     truth: Values | None = None
     data: Observed | None = None
+    raw: Values | None = None
 
     def arrays(self) -> Iterator[np.ndarray]:
         """Everything that the panel's scale has to hold."""
         yield self.estimate
         yield from (*(self.pointwise or ()), *(self.simultaneous or ()))
+        if self.raw is not None:
+            yield self.raw
         if self.truth is not None:
             yield self.truth
         if self.data is not None:

@@ -16,6 +16,7 @@ from fanova_jax.display.canvas.style import level_label
 from fanova_jax.errors import InputError
 from fanova_jax.labels import ABSENT, find_levels
 from fanova_jax.posterior.bands import band, excursion
+from fanova_jax.posterior.findings import Rule
 from fanova_jax.posterior.labels import SAMPLE
 from fanova_jax.posterior.summary import Posterior
 
@@ -44,11 +45,13 @@ def summarise(
     bands: bool = True,
     level: float | None = None,
     transform: Callable[[Any], Any] | None = None,
+    rule: Rule | None = None,
 ) -> Summary:
     """The `estimate`, the limits of both bands, and the `region` that is jointly off `level`.
 
     Bands and region hold for the whole batch at once. With an increasing `transform`, the estimate
-    is the mean of the transformed draws, and the limits are the transformed limits.
+    is the mean of the transformed draws, and the limits are the transformed limits. The region
+    holds the findings of a `rule`, or without one the excursion set.
     """
     change = transform or (lambda values: values)
     summary = {"estimate": change(draws).mean(SAMPLE, skipna=False)}
@@ -57,7 +60,7 @@ def summarise(
         for side in Limits._fields:
             summary[f"{name}_{side}"] = change(limits[side])
     if level is not None:
-        summary["region"] = excursion(draws, level, prob)
+        summary["region"] = (rule.signs if rule else excursion)(draws, level, prob)
     return summary
 
 

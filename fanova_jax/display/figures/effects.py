@@ -16,8 +16,11 @@ from fanova_jax.display.canvas.selection import Select, show, summarise, to_pane
 from fanova_jax.display.canvas.style import level_label
 from fanova_jax.display.figures.truth import Truth, aligned, as_posterior, with_truth
 from fanova_jax.errors import InputError
+from fanova_jax.labels import find_level
 from fanova_jax.posterior.draws import Draws
+from fanova_jax.posterior.findings import Rule
 from fanova_jax.posterior.labels import SAMPLE, column_dimension, free_name
+from fanova_jax.posterior.plain import plain_means
 from fanova_jax.posterior.predictor import has_residual, unit_effects
 from fanova_jax.posterior.summary import Posterior
 
@@ -58,8 +61,15 @@ def plot_effects(
     for index, effect in enumerate(effects):
         name = str(effect.name)
         level = None if name == "mean" else 0.0
-        summary = summarise(effect, prob, bands=domain.is_curve or limits, level=level)
+        summary = summarise(
+            effect, prob, bands=domain.is_curve or limits, level=level, rule=Rule.of(fit.draws)
+        )
         summary = with_truth(summary, fit, truth, methodcaller("effect", name))
+        if domain.is_curve and (means := plain_means(fit.draws, name)) is not None:
+            # Whatever the term's constraint, it differs from the means by a curve common to all.
+            summary["raw"] = means - (means - summary["estimate"]).mean(
+                means.dims[:1], skipna=False
+            )
         wanted = select
         if several and select:
             elsewhere = {d for other in effects for d in other.dims} - set(effect.dims)
@@ -91,8 +101,13 @@ def plot_contrast(
     answer = methodcaller("contrast", factor, a, b)
     draws = answer(fit)
     domain = Domain.of(draws)
-    summary = summarise(draws, prob, bands=domain.is_curve or limits, level=0.0)
+    summary = summarise(
+        draws, prob, bands=domain.is_curve or limits, level=0.0, rule=Rule.of(fit.draws)
+    )
     summary = with_truth(summary, fit, truth, answer)
+    if domain.is_curve and (means := plain_means(fit.draws, factor)) is not None:
+        first, second = (find_level(level, fit.layout.levels[factor]) for level in (a, b))
+        summary["raw"] = means[first] - means[second]
     most = selection.most_panels(domain, 1 + 4 * limits + (truth is not None), most)
     choice = selection.largest(summary["estimate"], select, most)
     scale = Scale(f"difference in {link_name(fit)}", "signed")
@@ -115,7 +130,7 @@ def plot_probability(
     """
     draws = term if isinstance(term, xr.DataArray) else _effect(fit, term)
     domain = Domain.of(draws)
-    summary = summarise(draws, prob, bands=False, level=0.0)
+    summary = summarise(draws, prob, bands=False, level=0.0, rule=Rule.of(fit.draws))
     choice = selection.largest(summary["estimate"], select, selection.most_panels(domain, 1, most))
     summary["estimate"] = (draws < 0).mean(SAMPLE).where(summary["estimate"].notnull())
     panels = selection.to_panels(summary, choice, Scale("P(below 0)", "probability"))
@@ -194,6 +209,24 @@ def plot_finite_sd(
         summary = with_truth(summary, fit, truth, partial(_true_sd, term=str(sd.name)))
         panels.append(to_panel(summary, {}, str(sd.name), scale))
     return show(fit, "Finite-population standard deviations", panels, domain, Key(prob=prob), notes)
+
+
+def plot_spread(
+    fit: Posterior,
+    spread: xr.DataArray,
+    *,
+    prob: float = 0.95,
+    select: Select = None,
+    most: int | None = None,
+    limits: bool = False,
+) -> Figure:
+    """Draws of the residual's sd, in each group that has its own. Options are `plot_effects`'s."""
+    domain = Domain.of(spread)
+    most = selection.most_panels(domain, 1 + 4 * limits, most)
+    choice = selection.largest(spread.mean(SAMPLE), select, most)
+    summary = summarise(spread, prob, bands=domain.is_curve or limits)
+    panels = selection.to_panels(summary, choice, Scale(f"sd of {link_name(fit)}", "positive"))
+    return show(fit, "Spread of units", panels, domain, Key(prob=prob), choice)
 
 
 def plot_sd_ratio(

@@ -20,6 +20,7 @@ from fanova_jax.display.canvas.sheet import Arrangement, balanced_columns, new_s
 from fanova_jax.errors import InputError
 from fanova_jax.posterior import intensity
 from fanova_jax.posterior.chunks import spread
+from fanova_jax.posterior.findings import Rule
 from fanova_jax.posterior.labels import SAMPLE, column_dimension
 from fanova_jax.posterior.predictor import unit_effects
 from fanova_jax.posterior.summary import Posterior
@@ -267,7 +268,7 @@ def plot_profiles(
     cuts = _cuts(overlay, along, at)
     shown = np.any(list(cuts.values()), axis=0)
     level = 0.0 if scale.kind == "signed" else None
-    summary = summarise(draws[..., shown], prob, level=level)
+    summary = summarise(draws[..., shown], prob, level=level, rule=Rule.of(fit.draws))
     room = max(1, selection.MOST_CURVES // len(cuts)) if most is None else most
     choice = selection.largest(draws.mean(SAMPLE), select, room)
     panels = []

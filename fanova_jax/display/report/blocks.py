@@ -106,16 +106,17 @@ class Chart:
 
 @dataclass(frozen=True)
 class Judgement:
-    """The verdict, with its problems and notes."""
+    """The verdict, with its problems, misfits and notes."""
 
     verdict: Verdict
 
     def html(self) -> str:
         verdict = self.verdict
-        items = [f"<li><b>Problem.</b> {escape(text)}</li>" for text in verdict.problems]
-        items += [f"<li>{escape(text)}</li>" for text in verdict.notes]
+        bold = {"Problem": "<b>Problem.</b> ", "Misfit": "<b>Misfit.</b> ", "Note": ""}
+        items = [f"<li>{bold[label]}{escape(text)}</li>" for label, text in verdict.remarks()]
+        clean = verdict.trusted and not verdict.misfits
         return (
-            f'<div class="verdict {"trusted" if verdict.trusted else "doubted"}">'
+            f'<div class="verdict {"trusted" if clean else "doubted"}">'
             f"<strong>{escape(verdict.headline)}</strong>"
             + (f"<ul>{''.join(items)}</ul>" if items else "")
             + "</div>"

@@ -1,6 +1,7 @@
 """One self-contained HTML page about a fit, and what each of its sections says."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from html import escape
 from importlib.resources import files
@@ -16,14 +17,16 @@ from fanova_jax.display.report import blocks
 from fanova_jax.display.report.blocks import Block, Chart, Paragraph, Section, Table
 from fanova_jax.posterior.checks.envelopes import FLAG, Envelope
 from fanova_jax.posterior.diagnostics.verdict import FEWEST_EFFECTIVE, R_HAT_LIMIT
+from fanova_jax.posterior.findings import Rule
 from fanova_jax.posterior.intensity import with_marks
 from fanova_jax.posterior.multitype.summary import JointPosterior
 from fanova_jax.posterior.predictor import unit_effects
+from fanova_jax.posterior.spread import ALONG, labelled_spread, spread_factors
 from fanova_jax.posterior.summary import Posterior
 
 # The page needs nothing from outside and runs nothing, and tells the browser to hold it to that.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-MOST_TERMS, MOST_PANELS, MOST_RATIOS = 10, 12, 4
+MOST_TERMS, MOST_PANELS, MOST_RATIOS, MOST_CELLS = 10, 12, 4, 24
 _POINTS = "The model sees only the counts. Structure within the cells needs a finer grid."
 
 
@@ -138,8 +141,8 @@ def _anova(fit: Posterior) -> Iterator[Block]:
             ["Term", "df", "sd", "95% interval", "Share of variance", "Sites not zero"],
             rows,
             f"The sd is the typical size of a term's effects over the domain, in {units}. "
-            "“Sites not zero” is the share of the domain where some level is credibly not zero, "
-            "with 95% probability for all of those sites at once.",
+            "“Sites not zero” is the share of the domain where some level has a finding. "
+            + Rule.of(fit.draws).sentence(),
         )
 
 
@@ -168,14 +171,14 @@ def _effects(fit: Posterior, truth: Truth) -> Iterator[Block]:
         yield Paragraph(
             "The dark band holds the true value at any one site with 95% probability. The light "
             "band holds all the curves of a figure, everywhere at once. Bars along a panel's top "
-            "and foot mark where the effect is above or below zero, jointly with 95% probability. "
-            "That is a claim about signs alone, so it can hold where a band still touches zero."
+            "and foot mark the findings: where the effect is above or below zero, by the rule "
+            "under the table. Dots give a main effect from plain means, without any shrinkage."
         )
     else:
         yield Paragraph(
-            "Colours show posterior means. Inside the solid outlines an effect is above zero, and "
-            "inside the dashed ones below, all at once with 95% probability. Outside them its "
-            "sign is open."
+            "Colours show posterior means. Outlines mark the findings, by the rule under the "
+            "table: solid where an effect is above zero, and dashed where it is below. Outside "
+            "them its sign is open."
         )
     if omitted := [term for term in fit.terms[1:] if term not in terms]:
         yield Paragraph(f"These smallest terms are not drawn: {', '.join(omitted)}.")
@@ -221,6 +224,17 @@ def _variation(fit: Posterior, truth: Truth) -> Iterator[Block]:
             "How much each term's levels differ at each site, beside how much single units differ "
             "from their fitted values (the residual). An sd is never negative, so its staying "
             "above zero does not show that a term matters.",
+        )
+    if ALONG in fit.draws.extras:
+        sizes = [len(fit.layout.levels[factor]) for factor in spread_factors(fit.draws)]
+        # Many factors have too many cells to hold, so the figure is then the typical unit's.
+        by_cell = np.prod(sizes, dtype=float) <= MOST_CELLS
+        shown = (
+            fit.draws if by_cell else replace(fit.draws, extras={ALONG: fit.draws.extras[ALONG]})
+        )
+        yield Chart(
+            lambda: effects.plot_spread(fit, labelled_spread(shown), most=_most(fit)),
+            "The sd of single units about their fitted values. The effects' bands follow it.",
         )
     if smooths := [term.name for term in fit.layout.terms if term.smooth and term.factors]:
         caption = "The same for the smooth terms, along their covariate."

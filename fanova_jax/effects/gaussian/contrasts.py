@@ -191,11 +191,11 @@ class ContrastEngine(Engine):
 def _split(reduction: Reduction, spec: Specification, grid: Any, missing: Missing) -> Split:
     count, units, sites = grid.shape
     by_unit = grid.swapaxes(0, 1).reshape(units, -1)
-    columns = least_squares(reduction.basis, spec.replicates, by_unit)
+    columns = least_squares(reduction.basis, spec, by_unit)
     parts = [*(group.of(columns.contrasts) for group in reduction.groups), columns.within[:, None]]
     shaped = tuple(p.reshape(*p.shape[:2], count, sites).transpose(2, 0, 1, 3) for p in parts)
     impulses = least_squares(
-        reduction.basis, spec.replicates, 1.0 * (missing.units[None] == np.arange(units)[:, None])
+        reduction.basis, spec, 1.0 * (missing.units[None] == np.arange(units)[:, None])
     )
     spread = (*(g.of(impulses.contrasts) for g in reduction.groups), impulses.within[:, None])
     return Split(shaped, spread, columns.covariance, columns.log_determinant)

@@ -76,7 +76,8 @@ class Marginal(Density):
         lower, half = _coefficient_posterior(summary.gram, _prior_root(spec))
         log_determinant = summary.log_determinant + 2 * jnp.log(jnp.diagonal(lower)).sum()
         quadratic = summary.gram[-1, -1] - half @ half
-        return -(log_determinant + quadratic + len(spec.y) * np.log(2 * np.pi)) / 2
+        anchor = spec.anchor.log_density(values) if spec.anchor else 0.0
+        return anchor - (log_determinant + quadratic + len(spec.y) * np.log(2 * np.pi)) / 2
 
     def draw(self, values: Values, noise: Noise) -> tuple[Array, dict[str, Array]]:
         """The trend's coefficients and each term's effects, an affine function of the noise."""

@@ -132,7 +132,7 @@ def _exact_contrasts(spec: Specification, case: Specification, reduced: Reductio
     splittings = {}
     if not free_parameters([[term.loadings for term in spec.terms], spec.replicates]):
         basis = reduced.basis
-        covariance = reduction.least_squares(basis, case.replicates, basis).covariance
+        covariance = reduction.least_squares(basis, case, basis).covariance
         for index, group in enumerate(groups):
             if group.fields > 1:
                 splitting = exact.cheapest_splitting(reduced.weights(case, group, covariance))
@@ -210,8 +210,9 @@ def least_squares_scales(spec: Specification) -> dict[str, np.ndarray]:
     parts = np.split(fitted, np.cumsum([term.count for term in spec.terms])[:-1])
     names = [f"{term.name}.scale" for term in spec.terms]
     guesses = {name: np.sqrt(np.mean(x**2)) for name, x in zip(names, parts, strict=True)}
+    guesses |= {name.removesuffix("scale") + "level": x / 2 for name, x in guesses.items()}
     if rank < units:
         left = np.sqrt(np.sum((grid - np.hstack(loadings) @ fitted) ** 2) / (units - rank) / sites)
-        guesses |= {"residual.scale": left, "residual.noise": left / 3}
+        guesses |= {"residual.scale": left, "residual.noise": left / 3, "residual.level": left / 2}
     # An effect of exactly zero would start the search at minus infinity.
     return {name: np.asarray(guess) for name, guess in guesses.items() if guess > 1e-9 * rows.std()}

@@ -39,7 +39,7 @@ def _across_units(spec: Specification, unit: Int[AnyArray, "... slot"]) -> Any:
     """R between each two slots."""
     first, second = unit[..., :, None], unit[..., None, :]
     if spec.replicates is None:
-        return first == second
+        return (first == second) * jnp.asarray(spec.unit_sd)[first] ** 2
     root = jnp.asarray(spec.replicates.matrix())
     return (root @ root.T)[first, second]
 

@@ -16,7 +16,6 @@ from jaxtyping import Float
 
 from fanova_jax.effects.components import Specification
 from fanova_jax.kernels.arrays import AnyArray, namespace
-from fanova_jax.kernels.levels import StackedLoadings
 from fanova_jax.kernels.parameters import bind, free_parameters
 from fanova_jax.linalg import cholesky, invert_lower
 from fanova_jax.solvers.exact import TOLERANCE, equal_rows, generic_eigenvectors
@@ -60,10 +59,10 @@ def _inverse_factor(matrix: Float[AnyArray, "n n"]) -> Float[AnyArray, "n n"]:
     return invert_lower(cholesky(matrix))
 
 
-def whiten_replicates(root: StackedLoadings | None, columns: Any) -> tuple[Any, Any]:
+def whiten_replicates(spec: Specification, columns: Any) -> tuple[Any, Any]:
     """R^(−1/2) times the (unit, column) array, with its rows in another order, and log |R|."""
-    if root is None:
-        return columns, 0.0
+    if (root := spec.replicates) is None:
+        return columns / spec.unit_sd[:, None], 2 * namespace(spec.unit_sd).log(spec.unit_sd).sum()
     rows, log_determinant = [], 0.0
     for part, members in zip(root.parts, root.rows, strict=True):
         block = part.matrix()
@@ -75,9 +74,9 @@ def whiten_replicates(root: StackedLoadings | None, columns: Any) -> tuple[Any, 
     return namespace(*rows).concatenate(rows), log_determinant
 
 
-def least_squares(basis: Any, replicates: StackedLoadings | None, columns: Any) -> LeastSquares:
-    white_basis, log_determinant = whiten_replicates(replicates, basis)
-    white, _ = whiten_replicates(replicates, columns)
+def least_squares(basis: Any, spec: Specification, columns: Any) -> LeastSquares:
+    white_basis, log_determinant = whiten_replicates(spec, basis)
+    white, _ = whiten_replicates(spec, columns)
     xp = namespace(white_basis, white)
     inverse = _inverse_factor(xp.asarray(white_basis.T @ white_basis))
     covariance = inverse.T @ inverse
@@ -143,7 +142,7 @@ def reduce_design(cases: list[Specification]) -> Reduction:
     matrices = []
     for case in cases:
         roots = [p @ t.loadings.matrix() for p, t in zip(projections, case.terms, strict=True)]
-        covariance = least_squares(span[cell], case.replicates, span[cell]).covariance
+        covariance = least_squares(span[cell], case, span[cell]).covariance
         matrices += [*(root @ root.T for root in roots), covariance]
     rotation = generic_eigenvectors(matrices)
     rotated = np.stack([rotation.T @ m @ rotation / (np.abs(m).max() or 1.0) for m in matrices])

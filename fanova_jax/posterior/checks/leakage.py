@@ -10,7 +10,8 @@ import scipy.special
 
 from fanova_jax.effects.components import Specification
 from fanova_jax.effects.gaussian.reduction import generic_cases
-from fanova_jax.kernels.base import Kernel, summands
+from fanova_jax.effects.spread.priors import Floor
+from fanova_jax.kernels.base import Kernel, components
 from fanova_jax.kernels.parameters import free_parameters
 from fanova_jax.posterior.chunks import spread
 from fanova_jax.posterior.draws import Draws
@@ -24,7 +25,8 @@ def more_flexible(term: str, kernel: Kernel) -> str:
     noise = " + White()" * (term == "residual")
     two_lengths = f'two lengths, in Python with kernel={{"{term}": Matern() + Matern(){noise}}}'
     others = "transform the response, or fit parts of the domain apart"
-    smooth = [part for part in summands(kernel) if not (part.is_white or part.is_constant)]
+    learnt = [part for part in components(kernel) if not isinstance(part, Floor)]
+    smooth = [part for part in learnt if not (part.is_white or part.is_constant)]
     if len(smooth) > 1:
         return f"It has several parts already, so {others}."
     if any(name.rpartition(".")[2].startswith("nu") for name in free_parameters(kernel)):

@@ -1,13 +1,15 @@
 """Checks of a model against its data, each with what to try next."""
 
+from dataclasses import replace
 from typing import Any, cast
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.spatial import KDTree
 from scipy.special import expit
 
+from fanova_jax.design.formula import write_formula
+from fanova_jax.design.structure import Layout
 from fanova_jax.effects.batched import Stacked, loading_matrices
 from fanova_jax.effects.components import Specification
 from fanova_jax.effects.families import draw_observations, is_discrete
@@ -15,22 +17,23 @@ from fanova_jax.effects.kriging import Kriging
 from fanova_jax.effects.latent.model import Latent
 from fanova_jax.effects.rng import fold, key_of
 from fanova_jax.effects.simulation import draw_prior
+from fanova_jax.effects.spread.scatter import pairs_within_units
 from fanova_jax.errors import InputError
 from fanova_jax.inference.runner import stacked
 from fanova_jax.inference.runtime import computing
 from fanova_jax.kernels.base import Kernel
+from fanova_jax.kernels.levels import DiagonalLoadings
 from fanova_jax.posterior.checks.envelopes import REPLICATES, Envelope, p_value
 from fanova_jax.posterior.checks.leakage import more_flexible
-from fanova_jax.posterior.checks.pairs import pair_correlation
 from fanova_jax.posterior.chunks import chunks, spread
 from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.fitted import Chosen, Fitted
 from fanova_jax.posterior.predictor import AtRows, linear_predictor
+from fanova_jax.posterior.spread import changes_along
 
 # Beyond so many rows or sites, half the replicates and few draws of the prior keep checks quick.
 MANY_ROWS, MANY_SITES = 20_000, 300
-BINS, MOST_PAIRS = 14, 3000
-TRANSFORM = "Look for outliers, and try transforming the response."
+BINS = 14
 
 
 def observe(spec: Specification, values: Stacked, predictor: AtRows) -> AtRows:
@@ -59,18 +62,29 @@ def new_units(fitted: Fitted, chosen: Chosen, random: np.random.Generator) -> At
             values, count = fitted.values(chosen[part]), len(chosen[part])
             white = random.standard_normal((count, size, len(places)))
             drawn = prior.from_prior(values, white)
-            if not component.is_identity:
+            if isinstance(component.loadings, DiagonalLoadings):
+                drawn *= component.loadings.sd[:, None]
+            elif not component.is_identity:
                 drawn = loading_matrices(component.loadings, values, count) @ drawn
             total[part] += drawn[:, spec.row_unit, spec.row_site % len(places)]
     return total
 
 
 @computing()
-def run_checks(fitted: Fitted, latent: Latent) -> list[Envelope]:
+def prior_check(fitted: Fitted, latent: Latent) -> Envelope:
+    replicates = from_prior(fitted.spec, latent, 20 if _is_large(fitted.spec) else 99)
+    return distribution(fitted.draws, replicates, is_discrete(fitted.spec.family), prior=True)
+
+
+def _is_large(spec: Specification) -> bool:
+    return len(spec.y) > MANY_ROWS or len(spec.sites) > MANY_SITES
+
+
+@computing()
+def posterior_checks(fitted: Fitted) -> list[Envelope]:
     """Replicates draw the components of single units afresh, and keep all the others."""
     draws, spec, random = fitted.draws, fitted.spec, np.random.default_rng(key_of("checks"))
-    large = len(spec.y) > MANY_ROWS or len(draws.layout.sites) > MANY_SITES
-    count, discrete = REPLICATES // (1 + large), is_discrete(spec.family)
+    count, discrete = REPLICATES // (1 + _is_large(spec)), is_discrete(spec.family)
     values = fitted.values(chosen := np.resize(spread(draws.count, count), count))
     predictor = linear_predictor(draws, chosen, units=not spec.per_unit)
     replicates = observe(spec, values, predictor + new_units(fitted, chosen, random))
@@ -78,12 +92,13 @@ def run_checks(fitted: Fitted, latent: Latent) -> list[Envelope]:
     residual = spec.residual.kernel if spec.residual else None
     points = np.asarray((residual or spec.kernels()[0]).embed(draws.layout.sites))
     found = [
-        distribution(draws, from_prior(spec, latent, 20 if large else 99), discrete, True),
         distribution(draws, replicates, discrete, prior=False),
         residual_spread(draws, ours, theirs, predictor, discrete),
-        correlation(draws, points, ours, theirs, residual),
+        correlation(draws, points, ours, theirs, residual, spec.anchor is not None),
     ]
     if draws.has_points:
+        from fanova_jax.posterior.checks.pairs import pair_correlation  # which loads Shapely
+
         counts = observe(spec, values, linear_predictor(draws, chosen))
         found.append(pair_correlation(draws, counts))
     return [envelope for envelope in found if envelope is not None]
@@ -102,7 +117,7 @@ def distribution(draws: Draws, replicates: AtRows, discrete: bool, prior: bool) 
         "The prior hardly ever gives data like these. Check the priors' units, in print(model)."
         if prior
         else "The values are not distributed as the model's are. "
-        + (other_family(draws.family, y, replicates) if discrete else TRANSFORM)
+        + (other_family(draws.family, y, replicates) if discrete else other_scale(draws.layout))
     )
     name = "prior predictive" if prior else "posterior predictive"
     labels, axis = (draws.layout.response, "share up to here"), "counts" if discrete else "linear"
@@ -143,7 +158,7 @@ def residual_spread(
         "The residuals' size is not the model's everywhere. Bands are too narrow where it is "
         "larger, and too wide where it is smaller. "
         + (
-            "Try a transformed response, or fit parts of the domain apart."
+            _other_spread(draws)
             if not discrete
             else "If it is larger in places, try a further term or covariate."
         ),
@@ -157,13 +172,16 @@ def correlation(
     ours: AtRows,
     theirs: AtRows,
     residual: Kernel | None,
+    anchored: bool = False,
 ) -> Envelope | None:
     """Of one unit's residuals at two sites, by the distance between their `points`."""
     remedy = "The model has no residual field, which would allow for that."
     if residual is not None:
         remedy = f"The residual's kernel does not suit them. {more_flexible('residual', residual)}"
-    layout = draws.layout
-    first, second = _pairs(layout.row_unit, points[layout.row_site])
+    harm, layout = ", so the effects' bands have the wrong width.", draws.layout
+    if anchored:
+        harm = ". That bears on predictions of new units, and hardly on the effects' bands."
+    first, second = pairs_within_units(layout.row_unit, points[layout.row_site])
     places = points[layout.row_site]
     distance = np.linalg.norm(places[first] - places[second], axis=1)
     if not (distance > 0).any():
@@ -194,8 +212,7 @@ def correlation(
         observed,
         simulated,
         p_value(with_pooled(observed), with_pooled(simulated)),
-        "A unit's residuals are not correlated as the model's are, so the effects' bands have the "
-        f"wrong width. {remedy}",
+        f"A unit's residuals are not correlated as the model's are{harm} {remedy}",
     )
 
 
@@ -207,20 +224,22 @@ def _means(label: np.ndarray, values: AtRows) -> Float[np.ndarray, "draw bin"]:
     return np.stack([np.bincount(label, values) for values in values]) / np.bincount(label)
 
 
-def _pairs(unit: np.ndarray, points: np.ndarray) -> Int[np.ndarray, "2 pair"]:
-    """Rows of one unit: all pairs if they are few, and else near neighbours and random ones."""
-    random, found = np.random.default_rng(0), [np.zeros((2, 0), int)]
-    most = min(MOST_PAIRS, 50 * MOST_PAIRS // (unit.max() + 1))
-    for rows in np.split(np.arange(len(unit)), np.flatnonzero(np.diff(unit)) + 1):
-        if len(rows) * (len(rows) - 1) <= 2 * most or len(rows) < 8:
-            found.append(rows[np.array(np.triu_indices(len(rows), 1))])
-            continue
-        start = random.integers(len(rows), size=most)
-        near = KDTree(points[rows]).query(points[rows], k=8)[1]
-        near = near[start, random.integers(1, 8, most)]
-        other = np.where(np.arange(most) % 3, random.integers(len(rows), size=most), near)
-        found.append(rows[np.stack([start, other])[:, start != other]])
-    return np.hstack(found)
+def other_scale(layout: Layout) -> str:
+    """A transform that the values allow, if they have none yet."""
+    least = layout.y.min()
+    if layout.transform or least < 0:
+        return "See whether fit.outliers() holds mistakes."
+    response = f"{'log' if least > 0 else 'sqrt'}({layout.response})"
+    formula = write_formula(replace(layout, response=response), layout.terms)
+    return (
+        f'See whether fit.outliers() holds mistakes; and if the values are skewed, fit "{formula}".'
+    )
+
+
+def _other_spread(draws: Draws) -> str:
+    if changes_along(draws) or draws.family != "gaussian":
+        return other_scale(draws.layout)
+    return 'Let it change, with variance="domain" or --variance domain.'
 
 
 def other_family(

@@ -31,19 +31,26 @@ _MOST_THREADS = 4
 
 @dataclass(frozen=True)
 class Verdict:
-    """Whether the draws can be relied on. It cannot say whether the model suits the data.
+    """Whether the draws can be relied on, and any signs that the model does not suit the data.
 
     Attributes:
-        trusted: whether there is no problem.
-        headline: the verdict in one sentence.
-        problems: reasons for doubt, each with its remedy.
+        trusted: whether there is no problem, so that the draws are the model's posterior.
+        headline: the verdict in short.
+        problems: reasons to doubt the draws, each with its remedy.
         notes: approximations in use, data that were dropped, and other things to know.
+        misfits: reasons to doubt the model, each with its remedy.
     """
 
     trusted: bool
     headline: str
     problems: tuple[str, ...]
     notes: tuple[str, ...]
+    misfits: tuple[str, ...] = ()
+
+    def remarks(self) -> list[tuple[str, str]]:
+        """All that it has to say after the headline, each with its label."""
+        kinds = {"Problem": self.problems, "Misfit": self.misfits, "Note": self.notes}
+        return [(label, text) for label, texts in kinds.items() for text in texts]
 
 
 def doubt_of(verdict: Verdict) -> str:
@@ -88,6 +95,9 @@ def judge(draws: Draws, diagnostics: pd.DataFrame) -> Verdict:
             f"{int(_effective(diagnostics).min()):,} effective draws"
             + (" and no divergences." if "diverging" in draws.sample_stats else ".")
         )
+    if count_of_misfits := len(draws.misfits):
+        signs = "1 sign" if count_of_misfits == 1 else f"{count_of_misfits} signs"
+        headline += f" {'And' if problems else 'But'} the model shows {signs} of misfit."
     notes = [*draws.notes, *draws.layout.notices]
     if approximate:
         notes.append(
@@ -99,7 +109,7 @@ def judge(draws: Draws, diagnostics: pd.DataFrame) -> Verdict:
     if large := [name for name, e in draws.effects.items() if e[0, 0].count() > MOST_ENTRIES]:
         where = f"at {MOST_ENTRIES} evenly spread entries"
         notes.append(f"Convergence of {_some(large)} was checked {where}.")
-    return Verdict(not problems, headline, problems, tuple(dict.fromkeys(notes)))
+    return Verdict(not problems, headline, problems, tuple(dict.fromkeys(notes)), draws.misfits)
 
 
 def _faults(draws: Draws) -> Iterable[str]:

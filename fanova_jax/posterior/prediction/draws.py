@@ -18,6 +18,7 @@ from scipy.spatial import KDTree
 
 from fanova_jax.design import columns as checked
 from fanova_jax.design.structure import Layout, TermSpec
+from fanova_jax.design.transforms import TRANSFORMS
 from fanova_jax.effects.assembly import hat_weights, read_trials
 from fanova_jax.effects.batched import loading_matrices, variances
 from fanova_jax.effects.components import Smooth, Term
@@ -29,13 +30,14 @@ from fanova_jax.effects.rng import Keys, fold, key_of, normals, site_keys
 from fanova_jax.errors import InputError, check_memory
 from fanova_jax.inference.runtime import computing
 from fanova_jax.kernels.base import Kernel
-from fanova_jax.kernels.parameters import bind, free_parameters
+from fanova_jax.kernels.parameters import bind
 from fanova_jax.posterior.chunks import chunks
 from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.fitted import AtRows, Chosen, Fitted
 from fanova_jax.posterior.labels import SAMPLE, free_name, label_effect, sample_coordinates
 from fanova_jax.posterior.multitype.fitted import JointFitted
 from fanova_jax.posterior.prediction import newdata
+from fanova_jax.posterior.spread import multipliers_at, replicate_sd
 from fanova_jax.solvers.ordering import max_min_order, on_lattice
 
 ANCHORS = 200
@@ -59,10 +61,8 @@ def predict(fitted: Fitted, new: Any, kind: str, seed: int) -> xr.DataArray:
     if spec.active_link_term is not None:
         total += _linked(cast(JointFitted, fitted), rows, spec.active_link_term)
 
-    # A unit's sd over its kernel's is one, unless replicates have a covariance of their own.
-    unit_sd, tied = 1.0, spec.replicates
-    if tied is not None and not free_parameters(tied):
-        unit_sd = np.sqrt(np.square(np.asarray(tied.matrix())).sum(axis=1).mean())
+    unit_sd = replicate_sd(spec) * multipliers_at(fitted.draws, levels.codes)
+    transform = TRANSFORMS.get(layout.transform or "") if kind != "link" else None
     if kind == "observation":
         unit, labels = rows.units()
         for part in spec.per_unit:
@@ -70,14 +70,20 @@ def predict(fitted: Fitted, new: Any, kind: str, seed: int) -> xr.DataArray:
             total += unit_sd * rows.from_prior(part.kernel, partial(normals, keys), unit)
         keys = fold(fitted.unit_keys(seed, "observed", labels)[unit], rows.keys[rows.site])
         total = draw_observations(spec.family, values, total, trials, keys)
-    elif kind == "mean" and spec.family.has_noise:
+        total = transform.inverse(total) if transform else total
+    elif kind == "mean" and (spec.family.has_noise or transform):
         each = (variances(part.kernel, rows.sites, values, len(total)) for part in spec.per_unit)
-        sd = unit_sd * np.sqrt(sum(each, np.zeros((len(total), len(rows.sites)))))
-        total = expected_values(spec.family, values, total, sd[:, rows.site], trials)
+        sd = np.sqrt(sum(each, np.zeros((len(total), len(rows.sites)))))[:, rows.site] * unit_sd
+        if transform:
+            total = transform.expected(total, sd)
+        else:
+            total = expected_values(spec.family, values, total, sd, trials)
     total = total.reshape(*fitted.draws.shape, -1)
     columns = {free_name(str(k), (*SAMPLE, "row")): ("row", v.to_numpy()) for k, v in table.items()}
     coords = sample_coordinates(total) | columns
-    return xr.DataArray(total, coords, (*SAMPLE, "row"), layout.response)
+    return xr.DataArray(
+        total, coords, (*SAMPLE, "row"), layout.column if transform else layout.response
+    )
 
 
 class _Rows:

@@ -112,7 +112,8 @@ def label_keys(values: Any) -> np.ndarray:
 def read_levels(
     layout: Layout, kernels: Mapping[str, Any] | None, table: pd.DataFrame
 ) -> RowLevels:
-    random = frozenset(k for k, rule in (kernels or {}).items() if isinstance(rule, Independent))
+    rules = dict.fromkeys(layout.random, Independent()) | dict(kernels or {})
+    random = frozenset(name for name, rule in rules.items() if isinstance(rule, Independent))
     codes, labels = {}, {}
     for name, levels in layout.levels.items():
         if not has_column(table, name):

@@ -17,8 +17,9 @@ import xarray as xr
 from jaxtyping import Array, Float, Int
 from scipy.spatial import KDTree
 
-from fanova_jax.design.columns import combine, first_rows, group_rows
+from fanova_jax.design.columns import combine, first_rows, group_rows, refuse
 from fanova_jax.design.structure import Layout
+from fanova_jax.design.transforms import TRANSFORMS
 from fanova_jax.effects.batched import bucket, for_each_draw
 from fanova_jax.effects.components import Specification
 from fanova_jax.effects.families import equivalent_counts
@@ -29,7 +30,7 @@ from fanova_jax.posterior.chunks import chunks, spread
 from fanova_jax.posterior.fitted import Chosen, Fitted, NormalVector
 from fanova_jax.posterior.labels import SAMPLE, free_name, sample_coordinates
 from fanova_jax.posterior.scoring.precisions import Batch, Covariance, DensePatch, GridPatch, Patch
-from fanova_jax.solvers.ordering import on_lattice
+from fanova_jax.solvers.ordering import bisect
 
 BLOCKS, BLOCK_SITES = 32, 150
 # Beyond so many sites, the domain is worked through in pieces, with a halo of nearest sites.
@@ -70,7 +71,7 @@ class Groups(NamedTuple):
 
     def fingerprints(self, layout: Layout, columns: list[str]) -> np.ndarray:
         """(2, group): a hash of each group's sites and values, and one of its `columns`."""
-        data = pd.DataFrame({"site": layout.row_site, "y": layout.y + 0.0})
+        data = pd.DataFrame({"site": layout.row_site, "y": layout.original + 0.0})
         others = layout.rows[columns].astype(str).assign(**{"": 0})
         hashes = np.zeros((2, self.size), np.uint64)
         for sums, table in zip(hashes, (data, others), strict=True):
@@ -97,22 +98,6 @@ def make_groups(layout: Layout, types: int, by: str | None, blocks: int | None) 
     return Groups(by, combine([row_pattern, *within], len(layout.y)), block)
 
 
-def bisect(sites: Float[np.ndarray, "site axis"], count: int) -> Int[np.ndarray, " site"]:
-    """Compact blocks of equally many sites, by cutting across the longest side again and again."""
-    points, label = on_lattice(sites), np.zeros(len(sites), int)
-    pending = [(np.arange(len(sites)), 0, count)]
-    while pending:
-        members, first, number = pending.pop()
-        label[members] = first
-        if number > 1:
-            axis = np.ptp(points[members], axis=0).argmax()
-            members = members[np.lexsort((members, points[members, axis]))]
-            half = number // 2
-            cut = len(members) * half // number
-            pending += [(members[:cut], first, half), (members[cut:], first + half, number - half)]
-    return label
-
-
 class Scorer:
     """Plans the work.
 
@@ -127,6 +112,7 @@ class Scorer:
     def __init__(self, fitted: Fitted, groups: Groups, only: np.ndarray | None = None) -> None:
         self.groups = groups
         self.notes: list[str] = []
+        self.log_jacobian = np.bincount(groups.of_row, _log_slopes(fitted.draws.layout))
         group = groups.of_row if only is None else np.where(only[groups.of_row], groups.of_row, -1)
         scopes, sigma = self._scopes(fitted, group), Covariance(fitted, bool(fitted.spec.terms))
         patches = _patches(sigma, scopes)
@@ -178,7 +164,8 @@ class Scorer:
             if at_mean:
                 share = jax.tree.map(lambda leaf: leaf.sum(0, keepdims=True) / len(chosen), state)
                 sums = [jax.tree.map(np.add, sums[0], share) if sums else share]
-        return np.vstack(rows + [self._of_state(mean, False, random) for mean in sums])
+        rows += [self._of_state(mean, False, random) for mean in sums]
+        return np.vstack(rows) + self.log_jacobian
 
     def _of_state(self, state: NormalVector, seen: bool, random: np.random.Generator) -> np.ndarray:
         scores = np.zeros((len(state.vector), self.groups.size))
@@ -197,6 +184,18 @@ class Scorer:
                 "to the residual's kernel, or use a rougher kernel."
             )
         return scores
+
+
+def _log_slopes(layout: Layout) -> Float[np.ndarray, " row"]:
+    """What turns a density of the transformed response into one of the response as measured."""
+    if layout.transform is None:
+        return np.zeros(len(layout.y))
+    with np.errstate(divide="ignore"):
+        slopes = TRANSFORMS[layout.transform].log_slope(layout.original)
+    remedy = "A model with log1p(…) can be compared."
+    fault = f"a value at which the density of {layout.response} is infinite"
+    refuse(layout.rows[layout.column], ~np.isfinite(slopes), fault, remedy)
+    return slopes
 
 
 def _patches(sigma: Covariance, scopes: list[tuple[np.ndarray, np.ndarray]]) -> list[Patch]:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from importlib.metadata import version
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -170,8 +171,14 @@ def _read_group(group: Any) -> Packed:
 
 
 def from_format_1(draws: Draws, recipe: Packed | None) -> tuple[Draws, Packed | None]:
-    """Its sphere took the columns in any order, and gave point patterns planar areas."""
-    over, doubts = draws.layout.over, []
+    """Its default kernel was a bare Matérn, and its findings were excursion sets.
+
+    And its sphere took the columns in any order, and gave point patterns planar areas.
+    """
+    draws, over, doubts = replace(draws, finding="excursion"), draws.layout.over, []
+    if recipe is not None and draws.family == "gaussian":
+        order = None if len(draws.layout.sites) >= 30 else 1.5
+        recipe = replace(recipe, tree=_with_matern(recipe.tree, order))
     if is_latitude_first(over):
         doubts.append(
             f"This fit took {over[0]!r} as the longitude, so its distances are wrong. Fit again "
@@ -187,6 +194,18 @@ def from_format_1(draws: Draws, recipe: Packed | None) -> tuple[Draws, Packed | 
     if recipe is not None:
         recipe = replace(recipe, tree=_retagged(recipe.tree, "Sphere", "UncheckedSphere"))
     return replace(draws, doubts=(*draws.doubts, *doubts)), recipe
+
+
+def _with_matern(tree: list[Any], order: float | None) -> list[Any]:
+    """A packed recipe with that kernel spelt out, if it gave none, or only a distance."""
+    recipe = dict(zip(tree[1::2], tree[2::2], strict=True))
+    arguments = dict(zip(recipe["arguments"][1::2], recipe["arguments"][2::2], strict=True))
+    given = arguments.get("kernel")
+    if given is None or given[0] in ("kernels.Euclidean", "kernels.Circle", "kernels.Sphere"):
+        distance = ["distance", given] if given else []
+        arguments["kernel"] = ["kernels.Matern", ["dict", "nu", order, *distance]]
+    recipe["arguments"] = ["dict", *chain.from_iterable(arguments.items())]
+    return ["dict", *chain.from_iterable(recipe.items())]
 
 
 def _retagged(node: Any, old: str, new: str) -> Any:

@@ -23,7 +23,7 @@ def means(fit, **level):
 def test_each_site_has_its_colour_and_lies_inside_the_right_outline(domain):
     fit = made_fit(domain)
     panels, sites = by_title(fit.plot_effects("a")), fit.layout.sites
-    regions = fj.excursion(fit.effect("a"))
+    regions = fit.findings("a")
     for level, ax in panels.items():
         assert_allclose(map_values(ax, sites), means(fit, a=level))
         for sign in (1, -1):
@@ -36,7 +36,7 @@ def test_each_site_has_its_colour_and_lies_inside_the_right_outline(domain):
 
 def test_the_stipple_lies_on_the_joint_region_alone():
     fit = made_fit("grid")
-    region = fj.excursion(fit.effect("a")).sel(a="mid").values
+    region = fit.findings("a").sel(a="mid").values
     dots = drawn(by_title(fit.plot_effects("a"))["mid"], "stipple").get_xydata()
     nearest = np.linalg.norm(dots[:, None] - fit.layout.sites, axis=-1).argmin(1)
     assert 0 in region and set(nearest) == set(np.flatnonzero(region))

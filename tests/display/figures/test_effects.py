@@ -35,7 +35,7 @@ def test_each_level_has_its_own_mean_and_both_bands_on_one_centred_scale(fit):
 
 
 def test_bars_cover_the_joint_region_and_nothing_else(fit):
-    region = fj.excursion(fit.effect("a")).sel(a="low").values
+    region = fit.findings("a").sel(a="low").values
     ax = by_title(plot_effects(fit, "a"))["low"]
     for sign in (1, -1):
         spans = [path.get_extents().intervalx for path in drawn(ax, f"region{sign:+}").get_paths()]

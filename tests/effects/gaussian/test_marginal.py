@@ -44,7 +44,7 @@ def engine(name, spec):
     }.get(name, lambda: fj.Exact().prepare(spec.sites, kernels))()
     plans = [plan] * (len(reduction.groups) + 1)
     if name == "low rank":
-        covariance = least_squares(reduction.basis, case.replicates, reduction.basis).covariance
+        covariance = least_squares(reduction.basis, case, reduction.basis).covariance
         [index] = [index for index, group in enumerate(reduction.groups) if group.fields > 1]
         weights = reduction.weights(case, reduction.groups[index], covariance)
         plans[index] = LowRankPlan(plan, cheapest_splitting(weights))

@@ -224,7 +224,7 @@ def test_neighbours_do_not_depend_on_each_axis_unit():
     ],
 )
 def test_a_label_finds_its_own_level_or_is_new(levels, asked, found):
-    layout = SimpleNamespace(levels={"a": np.asarray(levels)})
+    layout = SimpleNamespace(levels={"a": np.asarray(levels)}, random=())
     table = pd.DataFrame({"a": asked})
     codes = newdata.read_levels(layout, {"a": fj.kernels.Independent()}, table).codes["a"]
     assert [None if code == newdata.NEW else levels[code] for code in codes] == found

@@ -8,7 +8,8 @@ from scipy.special import logsumexp
 from fanova_jax.inference.runtime import computing
 from fanova_jax.posterior.predictor import linear_predictor
 from fanova_jax.posterior.scoring import pointwise, precisions
-from fanova_jax.posterior.scoring.pointwise import bisect, make_groups
+from fanova_jax.posterior.scoring.pointwise import make_groups
+from fanova_jax.solvers.ordering import bisect
 from tests import textbook
 from tests.effects.designs import DESIGNS, NOISE, PRIOR_SD
 from tests.models.made_cox import made_cox_fit, made_model

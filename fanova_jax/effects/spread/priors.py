@@ -1,0 +1,178 @@
+"""The kernels of a Gaussian model, once its spread is known. docs/spread.md gives the reasons.
+
+    the mean         Matérn + e(x) · floor
+    a fixed term     e(x) · (level + Matérn + floor)
+    a random term    s(x) · (level + Matérn + noise)
+    the residual     s(x) · m(group) · (level + Matérn + noise)
+
+Kernels of the user's own get e(x), s(x) and m(group), and nothing else.
+"""
+
+import dataclasses
+import functools
+import operator
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, Float
+
+from fanova_jax.design.structure import Layout
+from fanova_jax.effects.components import Anchor, Component, Specification, Term
+from fanova_jax.effects.gaussian.reduction import generic_cases
+from fanova_jax.effects.spread.estimate import Correlogram, SpreadEstimate
+from fanova_jax.kernels.base import Constant, Kernel, Sum, White, components, summands
+from fanova_jax.kernels.distances import Distance
+from fanova_jax.kernels.levels import DiagonalLoadings
+from fanova_jax.kernels.parameters import describe, free_parameters, is_free, resolve
+from fanova_jax.kernels.scaled import Scaled
+from fanova_jax.kernels.stationary import Gap, Stationary
+
+# The floor's variance, in units' variances, shared among a term's degrees of freedom.
+FLOOR = 2.0
+# What is white noise in the units is, in the floor, a Matérn of this share of the domain at least.
+FINEST = 0.03
+# The least noise, as a share of the units' sd. Filtered curves would drive it to zero.
+NOISE_FLOOR = 0.01
+# An sd that changes by less than this factor is taken as constant, which keeps the faster solvers.
+NEGLIGIBLE = 1.15
+
+
+class Floor(Stationary):
+    """A covariance like the units' own, under which no effect of their size is shrunk away."""
+
+    correlogram: Correlogram
+    scale: Any
+    length: Any
+    distance: Distance
+
+    def correlation(self, gap: Gap, axes: int) -> Float[Array, "..."]:
+        return self.correlogram(gap.distance)
+
+    def __str__(self) -> str:
+        return f"floor(scale{' ~ ' if is_free(self.scale) else '='}{describe(self.scale)})"
+
+
+def varies(values: Float[np.ndarray, " entry"]) -> bool:
+    return bool(values.max() > NEGLIGIBLE * values.min())
+
+
+def with_default_parts(
+    spec: Specification, layout: Layout, estimate: SpreadEstimate | None
+) -> Specification:
+    """Levels, floors and the anchor, added to a specification whose kernels are single Matérns."""
+    randoms = {term.name for term in layout.terms if layout.is_random(term)}
+    sd = spec.spread / 3 if estimate is None else estimate.sd
+    sizes = {t.name: np.square(t.design()).sum(axis=1).mean() for t in generic_cases(spec)[0].terms}
+    variances: dict[str, float] = {}
+    # With less, the cells would be negatively correlated, and detail that the mean's Matérn misses
+    # would pass for an effect.
+    fixed = {term.name for term in layout.plain_terms[1:]} - randoms
+    shared = [t.count * t.loadings.shape[0] for t in spec.terms if t.name in fixed]
+    least_of_mean = sd * np.sqrt(sum(FLOOR / size for size in shared))
+    shares = 0.5, 0.25, 1.0
+    if estimate is not None and not randoms:
+        # The likelihood hardly tells these from the Matérn's long and short waves, and the
+        # correlogram does.
+        found = estimate.correlogram
+        far, white = found(found.lengths[-1]), found.weights[-1]
+        shares = np.sqrt(max(far, 0.01)), np.sqrt(max(white, 0.01)), 0.4
+
+    def completed(part: Component) -> Component:
+        matern: Any = summands(part.kernel)[0]
+        if part.name == "mean" and estimate is not None and least_of_mean:
+            scale = _log_normal("mean.floor", least_of_mean / 2, 1.0, least_of_mean)
+            return dataclasses.replace(
+                part, kernel=matern + _floor(estimate, scale, matern.distance)
+            )
+        if part.name == "mean" or part.plan is not None:
+            return part
+        size = sd / np.sqrt(np.mean(getattr(part, "weight", 1.0) ** 2))
+        level, noise, width = shares if part.per_unit else (0.5, 0.25, 1.0)
+        parts = [Constant(_log_normal(f"{part.name}.level", size * level, width)), matern]
+        if part.per_unit or part.name in randoms:
+            least = NOISE_FLOOR * size * part.per_unit
+            parts.append(White(_log_normal(f"{part.name}.noise", size * noise, width, least)))
+            variances.update({p.scale.name: sizes.get(part.name, 1.0) for p in parts})
+        elif estimate is not None and isinstance(part, Term):
+            scale = np.asarray(size * np.sqrt(FLOOR / part.count))
+            parts.append(_floor(estimate, scale, matern.distance))
+        return dataclasses.replace(part, kernel=Sum(tuple(parts)))
+
+    complete, anchor = tuple(map(completed, spec.components)), None
+    # Replicates that are tied together, and smooth terms, make the scatter a poor measure.
+    if estimate is not None and not spec.replicates and not spec.smooths:
+        weights = np.array(list(variances.values()))
+        anchor = Anchor(
+            tuple(variances), weights, estimate.sd, np.asarray((2 * estimate.df) ** -0.5)
+        )
+    return dataclasses.replace(spec, components=complete, anchor=anchor)
+
+
+def _log_normal(name: str, median: float, width: float, least: float = 0.0) -> Any:
+    """An sd that may be slight but is never zero, which would give its log a long, slow tail."""
+    prior = dist.LogNormal(np.log(median), width, validate_args=False)
+    if least:
+        prior = dist.TransformedDistribution(prior, dist.transforms.AffineTransform(least, 1.0))
+    return resolve(name, prior, prior, least + median)
+
+
+def _floor(estimate: SpreadEstimate, scale: Any, distance: Distance) -> Floor:
+    """An effect is a curve, so it has only a trace of white noise, to keep it well conditioned."""
+    weights, lengths = estimate.correlogram.weights, estimate.correlogram.lengths
+    finest = max(estimate.spacing, FINEST * lengths[-1])
+    smooth = Correlogram(np.append(weights, NOISE_FLOOR**2), np.append(lengths, finest))
+    return Floor(correlogram=smooth, scale=scale, length=np.ones(()), distance=distance)
+
+
+def has_floors(spec: Specification) -> bool:
+    return any(isinstance(part, Floor) for kernel in spec.kernels() for part in components(kernel))
+
+
+def without_floors(spec: Specification) -> Specification:
+    """The mean keeps its own."""
+
+    def bare(kernel: Kernel) -> Kernel:
+        if isinstance(kernel, Scaled):
+            return dataclasses.replace(kernel, kernel=bare(kernel.kernel))
+        kept = tuple(part for part in summands(kernel) if not isinstance(part, Floor))
+        return Sum(kept) if isinstance(kernel, Sum) else kernel
+
+    mean, *others = spec.components
+    parts = (dataclasses.replace(part, kernel=bare(part.kernel)) for part in others)
+    return dataclasses.replace(spec, components=(mean, *parts))
+
+
+def with_spread(spec: Specification, layout: Layout, estimate: SpreadEstimate) -> Specification:
+    """The terms and the residual times s(x), and the residual times m(group).
+
+    A fixed term has e(x), the larger of s(x) and half the sd of all units together. Else a quiet
+    site could not hold an effect that is large there.
+    """
+    profile, m = estimate.profile, estimate.multipliers.of_units(layout)
+    fixed = {term.name for term in layout.terms if not layout.is_random(term)}
+
+    def scaled(part: Component) -> Component:
+        if part.per_unit and part.is_identity and varies(m):
+            part = dataclasses.replace(part, loadings=DiagonalLoadings(m))
+        if part.plan or profile is None or not varies(profile.values):
+            return part
+        sd = np.maximum(profile.values, profile.total / 2 * (part.name in fixed))
+        if part.name == "mean":
+            each = (
+                Scaled(k, profile.places, sd) if isinstance(k, Floor) else k
+                for k in summands(part.kernel)
+            )
+            return dataclasses.replace(part, kernel=functools.reduce(operator.add, each))
+        kernel: Kernel = Scaled(part.kernel, profile.places, sd)
+        if part.per_unit and profile.exact.any():
+            # It drowns the field there, so that those sites say nothing of its smoothness.
+            least = NOISE_FLOOR * estimate.sd * profile.values[~profile.exact].min()
+            kernel += White(np.asarray(least))
+        return dataclasses.replace(part, kernel=kernel)
+
+    return dataclasses.replace(spec, components=tuple(map(scaled, spec.components)))
+
+
+def added_names(plain: Specification, spec: Specification) -> set[str]:
+    return free_parameters(spec).keys() - free_parameters(plain).keys()

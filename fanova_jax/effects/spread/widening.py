@@ -1,0 +1,98 @@
+"""Restores to the draws the uncertainty of a spread that the model took as given.
+
+Under a prior as wide as the floor, an effect's posterior mean hardly depends on the spread, and its
+sd is proportional to it. So each draw gets a spread of its own, from the estimate's sampling error,
+and its distance from the posterior mean is stretched to match. That turns a normal band into
+Student's or Welch's.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from fanova_jax.design.columns import combine, first_rows
+from fanova_jax.design.structure import Layout
+from fanova_jax.effects.components import Specification
+from fanova_jax.effects.parameters import Outputs
+from fanova_jax.effects.spread.estimate import Profile, SpreadEstimate
+from fanova_jax.effects.spread.priors import varies
+from fanova_jax.kernels.base import Kernel
+from fanova_jax.kernels.scaled import stencil
+
+
+class Stretch(NamedTuple):
+    """Draws of the spread, over the spread that the model had.
+
+    Attributes:
+        levels: the logs of the multipliers themselves, end to end.
+    """
+
+    overall: Float[np.ndarray, "chain draw"]
+    along: Float[np.ndarray, "chain draw #site"]
+    levels: Float[np.ndarray, "chain draw level"]
+
+
+def draw_stretch(
+    spec: Specification,
+    estimate: SpreadEstimate,
+    outputs: Outputs,
+    generators: Sequence[np.random.Generator],
+) -> Stretch:
+    count, multipliers = outputs.coefficients.shape[1], estimate.multipliers
+
+    def one(random: np.random.Generator) -> Stretch:
+        overall, along = (
+            np.sqrt(estimate.df / random.chisquare(estimate.df, count)),
+            np.ones((count, 1)),
+        )
+        errors = random.standard_normal((count, len(multipliers.logs))) @ multipliers.root
+        if estimate.profile is not None:
+            along = _along(estimate.profile, spec.kernels()[-1], spec.sites, count, random)
+        return Stretch(overall, along, multipliers.logs + errors)
+
+    stretch = jax.tree.map(lambda *chains: np.stack(chains), *map(one, generators))
+    anchor = spec.anchor
+    # With random terms the scatter mixes several variances, and each has its own posterior.
+    if anchor is None or any(not name.startswith("residual.") for name in anchor.names):
+        return stretch._replace(overall=np.ones_like(stretch.overall))
+    return stretch._replace(overall=stretch.overall * estimate.sd / anchor.model_sd(outputs.values))
+
+
+def _along(
+    profile: Profile, kernel: Kernel, sites: np.ndarray, count: int, random: np.random.Generator
+) -> Float[np.ndarray, "draw site"]:
+    places = np.asarray(kernel.embed(profile.places))
+    logs = random.standard_normal((count, len(profile.knots))) @ profile.root
+    logs = logs @ stencil(places[profile.knots], places).read(np.eye(len(profile.knots)))
+    logs += profile.error * random.standard_normal(logs.shape)
+    ratio = np.exp(logs) * (1.0 if varies(profile.values) else profile.values)
+    if np.array_equal(profile.places, sites):
+        return ratio
+    return stencil(places, np.asarray(kernel.embed(sites))).read(ratio)
+
+
+def widen(
+    outputs: Outputs,
+    spec: Specification,
+    layout: Layout,
+    estimate: SpreadEstimate,
+    stretch: Stretch,
+) -> None:
+    """In place. The mean is stretched evenly, since its kernel may allow it no roughness."""
+    positions = estimate.multipliers.positions(layout)
+    cell = combine(list(positions.T), len(positions))
+    first, sizes = first_rows(cell), np.bincount(cell)
+    drawn = np.exp(2 * stretch.levels[..., positions[first]].sum(axis=-1))
+    # A contrast among the groups' means has the variance Σ m² / n, and Σ n m² is the overall sd's.
+    ours, given = (m2 @ (1 / sizes) / (m2 @ sizes) for m2 in (drawn, spec.unit_sd[first] ** 2))
+    ratio = ours / given
+    evenly = (stretch.overall * np.sqrt(ratio))[..., None]
+    unevenly = {term.name: evenly * stretch.along for term in spec.terms[1:]}
+    for name, draws in [*outputs.effects.items(), ("", outputs.coefficients)]:
+        factor, centre = unevenly.get(name, evenly), draws.mean(axis=(0, 1))
+        draws -= centre
+        draws *= factor.reshape(*factor.shape[:2], *[1] * (draws.ndim - 3), -1)
+        draws += centre

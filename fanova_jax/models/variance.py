@@ -1,0 +1,154 @@
+"""The argument `variance`: what it asks for, what the data allow, and what the fit says of it."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from fanova_jax.design import columns as checked
+from fanova_jax.design.structure import Layout
+from fanova_jax.effects.components import Specification
+from fanova_jax.effects.spread import priors
+from fanova_jax.effects.spread.estimate import SpreadEstimate, estimate_spread
+from fanova_jax.effects.spread.scatter import scatter_of
+from fanova_jax.effects.spread.widening import draw_stretch, widen
+from fanova_jax.errors import InputError
+from fanova_jax.inference.options import Options, Samples
+from fanova_jax.kernels.distances import Distance
+from fanova_jax.models.computation import Computation
+from fanova_jax.posterior.spread import spread_extras
+from fanova_jax.solvers.spectral import Spectral
+
+DOMAIN = "domain"
+
+
+class Request(NamedTuple):
+    """Whether the spread may change along the domain, and between whose levels."""
+
+    along: bool
+    factors: tuple[str, ...]
+    insists: bool = False
+
+
+def read_request(variance: Any, layout: Layout, defaults: bool) -> Request:
+    """`defaults` is whether the kernels are the defaults, without which "auto" is constant."""
+    if isinstance(variance, SpreadEstimate):
+        return Request(variance.profile is not None, variance.multipliers.factors)
+    names = [variance] if isinstance(variance, str) else variance
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise InputError(
+            'variance must be "auto", "constant", "domain", a factor\'s name, or a list such as '
+            f'["domain", "group"], not {variance!r}.'
+        )
+    if list(names) == ["auto"] and defaults:
+        main = (t.factors[0] for t in layout.plain_terms if len(t.factors) == 1)
+        return Request(True, tuple(name for name in main if name not in layout.random))
+    if list(names) in (["auto"], ["constant"], []):
+        return Request(False, ())
+    factors = []
+    for name in names:
+        if name != DOMAIN and not (found := checked.matching_columns(list(layout.levels), name)):
+            raise InputError(
+                f"variance names {name!r}, which is no factor of the formula. Give one or more of "
+                f'{checked.listing([DOMAIN, *layout.levels], 30)}; or "auto" or "constant" alone.'
+            )
+        factors += [] if name == DOMAIN else [str(found[0])]
+    return Request(DOMAIN in names, tuple(dict.fromkeys(factors)), insists=True)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Variance:
+    """A Gaussian model with its spread.
+
+    Attributes:
+        plain: the model without a changing spread, levels or floors.
+        notices: what was asked for, or is the default, and could not be had.
+    """
+
+    layout: Layout
+    plain: Specification
+    spec: Specification
+    estimate: SpreadEstimate | None = None
+    notices: tuple[str, ...] = ()
+
+    @classmethod
+    def of(
+        cls,
+        given: Any,
+        layout: Layout,
+        computation: Computation,
+        kernel: Any,
+    ) -> "Variance":
+        """`computation` is that of the plain model, and `kernel` the user's argument."""
+        plain, spectral = computation.spec, isinstance(computation.solver, Spectral)
+        defaults = isinstance(kernel, Distance | None) and not plain.family.has_noise
+        request = read_request(given, layout, defaults)
+        if plain.family.has_noise and (request.along or request.factors):
+            raise InputError(
+                f"The spread of the family {plain.family.name} follows from its mean, so it takes "
+                "no `variance`. Leave that out."
+            )
+        if not (defaults or request.along or request.factors):
+            return cls(layout, plain, plain)
+        notices, estimate = [], given if isinstance(given, SpreadEstimate) else None
+        if spectral and (defaults or request.along):
+            notices.append(
+                "The spectral solver needs stationary kernels, so the spread is taken as constant "
+                "along the domain, and terms have no level or floor of their own. Findings may "
+                'then be false more often than 5%. For those parts, use solver="exact".'
+            )
+            request, defaults = request._replace(along=False), False
+        if plain.replicates and request.factors:
+            notices += [
+                "With `replicates`, the spread is taken as the same in all groups. To compare "
+                "the groups' spreads, leave `replicates` out."
+            ] * request.insists
+            request = request._replace(factors=())
+        if estimate is None and (scatter := scatter_of(layout, plain.trend.columns)):
+            embed = plain.kernels()[-1].ordering_points
+            estimate = estimate_spread(layout, scatter, embed, request.along, request.factors)
+        if estimate is None and request.insists:
+            notices.append(
+                "The terms leave no scatter from which to learn the spread, so it is taken as "
+                "constant. Add replicates, or leave out the highest interaction."
+            )
+        spec = priors.with_default_parts(plain, layout, estimate) if defaults else plain
+        if estimate is not None:
+            spec = priors.with_spread(spec, layout, estimate)
+        return cls(layout, plain, spec, estimate, tuple(notices))
+
+    def is_switched_off(self, params: Any) -> bool:
+        """Whether `params` describe the plain model, by naming no parameter that it lacks."""
+        added = priors.added_names(self.plain, self.spec)
+        return self.spec is not self.plain and bool(params) and not added & set(params)
+
+    def widened(self, samples: Samples, options: Options) -> dict[str, xr.DataArray]:
+        """Widens the draws in place, and gives what the fit keeps of the spread's."""
+        if (estimate := self.estimate) is None:
+            return {}
+        stretch = draw_stretch(self.spec, estimate, samples.outputs, options.generators(7))
+        widen(samples.outputs, self.spec, self.layout, estimate, stretch)
+        return spread_extras(self.spec, samples.outputs.values, estimate, stretch)
+
+    def words(self) -> str:
+        """For `print(model)`."""
+        if (estimate := self.estimate) is None:
+            return "constant"
+        parts = [f"sd {estimate.sd:.4g} about the fixed terms"]
+        if (profile := estimate.profile) is not None:
+            parts.append(_range("s(x)", profile.values[~profile.exact], "along the domain"))
+            if count := int(profile.exact.sum()):
+                parts.append(f"at {count:,} of the sites the units agree exactly")
+        if factors := ", ".join(estimate.multipliers.factors):
+            sd = estimate.multipliers.of_units(self.layout)
+            parts.append(_range("a multiplier", sd, f"by {factors}"))
+        if self.spec.anchor is not None:
+            parts.append(f"the noise is at least {priors.NOISE_FLOOR:.0%} of the local sd")
+        return "; ".join(parts)
+
+
+def _range(name: str, values: np.ndarray, where: str) -> str:
+    if not priors.varies(values):
+        return f"as good as constant {where}"
+    return f"{name} from {values.min():.3g} to {values.max():.3g} {where}"

@@ -1,0 +1,48 @@
+"""What the table and the figures call a finding.
+
+An excursion set is no test: it speaks of signs, under a prior by which no effect is exactly zero.
+A simultaneous band that leaves out zero is one, and docs/comparison.md measures its errors.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from fanova_jax.posterior.bands import band, excursion
+from fanova_jax.posterior.draws import Draws
+
+
+class Rule(NamedTuple):
+    """`terms` share the chance of a false finding. Fits saved in format 1 go `by_excursion`."""
+
+    terms: int = 1
+    by_excursion: bool = False
+
+    @classmethod
+    def of(cls, draws: Draws) -> "Rule":
+        fixed = [term for term in draws.layout.terms[1:] if not draws.layout.is_random(term)]
+        return cls(max(len(fixed), 1), draws.finding == "excursion")
+
+    def signs(self, draws: xr.DataArray, level: float = 0.0, prob: float = 0.95) -> xr.DataArray:
+        """+1 or −1 where the function is found above or below `level`, and else 0."""
+        if self.by_excursion:
+            return excursion(draws, level, prob)
+        limits = band(draws, 1 - (1 - prob) / self.terms)
+        # A reference level's draws are zero, or off it by rounding alone.
+        tiny = 1e-12 * float(np.abs(limits["mean"] - level).max())
+        above, below = limits["lower"] > level + tiny, limits["upper"] < level - tiny
+        return (above.astype(np.int8) - below).rename("finding")
+
+    def sentence(self) -> str:
+        if self.by_excursion:
+            return (
+                "A finding is a site in a term's 95% excursion set, where its signs all hold "
+                "together with 95% probability; that is no test of whether the term is there."
+            )
+        level = f"{100 - 5 / self.terms:.{3 if self.terms < 10 else 4}g}%"
+        shared = f" (5% shared among the {self.terms} fixed terms)" * (self.terms > 1)
+        return (
+            f"A finding is a site where a term's simultaneous {level} band{shared} leaves out "
+            "zero, so about one experiment in twenty, or fewer, shows any when no factor matters."
+        )

@@ -1,0 +1,100 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from fanova_jax.design.layout import build_layout
+from fanova_jax.effects.spread.scatter import scatter_of
+from tests import textbook
+from tests.effects.spread.made import RISING, curves, estimated
+
+
+def sds(layout, estimate):
+    """(unit, place)."""
+    return estimate.sd * np.outer(estimate.multipliers.of_units(layout), estimate.profile.values)
+
+
+def test_the_scatter_is_the_pooled_variance_within_cells():
+    data = curves().drop([3, 20, 21, 90])
+    layout = build_layout("y ~ g", data, over="x", unit="rep")
+    scatter = scatter_of(layout, np.ones((len(data), 1)))
+    away = data["y"] - data.groupby(["g", "x"])["y"].transform("mean")
+    np.testing.assert_allclose(
+        scatter.by_patch(scatter.residual**2), (away**2).groupby(data["x"]).sum()
+    )
+    np.testing.assert_allclose(scatter.by_patch(scatter.freedom), data.groupby("x").size() - 2)
+
+
+@pytest.mark.parametrize(
+    "data", [curves((1, 1)), curves(along=0 * RISING)], ids=["unreplicated", "exact"]
+)
+def test_there_may_be_no_scatter(data):
+    layout = build_layout("y ~ g", data, over="x", unit="rep")
+    assert scatter_of(layout, np.ones((len(data), 1))) is None
+
+
+def test_many_units_give_the_true_spread_and_correlation():
+    layout, estimate = estimated(curves((400, 400)))
+    np.testing.assert_allclose(sds(layout, estimate)[[0, -1]], np.outer([3, 1], RISING), rtol=0.08)
+    lags = np.arange(1.0, 8)
+    expected = 0.9 * textbook.matern(lags, 1.5, 1, 7 / 3)
+    np.testing.assert_allclose(estimate.correlogram(lags), expected, atol=0.06)
+
+
+def test_a_constant_spread_is_shrunk_to_far_less_error_than_plain_sds_have():
+    errors = []
+    for seed in range(20):
+        data = curves((3, 3), np.ones(8), (1, 1), seed=seed)
+        plain = np.log(data.groupby(["x", "g"])["y"].var().groupby("x").mean()) / 2
+        errors.append([np.log(estimated(data)[1].profile.values).var(), plain.var(ddof=0)])
+    ours, plain = np.mean(errors, axis=0)
+    assert ours < plain / 3
+
+
+def test_the_stated_error_is_the_real_one():
+    scores = []
+    for seed in range(40):
+        profile = estimated(curves(seed=seed))[1].profile
+        error = np.log(profile.values / RISING)
+        scores.append((error - error.mean()) / np.linalg.norm(profile.root, axis=0))
+    assert np.std(scores) == pytest.approx(1, abs=0.25)
+
+
+@settings(max_examples=8)
+@given(size=st.floats(1e-6, 1e6), step=st.floats(1e-4, 1e4), shift=st.floats(-100, 100))
+def test_units_of_measurement_rescale_it_and_nothing_else(size, step, shift):
+    data = curves()
+    one = estimated(data)
+    other = estimated(data.assign(y=size * (data["y"] + shift), x=step * (data["x"] + shift)))
+    np.testing.assert_allclose(sds(*other), size * sds(*one), rtol=1e-6)
+    np.testing.assert_allclose(
+        other[1].correlogram(step * np.arange(4.0)), one[1].correlogram(np.arange(4.0)), atol=1e-6
+    )
+
+
+def test_a_site_where_all_agree_leaves_the_others_alone():
+    data = curves((20, 20))
+    layout, estimate = estimated(data.assign(y=data["y"].where(data["x"] > 0, 100.0)))
+    assert estimate.profile.exact.tolist() == [True] + [False] * 7
+    expected = sds(*estimated(data[data["x"] > 0]))
+    np.testing.assert_allclose(sds(layout, estimate)[:, 1:], expected, rtol=0.02)
+    assert sds(layout, estimate)[:, 0].max() < 1e-3
+
+
+def test_visits_at_times_of_their_own_are_pooled_with_their_neighbours():
+    random = np.random.default_rng(0)
+    rep, x = np.arange(400).repeat(3), random.uniform(0, 2, 1200)
+    y = 50 * x + np.exp(x) * random.normal(size=1200)
+    _, estimate = estimated(pd.DataFrame({"g": rep % 2, "rep": rep, "x": x, "y": y}))
+    truth = np.exp(estimate.profile.places[:, 0])
+    np.testing.assert_allclose(estimate.sd * estimate.profile.values, truth, rtol=0.2)
+
+
+def test_a_map_of_many_sites_keeps_a_sharp_edge():
+    index = pd.MultiIndex.from_product([range(30), range(20), range(20)], names=["rep", "u", "v"])
+    data = index.to_frame(index=False)
+    data["y"] = np.where(data["u"] < 10, 1, 10) * np.random.default_rng(0).normal(size=len(data))
+    _, estimate = estimated(data, "y ~ 1", ["u", "v"], ())
+    by_row = (estimate.sd * estimate.profile.values).reshape(20, 20).mean(axis=1)
+    np.testing.assert_allclose(by_row, np.repeat([1, 10], 10), rtol=0.3)

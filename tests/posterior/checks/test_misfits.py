@@ -1,0 +1,103 @@
+"""Outliers and dependent replicates reach the verdict, and clean data stay quiet."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import fanova_jax as fj
+from fanova_jax.posterior.checks.dependence import dependence_warnings
+from fanova_jax.posterior.checks.outliers import outlier_warnings
+from tests.effects.spread.made import curves
+from tests.models.made_gaussian import labelled
+from tests.tiny import SETTINGS, tiny_table
+
+pytestmark = pytest.mark.filterwarnings("ignore::fanova_jax.FanovaWarning")
+
+
+def unfitted(formula, data, unit="rep"):
+    """Both checks do their own least squares, so draws of zero serve."""
+    model = fj.Anova(formula, data, over="x", unit=unit, kernel=fj.kernels.Matern())
+    sites = len(model.spec.sites)
+    zeros = {term.name: np.zeros((2, *term.shape, sites)) for term in model.spec.terms}
+    params = dict.fromkeys(model.space.names, 1.0)
+    return labelled(model, params, np.zeros((2, 1)), zeros)
+
+
+def trials(subject=0.0, interaction=0.0, seed=0):
+    """Eight subjects, each with five trials at each of two speeds."""
+    parts = [
+        curves((n, n), np.ones(8), (1, 1), seed=3 * seed + k)["y"] for k, n in enumerate((40, 4, 8))
+    ]
+    noise, people, both = (part.to_numpy().reshape(8, -1, 1, 8) for part in parts)
+    y = noise.reshape(8, 2, 5, 8) + subject * people + interaction * both
+    index = pd.MultiIndex.from_product(map(range, y.shape), names=["who", "speed", "trial", "x"])
+    return index.to_frame(index=False).assign(y=y.ravel())
+
+
+def test_a_slipped_decimal_point_is_named_with_its_line(tmp_path):
+    data = curves(groups=(1, 1))
+    data.loc[18, "y"] *= 10
+    data.sample(frac=1, random_state=0).to_csv(path := tmp_path / "curves.csv", index=False)
+    line = 2 + list(data.sample(frac=1, random_state=0).index).index(18)
+    fit = unfitted("y ~ g", path)
+    worst = fit.outliers().iloc[0]
+    assert worst[["kind", "line", "g", "rep", "x"]].tolist() == ["row", line, "a", 2, 2]
+    [warning] = outlier_warnings(fit.draws)
+    assert f"line {line} (g='a', rep=2, x=2, " in warning
+
+
+def test_a_wild_unit_is_named():
+    data = curves((15, 15), np.ones(8), (1, 1))
+    data.loc[data["rep"] == 7, "y"] += 15
+    fit = unfitted("y ~ g", data)
+    assert set(fit.outliers()["rep"]) == {7} and fit.outliers()["kind"].iloc[0] == "unit"
+    assert "rep=7" in outlier_warnings(fit.draws)[0]
+
+
+def test_clean_curves_have_few_outliers():
+    fits = [unfitted("y ~ g", curves(groups=(1, 1), seed=seed)) for seed in range(40)]
+    assert sum(len(fit.outliers()) > 0 for fit in fits) <= 5
+    assert not any(outlier_warnings(fit.draws) for fit in fits)
+    assert list(fits[0].outliers()) == ["kind", "line", "score", "p_value", "g", "rep", "x", "y"]
+
+
+@pytest.mark.parametrize(
+    ("formula", "sizes", "remedy"),
+    [
+        ("y ~ speed", (1, 0), "y ~ speed + (1 | who)"),
+        ("y ~ speed", (1, 1), "y ~ speed + (speed | who)"),
+        ("y ~ speed + (1 | who)", (1, 1), "y ~ speed + (speed | who)"),
+        ("y ~ speed + who", (1, 1), "y ~ speed + (speed | who)"),
+        ("y ~ 1", (1, 0), "y ~ (1 | who)"),
+    ],
+)
+def test_dependent_replicates_get_a_formula_that_silences_the_warning(formula, sizes, remedy):
+    data, unit = trials(*sizes), ["who", "speed", "trial"]
+    [warning] = dependence_warnings(unfitted(formula, data, unit).draws, unit)
+    assert re.findall(r'"(.*?)"', warning)[-1] == remedy
+    assert dependence_warnings(unfitted(remedy, data, unit).draws, unit) == []
+
+
+def test_independent_replicates_stay_quiet():
+    fits = (unfitted("y ~ speed", trials(seed=seed), ["who", "trial"]) for seed in range(25))
+    assert not any(dependence_warnings(fit.draws, ["who", "trial"]) for fit in fits)
+
+
+def test_a_misfit_is_warned_of_printed_and_at_the_top_of_the_report(tmp_path):
+    data = tiny_table()
+    data.loc[8, "y"] = 300
+    with pytest.warns(fj.FanovaWarning, match="The value in row 8"):
+        fit = fj.Anova("y ~ g", data, over="t", unit="plot").fit(**SETTINGS)
+    assert "of misfit" in fit.verdict.headline and "Misfit: The value in row 8" in str(fit)
+    fit.report(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert page.index("The value in row 8") < page.index("<table>")
+
+
+def test_a_flagged_check_reaches_the_verdict_with_its_remedy():
+    model = fj.Anova("y ~ g", curves(), over="x", unit="rep", kernel=fj.kernels.Matern())
+    fit = model.fit(**SETTINGS)
+    assert fit.checks().loc["residual spread", "flagged"]
+    assert any("residual spread" in m and "--variance domain" in m for m in fit.verdict.misfits)
