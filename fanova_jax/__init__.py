@@ -27,6 +27,7 @@ _HOMES = {
     "Gaussian": "effects.families",
     "NegativeBinomial": "effects.families",
     "Poisson": "effects.families",
+    "Student": "effects.families",
     "ZeroInflatedPoisson": "effects.families",
     "TransportKernel": "models.numpyro_kernel",
     "Fit": "models.fit",

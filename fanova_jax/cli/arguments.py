@@ -51,7 +51,8 @@ def make_parser(kind: type[ArgumentParser] = ArgumentParser) -> ArgumentParser:
     )
     fit.epilog = _EXAMPLES
     add_design(fit)
-    _choice(fit.add_argument, "--family", "gaussian poisson negbin zip binomial", "of the response")
+    families = "gaussian student poisson negbin zip binomial"
+    _choice(fit.add_argument, "--family", families, "of the response")
     fit.add_argument("--trials", metavar="COLUMN", help="a binomial's trials: a column or a number")
     spread = "how the spread changes: auto (the default), constant, or domain and any factors"
     fit.add_argument("--variance", metavar="NAME", help=spread, **_SEVERAL)

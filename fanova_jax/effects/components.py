@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from fanova_jax.effects.families import Family
 from fanova_jax.effects.link_term import LinkTerm
+from fanova_jax.effects.tails import Tails
 from fanova_jax.kernels.arrays import AnyArray, namespace
 from fanova_jax.kernels.base import Constant, Kernel
 from fanova_jax.kernels.levels import (
@@ -227,6 +228,7 @@ class Specification(eqx.Module):
     units: int = eqx.field(static=True)
     types: int = eqx.field(static=True, default=1)
     anchor: Anchor | None = None
+    tails: Tails | None = None
 
     @property
     def terms(self) -> list[Term]:
@@ -306,6 +308,7 @@ class Specification(eqx.Module):
             components=components,
             trend=dataclasses.replace(self.trend, columns=self.trend.columns[kept]),
             units=len(units),
+            tails=self.tails and self.tails.among(kept, units),
             row_unit=np.searchsorted(units, self.row_unit[kept]),
             **{name: getattr(self, name)[kept] for name in ("row_site", "y", "offset", "trials")},
         )

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import numbers
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -90,6 +91,24 @@ class Gaussian(Family):
 
     def __str__(self) -> str:
         return self.name
+
+
+class Student(Gaussian):
+    """The Gaussian model, plus a Student variable for each value and a few for each whole unit.
+
+    Those are negligible for ordinary data, and take up what is gross. `df` is their degrees of
+    freedom: the fewer, the more readily they do so.
+    """
+
+    name = "student"
+    df: float = eqx.field(static=True, default=2.0)
+
+    def __check_init__(self) -> None:
+        if not (isinstance(self.df, numbers.Real) and 1 <= float(self.df) <= 30):
+            raise InputError(f"df must be a number from 1 to 30, not {self.df!r}.")
+
+    def __str__(self) -> str:
+        return f"student (df: {self.df:g}, for single values and for whole units)"
 
 
 class Poisson(Family):
@@ -186,7 +205,7 @@ class Binomial(Family):
 
 
 def as_family(family: str | Family) -> Family:
-    kinds = Gaussian, Poisson, NegativeBinomial, ZeroInflatedPoisson, Binomial
+    kinds = Gaussian, Student, Poisson, NegativeBinomial, ZeroInflatedPoisson, Binomial
     named = {kind.name: kind() for kind in kinds}
     if isinstance(family, Family) or (isinstance(family, str) and family in named):
         return named[family] if isinstance(family, str) else family

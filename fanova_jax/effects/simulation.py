@@ -14,6 +14,7 @@ from fanova_jax.effects.components import LOG_INTENSITY, Specification
 from fanova_jax.effects.families import LOG_MOST, Family
 from fanova_jax.effects.latent.model import Latent
 from fanova_jax.effects.parameters import Outputs, ParameterSpace, Values
+from fanova_jax.effects.tails import Departures
 from fanova_jax.errors import InputError
 from fanova_jax.kernels.parameters import bind
 
@@ -63,6 +64,10 @@ def simulate(
     chosen = np.where(np.isnan(fixed), truth.coefficients, fixed)
     total += spec.filled(spec.trend.columns @ (chosen - truth.coefficients))
     y = respond(data_key)
+    if tails := spec.tails:
+        random = np.random.default_rng([seed, 1])
+        drawn = (tails.from_uniforms(*1 - random.random((2, *x.shape))) for x in tails.start)
+        y += tails.at_rows(Departures(*drawn), spec.row_unit, spec.row_site)
     if term is not None:
         # The targets answer to the source as it has just been drawn.
         patterns, counts = len(field), term.counts.copy()

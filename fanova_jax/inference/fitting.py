@@ -11,14 +11,22 @@ from jaxtyping import Array
 
 from fanova_jax.compiling import call_compiled, stable_jit
 from fanova_jax.effects.gaussian.marginal import Marginal
+from fanova_jax.effects.gaussian.tailed import Tailed
 from fanova_jax.effects.latent.model import Latent
 from fanova_jax.effects.latent.transport import NonCentred
 from fanova_jax.effects.parameters import Noise, Outputs, ParameterSpace
+from fanova_jax.effects.spread.tails import SHARE
 from fanova_jax.errors import InputError
-from fanova_jax.inference.chains import Trace
+from fanova_jax.inference.chains import Chains, Trace
+from fanova_jax.inference.metropolis.gibbs import Gibbs, Place
 from fanova_jax.inference.metropolis.kernel import EVERYTHING
-from fanova_jax.inference.metropolis.mode import Probe, find_mode, newton_round
-from fanova_jax.inference.metropolis.warmup import metropolis_chains, refitted
+from fanova_jax.inference.metropolis.mode import Mode, Probe, find_mode, newton_round
+from fanova_jax.inference.metropolis.warmup import (
+    metropolis_chains,
+    refitted,
+    spread_starts,
+    warmed_up,
+)
 from fanova_jax.inference.nuts import Nuts, nuts_chains
 from fanova_jax.inference.options import Converged, Options, Samples
 from fanova_jax.inference.pareto import RELIABLE_K, smoothed_weights
@@ -33,6 +41,10 @@ CALL_FLOPS, CHUNK_BYTES = 3e10, 3e7
 # A likelihood this cheap, or this few latent variables, afford two sweeps for each draw.
 CHEAP_FLOPS, FEW_LATENTS = 2e7, 5000
 TRANSPORT_WARMUP = 250
+# Steps in one call, where each keeps its effects.
+MOST_KEPT_STEPS = 50
+
+Drawable = Marginal | NonCentred | Tailed
 
 
 def fit_collapsed(
@@ -72,6 +84,52 @@ def fit_collapsed(
             kept, thinning, doubts = chains.sample(draws, 1 + cheap, converged, retune)
         run = _run(method, warmup, thinning)
         return Samples(outputs_at(kept.position), kept.stats, run, doubts)
+
+
+def fit_tailed(
+    model: Tailed,
+    guesses: Mapping[str, Any],
+    flops: float,
+    options: Options,
+    draws: int,
+    converged: Converged,
+) -> Samples:
+    """A Student model. Its chains start about the mode of the Gaussian one without outliers."""
+    space, start = model.marginal.space, model.start
+    per_call = int(np.clip(CALL_FLOPS / (10 * flops), 2, MOST_KEPT_STEPS))
+    with Runner(model.marginal, options) as runner:
+        probe, guess = (
+            Probe(runner, space.blocks()),
+            call_compiled(ParameterSpace.start, space, guesses),
+        )
+        mode = find_mode(probe, guess, jointly=False)
+        starts = [Place(theta, start, start) for theta in spread_starts(probe, mode)]
+        runner.hold(model)
+        if options.method == "nuts":
+            return _tailed_nuts(runner, model, mode, draws)
+        sampler, sweeps = Gibbs.about(probe.masks, *mode), _warmup(options, 250)
+        chains = Chains(runner, sampler, starts, per_call)
+        warmup = warmed_up(chains, sampler, mode, sweeps, options.warmup is None).steps
+        chains.positions = [place._replace(total=0 * start) for place in chains.positions]
+        kept, thinning, doubts = chains.sample(
+            draws, 1, converged, lambda sampler, kept: refitted(sampler, kept.position, mode)
+        )
+    mean = np.mean([place.total for place in chains.positions], axis=0) / (chains.steps - warmup)
+    assert kept.outputs is not None
+    run = _run("gibbs", warmup, thinning)
+    return Samples(kept.outputs, kept.stats, run, doubts, model.among_all(mean))
+
+
+def _tailed_nuts(runner: Runner, model: Tailed, mode: Mode, draws: int) -> Samples:
+    start = model.start
+    scale = np.r_[np.sqrt(np.diag(mode.covariance)), np.clip(np.abs(start), 1, 1 / SHARE)]
+    sampler = Nuts(np.r_[mode.position, start], scale, _warmup(runner.options, 500))
+    outputs_at = _output_drawer(runner, model, len(scale), MOST_KEPT_STEPS)
+    kept, _, doubts = nuts_chains(runner, sampler, 10, spread=0.3).sample(draws, 1, None)
+    mean = model.among_all(kept.position.mean(axis=(0, 1))[-len(start) :])
+    return Samples(
+        outputs_at(kept.position), kept.stats, _run("nuts", sampler.warmup), doubts, mean
+    )
 
 
 def fit_latent(latent: Latent, options: Options, draws: int, converged: Converged) -> Samples:
@@ -138,18 +196,18 @@ def _run(method: str, warmup: int = 0, thinning: int = 1) -> dict[str, Any]:
     return {"method": method, "warmup": warmup, "thinning": thinning}
 
 
-def draw_outputs(model: Marginal | NonCentred, count: Array, chain: tuple[Array, Array]) -> Outputs:
+def draw_outputs(model: Drawable, count: Array, chain: tuple[Array, Array]) -> Outputs:
     """At each position, with its white noise."""
     return repeat(lambda _, x: (None, model.outputs(x[0], Noise(x[1]))), None, chain, count)[1]
 
 
 @stable_jit
-def _output_shapes(model: Marginal | NonCentred, position: Array) -> tuple[Outputs, Array]:
+def _output_shapes(model: Drawable, position: Array) -> tuple[Outputs, Array]:
     return model.outputs(position, noise := Noise(None)), jnp.zeros(noise.used)
 
 
 def _output_drawer(
-    runner: Runner, model: Marginal | NonCentred, entries: int, most: int
+    runner: Runner, model: Drawable, entries: int, most: int
 ) -> Callable[[np.ndarray], Outputs]:
     """From (chain, draw, entry) positions to outputs. Its program compiles while the chains run."""
     shapes = runner.meanwhile(eqx.filter_eval_shape, _output_shapes, model, np.zeros(entries))

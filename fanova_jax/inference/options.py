@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from fanova_jax.effects.parameters import Outputs
+from fanova_jax.effects.tails import Departures
 from fanova_jax.errors import InputError
 
 # Whether a pytree of (chain, draw, …) arrays has converged; None never runs chains on.
@@ -62,9 +63,11 @@ class Samples:
         stats: the sampler's statistics under ArviZ's names.
         run: what was done, as plain JSON values.
         doubts: reasons not to trust the draws, each with its remedy.
+        departures: their posterior means, in a model with tails.
     """
 
     outputs: Outputs
     stats: dict[str, np.ndarray]
     run: dict[str, Any]
     doubts: list[str]
+    departures: Departures | None = None

@@ -23,7 +23,7 @@ from fanova_jax.kernels.levels import AR1, Independent, LevelsKernel, Loadings
 from fanova_jax.kernels.parameters import describe, free_parameters, qualify
 from fanova_jax.models.base import Model, announce, table_of_lines
 from fanova_jax.models.computation import Collapsed, Computation, computation_for
-from fanova_jax.models.variance import Variance
+from fanova_jax.models.variance import Variance, core_of
 from fanova_jax.posterior.labelling import Labeller
 from fanova_jax.solvers.base import Solver
 from fanova_jax.solvers.choice import as_solver
@@ -38,7 +38,7 @@ class Anova(Model):
         data: a long table: a path, a pandas or Polars frame, or an xarray Dataset.
         over: the column or columns of the domain.
         unit: the column or columns that, with the factors, tell one curve or field from another.
-        family: "gaussian", "poisson", "negbin", "zip", "binomial", or a `Family`.
+        family: "gaussian", "student", "poisson", "negbin", "zip", "binomial", or a `Family`.
         kernel: one kernel as the template for every term, or a dict by term name. The default
             is Matérn, of order 3/2, or of a free order for Gaussian data at 30 sites or more. A
             distance, such as `Circle(12)`, asks for that default on it.
@@ -108,20 +108,19 @@ class Anova(Model):
             notices = (*layout.notices, *assembly.unreplicated_notices(layout, kernels))
             self.layout = layout = dataclasses.replace(layout, notices=notices)
             names, trials = self.trend.names, self.trials
-            scale = assembly.prior_scale(layout, family, trials, "Intercept" in names)
             columns, knots = self.trend.matrix(layout.rows), computation.most_knots(chosen)
+            core = core_of(layout, family, columns, replicates)
+            scale = assembly.prior_scale(core, family, trials, "Intercept" in names)
             prior = assembly.coefficient_prior(columns, names, trend_prior, scale)
             tied = assembly.replicate_loadings(layout, replicates, as_names(unit))
             assembly.check_levels(levels or {}, layout)
-            spread, levels = (
-                scale.spread,
-                dict.fromkeys(layout.random, Independent()) | dict(levels or {}),
-            )
+            spread = scale.spread
+            levels = dict.fromkeys(layout.random, Independent()) | dict(levels or {})
             parts = assembly.anova_components(layout, kernels, levels, tied, prior, spread, knots)
             rest = {"trend": prior, "trials": trials, "spread": np.asarray(spread)}
-            spec = assembly.specify(layout, parts, family, **rest)
+            spec = assembly.specify(core, parts, family, **rest)
             self._plain = self.computation = computation(spec, chosen)
-            self._variance = Variance.of(variance, layout, self._plain, kernel)
+            self._variance = Variance.of(variance, layout, core, self._plain, kernel)
             if self._variance.spec is not spec:
                 self.computation = computation(spec := self._variance.spec, chosen)
             self.spec, self.space = spec, ParameterSpace.of(spec)
@@ -176,6 +175,7 @@ class Anova(Model):
         if self._variance.estimate is not None:
             lines["spread"] = self._variance.words()
         lines |= {"trend": self._trend_priors(), "family": str(self.family)}
+        lines["family"] += f"; {spec.tails}" if spec.tails else ""
         lines["solver"] = self.computation.words
         if given["levels"]:
             lines["levels"] = ", ".join(f"{name}: {k}" for name, k in given["levels"].items())
@@ -186,7 +186,7 @@ class Anova(Model):
 
 
 def _marginal(computation: Computation) -> Marginal:
-    if not isinstance(computation, Collapsed):
+    if type(computation) is not Collapsed:
         raise InputError("Only a Gaussian model has its effects integrated out.")
     return computation.marginal
 

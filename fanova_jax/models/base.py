@@ -116,29 +116,33 @@ class Model(abc.ABC):
         started = time.perf_counter()
         with computing():
             samples = computation.sample(options, count, None if options.draws else converged)
-            extras = self._widened(samples, options)
+            extras = self._widened(samples, options) | computation.extras(samples)
             draws = self.labelled(samples, computation)
         run = {"seed": options.seed, "chains": options.chains, "draws": count, **samples.run}
         run["seconds"] = round(time.perf_counter() - started, 2)
         draws = dataclasses.replace(draws, run=run, extras=draws.extras | extras)
-        grave, checks = self._criticised(draws) if computation is self.computation else ([], [])
+        grave, notes, checks = (
+            self._criticised(draws) if computation is self.computation else ([], [], [])
+        )
         flagged = [
             f"The check of the {c.name} is flagged. {c.problem}" for c in checks if c.flagged
         ]
-        fit = self.fit_class(dataclasses.replace(draws, misfits=(*grave, *flagged)), self, checks)
+        draws = dataclasses.replace(draws, misfits=(*grave, *flagged), notes=(*draws.notes, *notes))
+        fit = self.fit_class(draws, self, checks)
         for doubt in filter(None, [verdict.doubt_of(fit.verdict), *grave]):
             warn(doubt, stacklevel=3)
         return fit
 
-    def _criticised(self, draws: Draws) -> tuple[list[str], list[Envelope]]:
-        """The misfits that can overturn a conclusion, and the checks against replicates."""
-        fitted, grave = self.fitted(draws), outlier_warnings(draws)
+    def _criticised(self, draws: Draws) -> tuple[list[str], list[str], list[Envelope]]:
+        """Misfits that can overturn a conclusion, those that cannot, and checks of replicates."""
+        fitted, outliers = self.fitted(draws), outlier_warnings(draws)
+        grave, notes = ([], outliers) if self.spec.tails else (outliers, [])
         if self.spec.terms and has_residual(draws) and not self.spec.replicates:
             grave += dependence_warnings(draws, as_names(fitted.arguments.get("unit")))
         try:
-            return grave, posterior_checks(fitted)
+            return grave, notes, posterior_checks(fitted)
         except InputError:  # `checks` and the report give the reason, which must cost no one a fit
-            return grave, []
+            return grave, notes, []
 
     def fitted(self, draws: Draws) -> Fitted:
         """The draws beside the model's parts."""

@@ -1,4 +1,4 @@
-"""The two ways to compute a model's posterior, and the one place that chooses between them."""
+"""The ways to compute a model's posterior, and the one place that chooses between them."""
 
 import abc
 from collections.abc import Callable
@@ -6,20 +6,25 @@ from dataclasses import replace
 from functools import cached_property
 from typing import ClassVar, Self
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro
+import numpyro.distributions as dist
 import pandas as pd
+import xarray as xr
 from jaxtyping import Bool
 
 from fanova_jax.effects.components import Specification
-from fanova_jax.effects.families import Family, Gaussian
+from fanova_jax.effects.families import Family, Gaussian, Student
 from fanova_jax.effects.gaussian.marginal import Marginal
 from fanova_jax.effects.gaussian.planning import least_squares_scales, plan_engine
+from fanova_jax.effects.gaussian.tailed import Tailed
 from fanova_jax.effects.latent.model import Latent
 from fanova_jax.effects.parameters import Outputs, ParameterSpace
 from fanova_jax.effects.spread.priors import has_floors, without_floors
-from fanova_jax.errors import InputError, check_memory
-from fanova_jax.inference.fitting import fit_collapsed, fit_latent
+from fanova_jax.effects.tails import Departures, Tails
+from fanova_jax.errors import InputError, check_memory, warn
+from fanova_jax.inference.fitting import fit_collapsed, fit_latent, fit_tailed
 from fanova_jax.inference.options import Converged, Options, Samples
 from fanova_jax.inference.runtime import computing
 from fanova_jax.kernels.base import Kernel
@@ -92,6 +97,10 @@ class Computation(abc.ABC):
     @abc.abstractmethod
     def kept_kernels(self) -> dict[str, Kernel]:
         """Those of the components whose fields are drawn."""
+
+    def extras(self, samples: Samples) -> dict[str, xr.DataArray]:
+        """What a fit keeps of the samples, beside the draws."""
+        return {}
 
     def values_per_draw(self) -> int:
         """About how many numbers one draw's effects hold."""
@@ -181,6 +190,69 @@ class Collapsed(Computation):
         return notes, doubts + (leakage_doubts(draws, self.spec) if whole else [])
 
 
+class HeavyTailed(Collapsed):
+    """A Student model, which is Gaussian given its departures. It may have `kept` of a `whole`."""
+
+    def __init__(
+        self,
+        spec: Specification,
+        solver: Solver | None,
+        whole: tuple[Specification, Bool[np.ndarray, " row"]] | None = None,
+    ) -> None:
+        super().__init__(spec, solver)
+        self.whole, self.kept = whole or (spec, np.ones(len(spec.y), bool))
+
+    @property
+    def has_departures(self) -> bool:
+        return any(free.any() for free in _tails(self.spec).free)
+
+    @cached_property
+    def tailed(self) -> Tailed:
+        return Tailed.of(self.marginal, _tails(self.spec))
+
+    def sample(self, options: Options, draws: int, converged: Converged) -> Samples:
+        if options.method == "laplace" or not self.marginal.space.size:
+            raise InputError(
+                'The Student family needs method="auto" or "nuts", and a kernel with an unknown.'
+            )
+        if not self.has_departures:
+            return super().sample(options, draws, converged)
+        guesses = least_squares_scales(self.spec)
+        return fit_tailed(self.tailed, guesses, self.chosen.flops, options, draws, converged)
+
+    def numpyro_model(self) -> None:
+        given = self.marginal
+        if self.has_departures:
+            prior = dist.StudentT(self.tailed.tails.df).expand(self.tailed.start.shape).to_event()
+            given = self.tailed.given(jnp.asarray(numpyro.sample("family.departures", prior)))
+        numpyro.factor("observed", given.log_likelihood(given.space.sample()))
+
+    def without_rows(self, hidden: Bool[np.ndarray, " row"]) -> Computation:
+        return HeavyTailed(self.spec.with_rows(~hidden), self.solver, (self.spec, ~hidden))
+
+    def evidence(self, fitted: Fitted, models: list[Submodel], draws: int | None) -> Evidence:
+        warn("For the Student family, inclusion takes what the tails hold as known.", stacklevel=4)
+        core = replace(self.spec, y=fitted.draws.core, tails=None)
+        return Collapsed(core, self.solver).evidence(fitted, models, draws)
+
+    def extras(self, samples: Samples) -> dict[str, xr.DataArray]:
+        """Rows and units that the fit did not see keep their first guess."""
+        spec, tails = self.whole, _tails(self.whole)
+        mean = Departures(*map(np.array, tails.start))
+        if (drawn := samples.departures) is not None:
+            mean.values[self.kept], mean.units[np.unique(spec.row_unit[self.kept])] = drawn
+        return {
+            "outlying": xr.DataArray(tails.at_rows(mean, spec.row_unit, spec.row_site), dims="row"),
+            "row departures": xr.DataArray(mean.values, dims="row"),
+            "unit departures": xr.DataArray(mean.units, dims=("unit", "shape")),
+        }
+
+
+def _tails(spec: Specification) -> Tails:
+    assert spec.tails is not None
+    return spec.tails
+
+
 class Sampled(Computation):
     """The fields are sampled with the hyperparameters. The `hidden` rows count as not observed."""
 
@@ -232,7 +304,8 @@ class Sampled(Computation):
 
 
 def computation_for(family: Family) -> type[Computation]:
-    return Collapsed if type(family) is Gaussian else Sampled
+    kinds: dict[type, type[Computation]] = {Gaussian: Collapsed, Student: HeavyTailed}
+    return kinds.get(type(family), Sampled)
 
 
 def _random(fitted: Fitted) -> np.random.Generator:

@@ -9,9 +9,12 @@ import xarray as xr
 from fanova_jax.design import columns as checked
 from fanova_jax.design.structure import Layout
 from fanova_jax.effects.components import Specification
+from fanova_jax.effects.families import Family, Student
 from fanova_jax.effects.spread import priors
 from fanova_jax.effects.spread.estimate import SpreadEstimate, estimate_spread
+from fanova_jax.effects.spread.outliers import far_out, without_outliers
 from fanova_jax.effects.spread.scatter import scatter_of
+from fanova_jax.effects.spread.tails import with_tails
 from fanova_jax.effects.spread.widening import draw_stretch, widen
 from fanova_jax.errors import InputError
 from fanova_jax.inference.options import Options, Samples
@@ -57,6 +60,18 @@ def read_request(variance: Any, layout: Layout, defaults: bool) -> Request:
     return Request(DOMAIN in names, tuple(dict.fromkeys(factors)), insists=True)
 
 
+def core_of(layout: Layout, family: Family, trend: np.ndarray, replicates: Any) -> Layout:
+    """The data from which the priors and the spread are taken: for Student's, without outliers."""
+    if not isinstance(family, Student):
+        return layout
+    if replicates is not None:
+        raise InputError(
+            "The Student family judges each unit by itself, so it takes no `replicates`. Leave "
+            'those out, or use family="gaussian" without the rows that fit.outliers() lists.'
+        )
+    return without_outliers(layout, trend)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Variance:
     """A Gaussian model with its spread.
@@ -77,10 +92,11 @@ class Variance:
         cls,
         given: Any,
         layout: Layout,
+        core: Layout,
         computation: Computation,
         kernel: Any,
     ) -> "Variance":
-        """`computation` is that of the plain model, and `kernel` the user's argument."""
+        """`computation` is the plain model's, of the `core`. `kernel` is the user's argument."""
         plain, spectral = computation.spec, isinstance(computation.solver, Spectral)
         defaults = isinstance(kernel, Distance | None) and not plain.family.has_noise
         request = read_request(given, layout, defaults)
@@ -89,7 +105,8 @@ class Variance:
                 f"The spread of the family {plain.family.name} follows from its mean, so it takes "
                 "no `variance`. Leave that out."
             )
-        if not (defaults or request.along or request.factors):
+        wanted = bool(defaults or request.along or request.factors)
+        if not (wanted or isinstance(plain.family, Student)):
             return cls(layout, plain, plain)
         notices, estimate = [], given if isinstance(given, SpreadEstimate) else None
         if spectral and (defaults or request.along):
@@ -105,7 +122,9 @@ class Variance:
                 "the groups' spreads, leave `replicates` out."
             ] * request.insists
             request = request._replace(factors=())
-        if estimate is None and (scatter := scatter_of(layout, plain.trend.columns)):
+        scatter = scatter_of(core, plain.trend.columns)
+        scatter = scatter and scatter.without(core.y != layout.y)
+        if estimate is None and scatter:
             embed = plain.kernels()[-1].ordering_points
             estimate = estimate_spread(layout, scatter, embed, request.along, request.factors)
         if estimate is None and request.insists:
@@ -116,12 +135,21 @@ class Variance:
         spec = priors.with_default_parts(plain, layout, estimate) if defaults else plain
         if estimate is not None:
             spec = priors.with_spread(spec, layout, estimate)
-        return cls(layout, plain, spec, estimate, tuple(notices))
+        if isinstance(family := plain.family, Student):
+            if estimate is None or scatter is None:
+                raise InputError(
+                    "The terms leave no scatter by which to tell an outlier, so the Student family "
+                    "cannot be fitted. Add replicates, or leave out the highest interaction."
+                )
+            scaled = scatter._replace(residual=scatter.residual / spec.unit_sd[scatter.unit])
+            spec = with_tails(spec, layout, estimate, family.df, far_out(layout, core, scaled))
+        return cls(layout, plain, spec, estimate if wanted else None, tuple(notices))
 
     def is_switched_off(self, params: Any) -> bool:
         """Whether `params` describe the plain model, by naming no parameter that it lacks."""
         added = priors.added_names(self.plain, self.spec)
-        return self.spec is not self.plain and bool(params) and not added & set(params)
+        differs = self.spec is not self.plain and not self.spec.tails
+        return differs and bool(params) and not added & set(params)
 
     def widened(self, samples: Samples, options: Options) -> dict[str, xr.DataArray]:
         """Widens the draws in place, and gives what the fit keeps of the spread's."""

@@ -87,7 +87,7 @@ class Draws:
         doubts: reasons, each with its remedy, not to trust the fit, beyond what the draws show.
         notes: approximations in use, and other things to know.
         run: method, seed, chains, draws, warmup, thinning and seconds, as plain JSON values.
-        extras: the stored form of further arrays. Read them through `patterns` and `dependence`.
+        extras: the stored form of further arrays. Read them through the properties.
         finding: what the table and the figures go by: "band", or in format 1 "excursion".
         misfits: signs that the model does not suit the data, each with its remedy.
     """
@@ -121,6 +121,19 @@ class Draws:
     @property
     def has_points(self) -> bool:
         return "area" in self.extras
+
+    @property
+    def departures(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The posterior means of a Student fit's departures: of the rows, and of the units."""
+        if "outlying" not in self.extras:
+            return None
+        return self.extras["row departures"].to_numpy(), self.extras["unit departures"].to_numpy()
+
+    @property
+    def core(self) -> Float[np.ndarray, " row"]:
+        """The response, less what a Student fit's tails take up on average."""
+        y = self.layout.y
+        return y - self.extras["outlying"].to_numpy() if "outlying" in self.extras else y
 
     @cached_property
     def patterns(self) -> PointPatterns:

@@ -141,7 +141,7 @@ class Fitted:
 
     def normal_vector(self, components: list[Component], chosen: Chosen) -> NormalVector:
         spec, held = self.spec, linear_predictor(self.draws, chosen, units=False)
-        whole = linear_predictor(self.draws, chosen) if spec.family.has_noise else spec.y
+        whole = linear_predictor(self.draws, chosen) if spec.family.has_noise else self.draws.core
         vector, constants = whole - held, np.zeros((len(chosen), len(components)))
         for index, term in enumerate(components):
             if isinstance(term, Term):

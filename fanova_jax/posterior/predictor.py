@@ -116,7 +116,7 @@ def derived_residuals(draws: Draws) -> xr.DataArray:
     values = np.full((draws.count, *shape), np.nan)
     for part in chunks(len(values), len(layout.y)):
         fitted = linear_predictor(draws, part, units=False)
-        values[part, layout.row_unit, layout.row_site] = layout.y - fitted
+        values[part, layout.row_unit, layout.row_site] = draws.core - fitted
     values = values.reshape(*draws.shape, *shape)
     return label_units(layout, values).rename("residual")
 
@@ -156,14 +156,14 @@ def _derived_mean_squares(
     coefficients, columns = trend_coefficients(draws), trend_columns(draws)
     # About the coefficients' mean, so that a strong trend costs no digits.
     centre = coefficients.mean(0)
-    parts = np.column_stack([layout.y - layout.offset - columns @ centre, columns])
+    parts = np.column_stack([draws.core - layout.offset - columns @ centre, columns])
     loadings = np.column_stack([np.ones(len(coefficients)), centre - coefficients])
     means = np.column_stack([np.bincount(group, part) / sizes for part in parts.T])
     within = parts - means[group]
     spread = np.stack([weights @ (part[:, None] * within) for part in within.T], axis=1)
     group_weights = weights[:, first].multiply(sizes).tocsr()
     for part in chunks(len(loadings), max(len(first), spread.size)):
-        residual = layout.y[first] - linear_predictor(draws, part, first, units=False)
+        residual = draws.core[first] - linear_predictor(draws, part, first, units=False)
         residual -= loadings[part] @ within[first].T
         products = loadings[part, :, None] * loadings[part, None, :]
         inside = np.tensordot(products, spread, axes=([1, 2], [1, 2]))

@@ -5,6 +5,7 @@ missing value is one more coefficient with a flat prior, on a column that is one
 integrating it out gives the likelihood of the observed values exactly, and keeps the structure.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -78,7 +79,7 @@ class ContrastEngine(Engine):
         sizes = np.abs(grid).max(axis=(1, 2))
         shown = [np.abs(part).max(axis=(1, 2, 3)) > 1e-13 * sizes for part in split.columns]
         active = tuple((*np.flatnonzero(kept[:-1]).tolist(), len(grid) - 1) for kept in shown)
-        if free_parameters(spec.replicates):
+        if free_parameters(spec.replicates) or spec.tails:
             return cls(reduction, tuple(plans), missing, grid, active, approximate)
         *parts, within = (x[list(kept)] for x, kept in zip(split.columns, active, strict=True))
         count, rows, _, length = within.shape
@@ -143,6 +144,10 @@ class ContrastEngine(Engine):
         )
         pairs = zip(drawn[:-1], parts[:-1], strict=True)
         return [part + prior.multiply(b.T @ weights) for part, (b, prior) in pairs]
+
+    def less(self, spec: Specification, shift: Float[Array, " row"]) -> Engine:
+        grid: Any = jnp.asarray(self.data).at[-1, spec.row_unit, spec.row_site].add(-shift)
+        return dataclasses.replace(self, data=dataclasses.replace(self, data=grid)._split(spec))
 
     def _split(self, spec: Specification) -> Split:
         if isinstance(self.data, Split):

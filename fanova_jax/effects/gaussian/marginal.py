@@ -50,6 +50,10 @@ class Engine(eqx.Module):
     def draw(self, spec: Specification, coefficients: DrawB, noise: Noise) -> list[Array]:
         """Each term's (contrast, site) draw given the data."""
 
+    @abc.abstractmethod
+    def less(self, spec: Specification, shift: Float[Array, " row"]) -> "Engine":
+        """For the response less this, in a model with tails."""
+
 
 def linear_columns(spec: Specification) -> Float[np.ndarray, "column row"]:
     """[X y]ᵀ. A smooth term has a column for each combination of levels at each knot."""

@@ -5,6 +5,7 @@ number of units, and is left with one system for the terms. `RowEngine` factoris
 all rows at once, which is cheaper where hardly any site is shared.
 """
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -63,7 +64,7 @@ class EliminationEngine(Engine):
 
     plan: DensePlan | SinePlan
     pairs: Pairs
-    unit: Int[np.ndarray, "cluster slot"]
+    rows: Int[np.ndarray, "cluster slot"]
     used: Bool[np.ndarray, "cluster slot"]
     basis: Float[np.ndarray, "cluster slot value"]
     columns: Float[np.ndarray, "cluster slot column"]
@@ -79,7 +80,7 @@ class EliminationEngine(Engine):
         return cls(
             plan=sines or Exact().prepare(spec.sites, kernels[:-1]),
             pairs=Pairs.between(spec.sites, site[:, :, None], site[:, None], kernels[-1:]),
-            unit=spec.row_unit[rows],
+            rows=rows,
             used=used,
             basis=functions[site] * used[..., None],
             columns=linear_columns(spec).T[rows] * used[..., None],
@@ -118,14 +119,23 @@ class EliminationEngine(Engine):
             values = self.plan.synthesise(values)
         return jnp.split(values, np.cumsum([term.count for term in spec.terms])[:-1])
 
+    def less(self, spec: Specification, shift: Float[Array, " row"]) -> Engine:
+        columns: Any = jnp.asarray(self.columns).at[..., -1].add(-shift[self.rows] * self.used)
+        return dataclasses.replace(self, columns=columns)
+
+    def _unit(self, spec: Specification) -> Int[AnyArray, "cluster slot"]:
+        return jnp.asarray(spec.row_unit)[self.rows]
+
     def _residual_factor(self, spec: Specification) -> Float[Array, "cluster slot slot"]:
         covariance = self.pairs.spread(self.pairs.distinct(spec.kernels()[-1]))
         both = self.used[:, :, None] & self.used[:, None]
         padding = jnp.eye(self.used.shape[1])[None]
-        return cholesky(jnp.where(both, covariance * _across_units(spec, self.unit), padding))
+        return cholesky(
+            jnp.where(both, covariance * _across_units(spec, self._unit(spec)), padding)
+        )
 
     def _loadings(self, spec: Specification) -> Float[Array, "cluster slot contrast"]:
-        return jnp.concatenate([term.design() for term in spec.terms], axis=1)[self.unit]
+        return jnp.concatenate([term.design() for term in spec.terms], axis=1)[self._unit(spec)]
 
     def _transposed(self, spec: Specification, rows: Array) -> Float[Array, "value column"]:
         """Φᵀ times a (cluster, slot, column) array."""
@@ -222,6 +232,10 @@ class RowEngine(Engine):
             fields + (loading * weights).T @ prior.covariance[spec.row_site]
             for fields, (loading, prior) in zip(drawn, parts, strict=True)
         ]
+
+    def less(self, spec: Specification, shift: Float[Array, " row"]) -> Engine:
+        columns: Any = jnp.asarray(self.columns).at[:, -1].add(-shift)
+        return dataclasses.replace(self, columns=columns)
 
     def _covariances(self, spec: Specification) -> list[Any]:
         """Each term's covariance between the rows, then the residual's."""

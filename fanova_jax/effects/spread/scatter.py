@@ -38,6 +38,9 @@ class Scatter(NamedTuple):
     def by_patch(self, rows: Float[np.ndarray, " row"]) -> Float[np.ndarray, " patch"]:
         return np.bincount(self.patch, rows, len(self.places))
 
+    def without(self, rows: Bool[np.ndarray, " row"]) -> "Scatter":
+        return self._replace(residual=self.residual * ~rows, freedom=self.freedom * ~rows)
+
 
 def term_columns(layout: Layout, term: TermSpec) -> Float[np.ndarray, "unit level"]:
     """What each of a term's levels can add to the units at one site, without any constraint."""

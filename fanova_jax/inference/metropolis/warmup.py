@@ -40,18 +40,26 @@ def rescheduled(
         kept = ~walks | np.isin(blocks, blocks[~walks & (rates < POOR_ACCEPTANCE)])
         shares, slots = ~walks * (1 - WALK_SHARE), len(sampler.blocks)
         blocks, shares = padded(blocks[kept], slots), padded(shares[kept], slots)
-        sampler = Metropolis(sampler.proposal, blocks, shares, sizes, np.asarray(kept.sum()))
+        sampler = type(sampler)(sampler.proposal, blocks, shares, sizes, np.asarray(kept.sum()))
     return sampler, rates[~walks].min()
 
 
 def metropolis_chains(probe: Probe, mode: Mode, per_call: int, sweeps: int, extend: bool) -> Chains:
-    """Warmed up in stages; with `extend`, for as long as the independence moves are poor."""
+    sampler = Metropolis.about(probe.masks, *mode)
+    chains = Chains(probe.runner, sampler, spread_starts(probe, mode), sampler.length, per_call)
+    return warmed_up(chains, sampler, mode, sweeps, extend)
+
+
+def spread_starts(probe: Probe, mode: Mode) -> list[np.ndarray]:
+    """Wider than the posterior, so that R-hat has something to show."""
     root, generators = np.linalg.cholesky(mode.covariance), probe.runner.options.generators(1)
-    # Spread wider than the posterior, so that R-hat has something to show.
     shifts = np.array([[1.5 * root @ random.standard_normal(len(root))] for random in generators])
-    starts = list(probe.try_shifts(mode.position, EVERYTHING, shifts, -1e3)[0])
-    sampler, history, worst = Metropolis.about(probe.masks, *mode), [], 0.0
-    chains = Chains(probe.runner, sampler, starts, sampler.length, per_call)
+    return list(probe.try_shifts(mode.position, EVERYTHING, shifts, -1e3)[0])
+
+
+def warmed_up(chains: Chains, sampler: Metropolis, mode: Mode, sweeps: int, extend: bool) -> Chains:
+    """In stages; with `extend`, for as long as the independence moves are poor."""
+    history, worst = [], 0.0
     for stage, share in enumerate([*WARMUP_SHARES, *[1.0] * EXTRA_STAGES * extend], start=1):
         extra, count = stage - len(WARMUP_SHARES), round(share * sweeps)
         if count < 2 or (extra > 0 and worst >= GOOD_ACCEPTANCE):
@@ -59,7 +67,7 @@ def metropolis_chains(probe: Probe, mode: Mode, per_call: int, sweeps: int, exte
         label = f"Warming up (stage {stage} of {len(WARMUP_SHARES)})"
         if extra > 0:
             label = f"Mixing slowly, so warming up more ({extra} of at most {EXTRA_STAGES})"
-        history.append((kept := chains.run(count, label)).position)
+        history.append((kept := chains.run(count, label, outputs=False)).position)
         sampler, worst = rescheduled(sampler, kept.accepted, prune=extra >= 0)
         positions = np.concatenate(history, axis=1)[:, min(chains.steps, sweeps) // 5 :]
         chains.sampler = sampler = refitted(sampler, positions, mode)

@@ -14,8 +14,9 @@ from scipy import special
 from fanova_jax.design.columns import combine
 from fanova_jax.design.formula import quoted_name, write_formula
 from fanova_jax.design.structure import Layout, TermSpec
+from fanova_jax.effects.spread.outliers import effective_sites, unit_curves
 from fanova_jax.effects.spread.scatter import term_columns
-from fanova_jax.posterior.checks.curves import effective_sites, mean_residuals, unit_curves, unit_sd
+from fanova_jax.posterior.checks.residuals import mean_residuals, unit_sd
 from fanova_jax.posterior.draws import Draws
 
 SIGNIFICANCE, LEAST_RATIO = 5e-4, 1.5

@@ -2,22 +2,18 @@
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
-from scipy import special
-from scipy.spatial import KDTree
 
 from fanova_jax.design.columns import describe_row, name_rows
+from fanova_jax.effects.spread.outliers import LISTED, lone_outliers, row_scores, unit_scores
 from fanova_jax.effects.spread.scatter import Scatter, scatter_of
 from fanova_jax.errors import InputError
 from fanova_jax.posterior import predictor
-from fanova_jax.posterior.checks.curves import effective_sites, mean_residuals, unit_curves, unit_sd
+from fanova_jax.posterior.checks.residuals import mean_residuals, unit_sd
 from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.labels import free_name
 
-# The chance that clean data have any row, or any unit, listed; and named in the verdict.
-LISTED, NAMED = 0.05, 0.001
-# The most degrees of freedom that the neighbouring sites lend to a site's variance.
-BORROWED = 6.0
+# The chance that clean data have any row, or any unit, named in the verdict.
+NAMED = 0.001
 # An sd that is estimated from few units has a long tail, which real data lengthen.
 LEAST_NAMED = 6.0
 
@@ -30,10 +26,9 @@ def outlier_table(draws: Draws) -> pd.DataFrame:
             'that a fit predicts worst, use fj.compare({"fit": fit}, pointwise=True).'
         )
     layout, scatter = draws.layout, _scatter(draws)
-    z, df = _studentised(scatter._replace(residual=scatter.residual / unit_sd(draws)[scatter.unit]))
-    chance = 2 * special.stdtr(df, -np.abs(z)) * len(z)
-    rows = np.flatnonzero(chance < LISTED)
-    size, unit_chance = _units(draws, np.where(chance < LISTED, 0.0, z), df)
+    scores = row_scores(scatter._replace(residual=scatter.residual / unit_sd(draws)[scatter.unit]))
+    (z, _, chance), rows = scores, np.flatnonzero(lone_outliers(layout, scores))
+    size, unit_chance = unit_scores(layout, scores)
     units = np.flatnonzero(unit_chance < LISTED)
     first = np.searchsorted(layout.row_unit, units)
     about = [*layout.units, *layout.over, layout.column]
@@ -65,10 +60,18 @@ def outlier_warnings(draws: Draws) -> list[str]:
         more = f", and so do {len(part) - 1:,} more {kind}s" * (len(part) > 2)
         found.append(
             f"{what} ({describe_row(layout.rows, names, at)}) lies {score:,.0f} sds from the "
-            f"others{more}. One such {kind} can hide an effect. If it is a mistake, correct it or "
-            f"leave its {layout.column!r} empty; fit.outliers() lists them all."
+            f"others{more}. {_remedy(draws, str(kind))} fit.outliers() lists them all."
         )
     return found
+
+
+def _remedy(draws: Draws, kind: str) -> str:
+    if draws.departures is not None:
+        return f"The Student tails keep such a {kind} from moving the effects."
+    return (
+        f"One such {kind} can hide an effect. If it is a mistake, correct it or leave its "
+        f'{draws.layout.column!r} empty; if not, use family="student" or --family student.'
+    )
 
 
 def _scatter(draws: Draws) -> Scatter:
@@ -76,34 +79,6 @@ def _scatter(draws: Draws) -> Scatter:
     layout = draws.layout
     if scatter := scatter_of(layout, predictor.trend_columns(draws)):
         return scatter
-    residual, one = mean_residuals(draws), np.zeros(1)
+    residual, one = mean_residuals(draws) + (layout.y - draws.core), np.zeros(1)
     patch, freedom = 0 * layout.row_site, np.ones(len(residual))
     return Scatter(one[None], patch, layout.row_unit, residual, freedom, one, one > 0, 1.0)
-
-
-def _studentised(scatter: Scatter) -> Float[np.ndarray, "2 row"]:
-    """Each row's t, and its degrees of freedom. The larger of two neighbours steadies the sd."""
-    patch, free = scatter.patch, scatter.freedom > 0
-    squares = free * scatter.residual**2 / np.where(free, scatter.freedom, 1.0)
-    sums, df = scatter.by_patch(free * scatter.residual**2), scatter.by_patch(scatter.freedom)
-    near = KDTree(scatter.places).query(scatter.places, k=[2, 3])[1]
-    beside = np.append(sums / np.maximum(df, 1e-9), 0.0)[near].max(axis=1)[patch]
-    lent = np.minimum(np.append(df, 0.0)[near].sum(axis=1), BORROWED)[patch]
-    left, df = np.maximum(sums[patch] - squares, 0.0), np.maximum(df[patch] - 1, 0.0)
-    total = np.maximum(df + lent, 0.5)
-    variance = np.maximum(left / np.maximum(df, 0.5), (left + lent * beside) / total)
-    z = np.sqrt(squares / np.where(variance > 1e-20 * squares, variance, np.inf))
-    return np.stack([np.sign(scatter.residual) * z, total])
-
-
-def _units(
-    draws: Draws, z: Float[np.ndarray, " row"], df: Float[np.ndarray, " row"]
-) -> Float[np.ndarray, "2 unit"]:
-    """Each unit's root mean square, and the chance that any unit's is as large."""
-    layout = draws.layout
-    rows = np.bincount(layout.row_unit)
-    squares = np.bincount(layout.row_unit, z**2) / rows
-    # Its own values swell the neighbours' sd, which only hides it.
-    sites = np.minimum(effective_sites(unit_curves(layout, z)), rows)
-    chance = special.fdtrc(sites, np.bincount(layout.row_unit, df) / rows, squares) * len(rows)
-    return np.stack([np.sqrt(squares), np.where(rows > 1, chance, 1.0)])

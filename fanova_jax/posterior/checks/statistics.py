@@ -88,7 +88,7 @@ def posterior_checks(fitted: Fitted) -> list[Envelope]:
     values = fitted.values(chosen := np.resize(spread(draws.count, count), count))
     predictor = linear_predictor(draws, chosen, units=not spec.per_unit)
     replicates = observe(spec, values, predictor + new_units(fitted, chosen, random))
-    ours, theirs = (residuals(spec, y, predictor, discrete) for y in (draws.layout.y, replicates))
+    ours, theirs = (residuals(spec, y, predictor, discrete) for y in (draws.core, replicates))
     residual = spec.residual.kernel if spec.residual else None
     points = np.asarray((residual or spec.kernels()[0]).embed(draws.layout.sites))
     found = [
@@ -106,7 +106,7 @@ def posterior_checks(fitted: Fitted) -> list[Envelope]:
 
 def distribution(draws: Draws, replicates: AtRows, discrete: bool, prior: bool) -> Envelope:
     """The share of all values up to each level."""
-    y = draws.layout.y
+    y = draws.core
     x = np.quantile(y, np.linspace(0.01, 0.99, 50), method="lower")
     if prior:
         x = np.append(x, np.quantile(replicates, np.linspace(0.03, 0.97, 30), method="lower"))
@@ -237,7 +237,7 @@ def other_scale(layout: Layout) -> str:
 
 
 def _other_spread(draws: Draws) -> str:
-    if changes_along(draws) or draws.family != "gaussian":
+    if changes_along(draws) or draws.family not in ("gaussian", "student"):
         return other_scale(draws.layout)
     return 'Let it change, with variance="domain" or --variance domain.'
 

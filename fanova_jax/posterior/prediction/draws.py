@@ -15,6 +15,7 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
+from scipy.special import ndtr
 
 from fanova_jax.design import columns as checked
 from fanova_jax.design.structure import Layout, TermSpec
@@ -27,10 +28,12 @@ from fanova_jax.effects.kriging import Kriging
 from fanova_jax.effects.link_term import LinkTerm
 from fanova_jax.effects.multitype.assembly import by_type
 from fanova_jax.effects.rng import Keys, fold, key_of, normals, site_keys
+from fanova_jax.effects.tails import Tails
 from fanova_jax.errors import InputError, check_memory
 from fanova_jax.inference.runtime import computing
 from fanova_jax.kernels.base import Kernel
 from fanova_jax.kernels.parameters import bind
+from fanova_jax.kernels.scaled import stencil
 from fanova_jax.posterior.chunks import chunks
 from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.fitted import AtRows, Chosen, Fitted
@@ -70,6 +73,7 @@ def predict(fitted: Fitted, new: Any, kind: str, seed: int) -> xr.DataArray:
             total += unit_sd * rows.from_prior(part.kernel, partial(normals, keys), unit)
         keys = fold(fitted.unit_keys(seed, "observed", labels)[unit], rows.keys[rows.site])
         total = draw_observations(spec.family, values, total, trials, keys)
+        total += rows.departures(spec.tails, unit, labels) if spec.tails else 0.0
         total = transform.inverse(total) if transform else total
     elif kind == "mean" and (spec.family.has_noise or transform):
         each = (variances(part.kernel, rows.sites, values, len(total)) for part in spec.per_unit)
@@ -150,6 +154,21 @@ class _Rows:
             whites = partial(self._new_levels, term, curves)
             total += self.from_prior(term.kernel, whites, curves.of_row)
         return total * multiplier
+
+    def departures(self, tails: Tails, unit: np.ndarray, labels: list[list[str]]) -> AtRows:
+        """What the Student tails add to new units."""
+
+        def student(keys: Keys) -> Float[np.ndarray, "draw key"]:
+            uniforms = ndtr(normals(keys, self.draws, np.arange(2, dtype=np.uint64)))
+            return tails.from_uniforms(uniforms[..., 0], uniforms[..., 1])
+
+        embed = self.fitted.spec.kernels()[-1].embed
+        near = stencil(np.asarray(embed(self.layout.sites)), np.asarray(embed(self.sites)))
+        keys = self.fitted.unit_keys(self.seed, "departures", labels)
+        total = near.read(tails.scale)[self.site] * student(fold(keys[unit], self.keys[self.site]))
+        for index, shape in enumerate(near.read(tails.shapes)):
+            total += student(fold(keys, [index]))[:, unit] * shape[self.site]
+        return total
 
     def from_prior(self, kernel: Kernel, whites: Whites, of_row: Int[np.ndarray, " row"]) -> AtRows:
         """New functions with this kernel, of which each row reads one."""

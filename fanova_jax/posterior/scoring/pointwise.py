@@ -23,6 +23,7 @@ from fanova_jax.design.transforms import TRANSFORMS
 from fanova_jax.effects.batched import bucket, for_each_draw
 from fanova_jax.effects.components import Specification
 from fanova_jax.effects.families import equivalent_counts
+from fanova_jax.effects.tails import Departures
 from fanova_jax.errors import InputError, warn
 from fanova_jax.inference.runtime import computing
 from fanova_jax.linalg import cho_solve, cholesky, solve_lower
@@ -30,6 +31,7 @@ from fanova_jax.posterior.chunks import chunks, spread
 from fanova_jax.posterior.fitted import Chosen, Fitted, NormalVector
 from fanova_jax.posterior.labels import SAMPLE, free_name, sample_coordinates
 from fanova_jax.posterior.scoring.precisions import Batch, Covariance, DensePatch, GridPatch, Patch
+from fanova_jax.posterior.scoring.tails import restored
 from fanova_jax.solvers.ordering import bisect
 
 BLOCKS, BLOCK_SITES = 32, 150
@@ -126,6 +128,11 @@ class Scorer:
         if fitted.spec.family.has_noise:
             rank = min(self.widest, MOST_DIRECTIONS)
             self.flops += sum(count for count, _ in shapes) * self.widest * (20 * rank**2 + 3e4)
+        if (tails := fitted.spec.tails) and tails.free.values.any():
+            self.notes.append(
+                "Its Student tails are integrated out approximately, one departure at a time, "
+                "so trust only a clear difference."
+            )
 
     def _scopes(self, fitted: Fitted, group: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """Each piece's rows and their groups."""
@@ -174,7 +181,7 @@ class Scorer:
                 scores[:, self.groups.of_row[batch.rows[:, 0]]] += (
                     integrated_scores(self.sigma.spec, state, batch, self.widest, seen, random)
                     if self.sigma.spec.family.has_noise
-                    else normal_scores(batch)
+                    else self._without_noise(batch)
                 )
         except np.linalg.LinAlgError:
             scores[:] = np.nan
@@ -184,6 +191,14 @@ class Scorer:
                 "to the residual's kernel, or use a rougher kernel."
             )
         return scores
+
+    def _without_noise(self, batch: Batch) -> Scores:
+        spec, mean = self.sigma.spec, self.sigma.fitted.draws.departures
+        if spec.tails is None or mean is None:
+            return normal_scores(batch)
+        whole = self.groups.by == "unit" and len(spec.sites) <= MOST_SITES
+        batch, added = restored(spec, spec.tails, Departures(*mean), batch, whole)
+        return normal_scores(batch) + added
 
 
 def _log_slopes(layout: Layout) -> Float[np.ndarray, " row"]:

@@ -45,7 +45,7 @@ class Dense:
         """Its correlation, and e(x) e(x')."""
         found, profile = self.estimate.correlogram, self.estimate.profile
         distance = textbook.distances(p[["x"]], q[["x"]])
-        lengths = zip(found.weights[1:], [*found.lengths, 1.0], strict=True)
+        lengths = zip(found.weights[1:], [*found.lengths, self.estimate.spacing], strict=True)
         floor = sum(
             weight * textbook.matern(distance, 2.5, 1, length) for weight, length in lengths
         )
@@ -101,9 +101,11 @@ def test_the_released_names_alone_switch_the_new_parts_off():
 
 def test_simulated_units_have_the_models_spread():
     model = model_of(curves((300, 300)))
-    table, estimate = model.simulate(0, PARAMS), model.recipe()["variance"]
+    tables = [model.simulate(seed, PARAMS) for seed in range(12)]
+    found = np.mean([table.groupby(["g", "x"])["y"].var().unstack() for table in tables], axis=0)
+    estimate = model.recipe()["variance"]
     expected = np.outer(np.exp(estimate.multipliers.logs), estimate.profile.values) * np.sqrt(62)
-    np.testing.assert_allclose(table.groupby(["g", "x"])["y"].std().unstack(), expected, rtol=0.15)
+    np.testing.assert_allclose(np.sqrt(found), expected, rtol=0.04)
 
 
 @pytest.mark.parametrize("solver", ["grid", "dense"])
