@@ -9,6 +9,7 @@ The exit status is 1 if a sampler fails, or if the one that is broken on purpose
 """
 
 import argparse
+import dataclasses
 import functools
 import sys
 import time
@@ -30,6 +31,7 @@ from fanova_jax.effects.gaussian.marginal import Marginal
 from fanova_jax.effects.parameters import ParameterSpace
 from fanova_jax.inference.runtime import computing
 from fanova_jax.kernels import Constant, Matern, White
+from fanova_jax.models.computation import Collapsed
 
 KEPT, PROB, LEVEL = 99, 0.9, 0.99
 
@@ -72,6 +74,33 @@ def gaussian(data: Any = None, kind: type = fj.Anova, sites: int = 8, solver: An
     return kind("y ~ g", curves(sites) if data is None else data, solver=solver, **options)
 
 
+class GivenSpread(fj.Anova):
+    """The default model of one uneven table, with its spread and priors held for other data."""
+
+    def __init__(self, data: pd.DataFrame | None = None) -> None:
+        axes = {"g": list("abc"), "rep": range(5), "x": np.linspace(0, 1, 8)}
+        table = pd.MultiIndex.from_product(axes.values(), names=list(axes)).to_frame(index=False)
+        walks = np.random.default_rng(0).normal(size=(15, 8)).cumsum(axis=1).ravel()
+        table["y"] = walks * np.exp(table["x"]) * np.where(table["g"] == "a", 3, 1)
+        super().__init__("y ~ g", table, over="x", unit="rep")
+        if data is not None:
+            self.spec = dataclasses.replace(self.spec, y=data["y"].to_numpy())
+            with computing():
+                self.computation = Collapsed(self.spec, None)
+
+    def _widened(self, samples: Any, options: Any) -> dict[str, Any]:
+        """The spread is known here, so it has no uncertainty to add."""
+        return {}
+
+    def simulate(self, seed: int = 0, params: Any = None, *, truth: bool = False) -> Any:
+        """The anchor is part of the prior, and is honoured by rejection."""
+        random = np.random.default_rng(seed)
+        while True:
+            table, true = super().simulate(random.integers(2**31), params, truth=True)
+            if np.log(random.random()) < self.spec.anchor.log_density(true):
+                return (table, true) if truth else table
+
+
 def counts(residual: Matern | None) -> dict[str, Any]:
     kernel = {"mean": matern(0.5), "g": matern(0.4), "unit": Constant(around(0.2))}
     return {"over": "x", "unit": "rep", "kernel": kernel | {"residual": residual}}
@@ -112,6 +141,7 @@ STUDIES = {
         functools.partial(gaussian, sites=30, solver=fj.Vecchia(10)),
         functools.partial(gaussian, sites=30),
     ),
+    "spread": Study(GivenSpread),
     "poisson": Study(poisson),
     "cox": Study(cox),
     "link": Study(link),

@@ -185,23 +185,28 @@ class Coefficients(eqx.Module):
 
 
 class Anchor(eqx.Module):
-    """Holds a unit's variance near the scatter of the data, by a further factor in the prior.
+    """Holds mean squares near those of the data, by a further factor in the prior.
 
     Left free, the likelihood of smooth curves trades their variance for their smoothness. The
-    model's variance is Σ weight · parameter², and the log of its root is normal about log `sd`.
+    model expects a stratum's mean square to be Σ weight · parameter². The log of its root is normal
+    about log `sd`, with the variance 1 / (2 `df`).
     """
 
+    strata: tuple[str, ...] = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
-    weights: Float[np.ndarray, " name"]
-    sd: Float[np.ndarray, ""]
-    error: Float[np.ndarray, ""]
+    weights: Float[np.ndarray, "name stratum"]
+    sd: Float[np.ndarray, " stratum"]
+    df: Float[np.ndarray, " stratum"]
 
-    def model_sd(self, values: Mapping[str, Any]) -> Any:
-        return sum(self.weights[k] * values[name] ** 2 for k, name in enumerate(self.names)) ** 0.5
+    def ratios(self, values: Mapping[str, Any]) -> Float[AnyArray, "... stratum"]:
+        """The model's sds over the data's."""
+        each = [values[name] for name in self.names]
+        squares = namespace(*each, self.sd).stack(each, axis=-1) ** 2
+        return (squares @ (self.weights / self.sd[None] ** 2)) ** 0.5
 
     def log_density(self, values: Mapping[str, Any]) -> Any:
-        ratio = self.model_sd(values) / self.sd
-        return -((namespace(ratio).log(ratio) / self.error) ** 2) / 2
+        ratios = self.ratios(values)
+        return -(namespace(ratios).log(ratios) ** 2) @ self.df
 
 
 class Specification(eqx.Module):

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from fanova_jax.design.structure import TermSpec
 from fanova_jax.effects.batched import Stacked, variances
-from fanova_jax.effects.components import Specification
+from fanova_jax.effects.components import RESIDUAL, Specification
 from fanova_jax.effects.spread.estimate import SpreadEstimate
 from fanova_jax.effects.spread.widening import Stretch
 from fanova_jax.errors import InputError, check_memory
@@ -53,9 +53,8 @@ def spread_extras(
 ) -> dict[str, xr.DataArray]:
     """What a fit keeps. The `values` start with the axes (chain, draw)."""
     joined = {name: np.concatenate(chains) for name, chains in values.items()}
-    sd = (
-        kernels_sd(spec, joined, stretch.overall.shape) * stretch.overall[..., None] * stretch.along
-    )
+    sd = kernels_sd(spec, joined, stretch.along.shape[:2]) * stretch.along
+    sd *= np.expand_dims(stretch.overall.get(RESIDUAL, 1.0), -1)
     along = xr.DataArray(
         sd, dims=(*SAMPLE, "site"), attrs={"changes": estimate.profile is not None}
     )

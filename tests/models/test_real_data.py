@@ -44,13 +44,10 @@ def test_scenario_fields(shared):
     assert (abs(shift) < error).all() and (abs(np.log(gap.std(SAMPLE) / error)) < np.log(2)).all()
 
 
-TWO_MODES = "one kernel fits either a model's level or its yearly detail, and the chains disagree"
-
-
 @pytest.mark.parametrize(
     "kernel",
     [
-        pytest.param(None, marks=pytest.mark.xfail(reason=TWO_MODES, strict=True), id="default"),
+        pytest.param(None, id="default"),
         pytest.param(Matern(nu=None) + Constant(), id="with a level"),
     ],
 )

@@ -18,6 +18,7 @@ from fanova_jax.design.structure import Layout
 from fanova_jax.effects.spread import shrinkage
 from fanova_jax.effects.spread.scatter import Scatter, pairs_within_units, within_cells
 from fanova_jax.effects.spread.shrinkage import Normal, log_variance
+from fanova_jax.effects.spread.strata import split_scatter
 from fanova_jax.kernels.arrays import AnyArray, namespace
 from fanova_jax.kernels.scaled import stencil
 from fanova_jax.solvers.ordering import max_min_order, on_lattice
@@ -85,12 +86,21 @@ class Multipliers(eqx.Module):
         return np.exp(self.logs[self.positions(layout)].sum(axis=1))
 
 
+class Stratum(eqx.Module):
+    """Its root mean square, the degrees of freedom of that, and its own s(x)."""
+
+    sd: Float[np.ndarray, ""]
+    df: Float[np.ndarray, ""]
+    values: Float[np.ndarray, " place"]
+
+
 class SpreadEstimate(eqx.Module):
     """See the module. A saved fit keeps it, so that its model never depends on estimating again.
 
     Attributes:
         df: the degrees of freedom of `sd`, given that a unit's sites are correlated.
         spacing: the usual distance from a place to the next.
+        strata: with random terms, the spread of each and of the residual.
     """
 
     sd: Float[np.ndarray, ""]
@@ -99,6 +109,7 @@ class SpreadEstimate(eqx.Module):
     correlogram: Correlogram
     profile: Profile | None
     multipliers: Multipliers
+    strata: dict[str, Stratum]
 
 
 def estimate_spread(
@@ -134,13 +145,22 @@ def estimate_spread(
         # With random terms, the groups' multipliers are the residual's alone.
         m = multipliers.of_units(layout) if inner is scatter else m
     # Heavy tails lighten those of a t statistic, so the pooled sd needs no allowance for them.
-    squares, df, _ = _mean_squares(scatter, s, m, np.zeros(len(m), int), correlogram(distance))
+    everyone = np.zeros(len(m), int)
+    squares, df, _ = _mean_squares(scatter, s, m, everyone, correlogram(distance))
     sd, df = np.sqrt(squares[0]), df[0] * scatter.independence
     if profile is not None:
         profile = eqx.tree_at(lambda p: p.total, profile, profile.total / sd)
+    strata = {}
+    for name, part in split_scatter(scatter._replace(exact=scatter.exact & False), layout).items():
+        shape = s
+        if along:  # shrunk towards the profile of them all
+            shape = s * _profile(part, part.residual / s[part.patch], places, correlogram).values
+            shape /= np.sqrt(np.mean(shape**2))
+        square, free, _ = _mean_squares(part, shape, m, everyone, correlogram(distance))
+        strata[name] = Stratum(np.asarray(square[0] ** 0.5), np.asarray(max(free[0], 1.0)), shape)
     correlogram = Correlogram(correlogram.weights, lengths * step)
     sd, df, spacing = (np.asarray(x) for x in (sd, max(df, 1.0), spacing * step))
-    return SpreadEstimate(sd, df, spacing, correlogram, profile, multipliers)
+    return SpreadEstimate(sd, df, spacing, correlogram, profile, multipliers, strata)
 
 
 def _profile(

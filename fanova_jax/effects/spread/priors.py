@@ -18,9 +18,10 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
 from fanova_jax.design.structure import Layout
-from fanova_jax.effects.components import Anchor, Component, Specification, Term
+from fanova_jax.effects.components import RESIDUAL, Anchor, Component, Specification, Term
 from fanova_jax.effects.gaussian.reduction import generic_cases
 from fanova_jax.effects.spread.estimate import Correlogram, SpreadEstimate
+from fanova_jax.effects.spread.strata import expected_mean_squares
 from fanova_jax.kernels.base import Constant, Kernel, Sum, White, components, summands
 from fanova_jax.kernels.distances import Distance
 from fanova_jax.kernels.levels import DiagonalLoadings
@@ -29,7 +30,7 @@ from fanova_jax.kernels.scaled import Scaled
 from fanova_jax.kernels.stationary import Gap, Stationary
 
 # The floor's variance, in units' variances, shared among a term's degrees of freedom.
-FLOOR = 2.0
+FLOOR = 4.0
 # What is white noise in the units is, in the floor, a Matérn of this share of the domain at least.
 FINEST = 0.03
 # The least noise, as a share of the units' sd. Filtered curves would drive it to zero.
@@ -63,8 +64,7 @@ def with_default_parts(
     """Levels, floors and the anchor, added to a specification whose kernels are single Matérns."""
     randoms = {term.name for term in layout.terms if layout.is_random(term)}
     sd = spec.spread / 3 if estimate is None else estimate.sd
-    sizes = {t.name: np.square(t.design()).sum(axis=1).mean() for t in generic_cases(spec)[0].terms}
-    variances: dict[str, float] = {}
+    owners: dict[str, str] = {}
     # With less, the cells would be negatively correlated, and detail that the mean's Matérn misses
     # would pass for an effect.
     fixed = {term.name for term in layout.plain_terms[1:]} - randoms
@@ -93,7 +93,7 @@ def with_default_parts(
         if part.per_unit or part.name in randoms:
             least = NOISE_FLOOR * size * part.per_unit
             parts.append(White(_log_normal(f"{part.name}.noise", size * noise, width, least)))
-            variances.update({p.scale.name: sizes.get(part.name, 1.0) for p in parts})
+            owners.update({p.scale.name: part.name for p in parts})
         elif estimate is not None and isinstance(part, Term):
             scale = np.asarray(size * np.sqrt(FLOOR / part.count))
             parts.append(_floor(estimate, scale, matern.distance))
@@ -102,11 +102,30 @@ def with_default_parts(
     complete, anchor = tuple(map(completed, spec.components)), None
     # Replicates that are tied together, and smooth terms, make the scatter a poor measure.
     if estimate is not None and not spec.replicates and not spec.smooths:
-        weights = np.array(list(variances.values()))
-        anchor = Anchor(
-            tuple(variances), weights, estimate.sd, np.asarray((2 * estimate.df) ** -0.5)
-        )
+        anchor = _anchor(spec, layout, estimate, owners)
     return dataclasses.replace(spec, components=complete, anchor=anchor)
+
+
+def _anchor(
+    spec: Specification, layout: Layout, estimate: SpreadEstimate, owners: dict[str, str]
+) -> Anchor:
+    """Of each stratum if units share their sites, and else of all the scatter together.
+
+    `owners` names the random term, or the residual, to whose variance each parameter adds.
+    """
+    terms = (term for term in generic_cases(spec)[0].terms if term.name in owners.values())
+    loadings = {term.name: np.asarray(term.design()) for term in terms}
+    found: dict[str, Any] = dict(estimate.strata)
+    weights = expected_mean_squares(layout, loadings) if found else {}
+    pooled = any(len(stratum.values) < len(layout.sites) for stratum in found.values())
+    if pooled or not found.keys() & weights.keys():
+        found = {"all" if loadings else RESIDUAL: estimate}
+        sizes = {name: np.square(z).sum(axis=1).mean() for name, z in loadings.items()}
+        weights = dict.fromkeys(found, sizes | {RESIDUAL: 1.0})
+    strata = tuple(name for name in found if name in weights)
+    matrix = np.array([[weights[name][owner] for name in strata] for owner in owners.values()])
+    sd, df = np.array([[found[name].sd, found[name].df] for name in strata]).T
+    return Anchor(strata, tuple(owners), matrix, sd, df)
 
 
 def _log_normal(name: str, median: float, width: float, least: float = 0.0) -> Any:
@@ -155,9 +174,11 @@ def with_spread(spec: Specification, layout: Layout, estimate: SpreadEstimate) -
     def scaled(part: Component) -> Component:
         if part.per_unit and part.is_identity and varies(m):
             part = dataclasses.replace(part, loadings=DiagonalLoadings(m))
-        if part.plan or profile is None or not varies(profile.values):
+        if part.plan or profile is None:
             return part
-        sd = np.maximum(profile.values, profile.total / 2 * (part.name in fixed))
+        if not varies(sd := estimate.strata.get(part.name, profile).values):
+            return part
+        sd = np.maximum(sd, profile.total / 2 * (part.name in fixed))
         if part.name == "mean":
             each = (
                 Scaled(k, profile.places, sd) if isinstance(k, Floor) else k

@@ -24,6 +24,7 @@ class Scatter(NamedTuple):
         total: each patch's sd about its own mean, so with the effects.
         exact: whether a patch's units agree exactly.
         independence: the share of units that are independent: under one where subjects repeat.
+        covariates: what least squares allowed for, beside the terms.
     """
 
     places: Float[np.ndarray, "patch axis"]
@@ -34,6 +35,7 @@ class Scatter(NamedTuple):
     total: Float[np.ndarray, " patch"]
     exact: Bool[np.ndarray, " patch"]
     independence: float
+    covariates: Float[np.ndarray, "row covariate"]
 
     def by_patch(self, rows: Float[np.ndarray, " row"]) -> Float[np.ndarray, " patch"]:
         return np.bincount(self.patch, rows, len(self.places))
@@ -52,7 +54,7 @@ def term_columns(layout: Layout, term: TermSpec) -> Float[np.ndarray, "unit leve
 def scatter_of(layout: Layout, trend: Float[np.ndarray, "row column"]) -> Scatter | None:
     """None if the terms leave nothing: no spare unit, or no noise."""
     fixed = [term for term in layout.terms if not (term.smooth or layout.is_random(term))]
-    design = _basis(np.hstack([term_columns(layout, term) for term in fixed]))
+    design = basis_of(np.hstack([term_columns(layout, term) for term in fixed]))
     y = layout.y - layout.offset
     if design.shape[0] == design.shape[1]:
         return None
@@ -61,7 +63,7 @@ def scatter_of(layout: Layout, trend: Float[np.ndarray, "row column"]) -> Scatte
         covariates += [_standard(layout.rows[name].to_numpy(float)) ** k for k in (1, 2, 3)]
     extra = np.column_stack([np.empty((len(y), 0)), *covariates])
     patch, x = layout.row_site, layout.sites[layout.row_site]
-    residual, freedom = _least_squares(y, patch, design, layout.row_unit, extra)
+    residual, freedom = residuals_of(y, patch, design, layout.row_unit, extra)
     places = layout.sites
     if freedom.sum() < 2 * len(places) and 2 * len(y) < len(places) * len(design):
         spare = ROWS_PER_PATCH + design.shape[1] + extra.shape[1] + x.shape[1]
@@ -70,7 +72,7 @@ def scatter_of(layout: Layout, trend: Float[np.ndarray, "row column"]) -> Scatte
         places = np.column_stack([np.bincount(patch, axis) / np.bincount(patch) for axis in x.T])
         slopes = [_standard(axis) for axis in (x - places[patch]).T if np.ptp(axis)]
         extra = np.column_stack([extra, *slopes])
-        residual, freedom = _least_squares(y, patch, design, layout.row_unit, extra)
+        residual, freedom = residuals_of(y, patch, design, layout.row_unit, extra)
     rows, df = np.bincount(patch), np.bincount(patch, freedom)
     total = np.sqrt(np.bincount(patch, (y - (np.bincount(patch, y) / rows)[patch]) ** 2) / rows)
     rounding = 1e-12 * np.abs(y).max() + 1e-9 * np.abs(residual).max()
@@ -86,7 +88,7 @@ def scatter_of(layout: Layout, trend: Float[np.ndarray, "row column"]) -> Scatte
         if layout.is_random(term)
     ]
     share = min(clusters) / len(design)
-    return Scatter(places, patch, layout.row_unit, residual, freedom, total, exact, share)
+    return Scatter(places, patch, layout.row_unit, residual, freedom, total, exact, share, extra)
 
 
 def within_cells(scatter: Scatter, layout: Layout, factors: Sequence[str]) -> Scatter:
@@ -116,7 +118,7 @@ def pairs_within_units(
     return np.hstack(found)
 
 
-def _least_squares(
+def residuals_of(
     y: Float[np.ndarray, " row"],
     patch: Int[np.ndarray, " row"],
     design: Float[np.ndarray, "unit column"],
@@ -130,13 +132,13 @@ def _least_squares(
             [design[unit[rows]] * np.sqrt(len(design)), extra[rows] - extra[rows[0]]]
         )
         if not np.array_equal(columns, known):
-            known, basis = columns, _basis(columns)
+            known, basis = columns, basis_of(columns)
         centred = y[rows] - y[rows[0]]
         result[:, rows] = centred - basis @ (basis.T @ centred), 1 - np.square(basis).sum(axis=1)
     return result * (result[1] > 1e-8)
 
 
-def _basis(columns: Float[np.ndarray, "row column"]) -> Float[np.ndarray, "row rank"]:
+def basis_of(columns: Float[np.ndarray, "row column"]) -> Float[np.ndarray, "row rank"]:
     vectors, values, _ = np.linalg.svd(columns, full_matrices=False)
     return vectors[:, values > 1e-8 * values[0]]
 

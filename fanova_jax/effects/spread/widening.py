@@ -19,6 +19,7 @@ from fanova_jax.effects.components import Specification
 from fanova_jax.effects.parameters import Outputs
 from fanova_jax.effects.spread.estimate import Profile, SpreadEstimate
 from fanova_jax.effects.spread.priors import varies
+from fanova_jax.effects.spread.strata import error_strata
 from fanova_jax.kernels.base import Kernel
 from fanova_jax.kernels.scaled import stencil
 
@@ -27,10 +28,11 @@ class Stretch(NamedTuple):
     """Draws of the spread, over the spread that the model had.
 
     Attributes:
+        overall: by stratum, for those that are anchored.
         levels: the logs of the multipliers themselves, end to end.
     """
 
-    overall: Float[np.ndarray, "chain draw"]
+    overall: dict[str, Float[np.ndarray, "chain draw"]]
     along: Float[np.ndarray, "chain draw #site"]
     levels: Float[np.ndarray, "chain draw level"]
 
@@ -43,22 +45,21 @@ def draw_stretch(
 ) -> Stretch:
     count, multipliers = outputs.coefficients.shape[1], estimate.multipliers
 
+    dfs = dict(zip(anchor.strata, anchor.df, strict=True)) if (anchor := spec.anchor) else {}
+
     def one(random: np.random.Generator) -> Stretch:
-        overall, along = (
-            np.sqrt(estimate.df / random.chisquare(estimate.df, count)),
-            np.ones((count, 1)),
-        )
+        overall = {name: np.sqrt(df / random.chisquare(df, count)) for name, df in dfs.items()}
         errors = random.standard_normal((count, len(multipliers.logs))) @ multipliers.root
+        along = np.ones((count, 1))
         if estimate.profile is not None:
             along = _along(estimate.profile, spec.kernels()[-1], spec.sites, count, random)
         return Stretch(overall, along, multipliers.logs + errors)
 
     stretch = jax.tree.map(lambda *chains: np.stack(chains), *map(one, generators))
-    anchor = spec.anchor
-    # With random terms the scatter mixes several variances, and each has its own posterior.
-    if anchor is None or any(not name.startswith("residual.") for name in anchor.names):
-        return stretch._replace(overall=np.ones_like(stretch.overall))
-    return stretch._replace(overall=stretch.overall * estimate.sd / anchor.model_sd(outputs.values))
+    for index, name in enumerate(dfs):
+        assert anchor is not None
+        stretch.overall[name] /= anchor.ratios(outputs.values)[..., index]
+    return stretch
 
 
 def _along(
@@ -88,11 +89,12 @@ def widen(
     drawn = np.exp(2 * stretch.levels[..., positions[first]].sum(axis=-1))
     # A contrast among the groups' means has the variance Σ m² / n, and Σ n m² is the overall sd's.
     ours, given = (m2 @ (1 / sizes) / (m2 @ sizes) for m2 in (drawn, spec.unit_sd[first] ** 2))
-    ratio = ours / given
-    evenly = (stretch.overall * np.sqrt(ratio))[..., None]
-    unevenly = {term.name: evenly * stretch.along for term in spec.terms[1:]}
-    for name, draws in [*outputs.effects.items(), ("", outputs.coefficients)]:
-        factor, centre = unevenly.get(name, evenly), draws.mean(axis=(0, 1))
+    strata = error_strata(layout)
+    for name, draws in [*outputs.effects.items(), ("mean", outputs.coefficients)]:
+        factor = (stretch.overall.get(strata.get(name, ""), 1.0) * np.sqrt(ours / given))[..., None]
+        if name in [term.name for term in spec.terms[1:]]:
+            factor = factor * stretch.along
+        centre = draws.mean(axis=(0, 1))
         draws -= centre
         draws *= factor.reshape(*factor.shape[:2], *[1] * (draws.ndim - 3), -1)
         draws += centre

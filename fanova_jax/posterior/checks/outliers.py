@@ -81,4 +81,5 @@ def _scatter(draws: Draws) -> Scatter:
         return scatter
     residual, one = mean_residuals(draws) + (layout.y - draws.core), np.zeros(1)
     patch, freedom = 0 * layout.row_site, np.ones(len(residual))
-    return Scatter(one[None], patch, layout.row_unit, residual, freedom, one, one > 0, 1.0)
+    rest = one, one > 0, 1.0, np.empty((len(residual), 0))
+    return Scatter(one[None], patch, layout.row_unit, residual, freedom, *rest)

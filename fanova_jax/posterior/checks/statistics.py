@@ -181,6 +181,8 @@ def correlation(
     harm, layout = ", so the effects' bands have the wrong width.", draws.layout
     if anchored:
         harm = ". That bears on predictions of new units, and hardly on the effects' bands."
+        two_lengths = 'kernel={"residual": Matern() + Matern() + White()}, variance="domain"'
+        remedy = f"For such predictions alone, fit again in Python with {two_lengths}."
     first, second = pairs_within_units(layout.row_unit, points[layout.row_site])
     places = points[layout.row_site]
     distance = np.linalg.norm(places[first] - places[second], axis=1)

@@ -98,3 +98,15 @@ def test_a_map_of_many_sites_keeps_a_sharp_edge():
     _, estimate = estimated(data, "y ~ 1", ["u", "v"], ())
     by_row = (estimate.sd * estimate.profile.values).reshape(20, 20).mean(axis=1)
     np.testing.assert_allclose(by_row, np.repeat([1, 10], 10), rtol=0.3)
+
+
+def test_subjects_and_their_trials_each_have_their_own_profile():
+    subjects, trials = (
+        curves((60, 60), groups=(1, 1)),
+        curves((120, 120), RISING[::-1], (1, 1), seed=1),
+    )
+    data = trials.assign(who=trials["rep"] // 2)
+    data["y"] += subjects["y"].to_numpy().reshape(120, 8).repeat(2, axis=0).ravel()
+    strata = estimated(data, "y ~ g + (1 | who)")[1].strata
+    for name, sd in [("residual", RISING[::-1]), ("who", np.hypot(2**0.5 * RISING, RISING[::-1]))]:
+        np.testing.assert_allclose(strata[name].sd * strata[name].values, sd, rtol=0.2)

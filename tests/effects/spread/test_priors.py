@@ -18,7 +18,7 @@ from tests.models.made_gaussian import labelled
 from tests.textbook import centred, same
 
 pytestmark = pytest.mark.filterwarnings("ignore::fanova_jax.FanovaWarning")
-FLOOR = 2.0
+FLOOR = 4.0
 DATA = curves((4, 5), groups=(6, 1), effect=8).drop([2, 11, 50]).reset_index(drop=True)
 RELEASED = {"mean.scale": 2.0, "mean.length": 3.0, "g.scale": 1.1, "g.length": 2.0}
 RELEASED |= {"residual.scale": 7.0, "residual.length": 1.5, "residual.noise": 2.0}
