@@ -47,5 +47,5 @@ def test_a_vanishing_dispersion_is_poisson(x64):
 
 
 def test_an_unknown_family_lists_the_known():
-    with pytest.raises(fj.InputError, match="gaussian, poisson, negbin, zip, binomial"):
+    with pytest.raises(fj.InputError, match="gaussian, student, poisson, negbin, zip, binomial"):
         as_family("gamma")

@@ -103,7 +103,7 @@ def test_table_by_hand():
         expected = [sd.mean(), *np.quantile(sd, [0.025, 0.975])]
         np.testing.assert_allclose(table.loc[name, ["sd", "sd_lower", "sd_upper"]], expected)
     assert table.loc["b", "nonzero_share"] == posterior.findings("b").any("b").mean()
-    assert table.loc["a", "nonzero_share"] == 1 and table.loc["a:b", "nonzero_share"] == 0
+    assert table.loc["a", "nonzero_share"] == 11 / 12 and table.loc["a:b", "nonzero_share"] == 0
 
 
 def test_cell_means_and_contrasts():

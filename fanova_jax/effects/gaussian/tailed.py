@@ -1,7 +1,7 @@
 """The density of a Student model. Given its departures, the model is Gaussian."""
 
 import dataclasses
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -100,7 +100,7 @@ class Tailed(eqx.Module):
         constant = gammaln((df + 1) / 2) - gammaln(df / 2) - jnp.log(np.pi * df) / 2
         pulls, couplings = self._normal_part(given.spec, outputs)
 
-        def move(pulls: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
+        def move(pulls: Array, step: Any) -> tuple[Array, Array]:
             turn, coupling, is_free, old, (coin, first, second, chance) = step
             mean, sd = old + pulls[:, turn] / coupling[:, turn], coupling[:, turn] ** -0.5
             new = jnp.where(

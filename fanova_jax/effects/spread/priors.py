@@ -82,9 +82,14 @@ def with_default_parts(
         matern: Any = summands(part.kernel)[0]
         if part.name == "mean" and estimate is not None and least_of_mean:
             scale = _log_normal("mean.floor", least_of_mean / 2, 1.0, least_of_mean)
-            return dataclasses.replace(
-                part, kernel=matern + _floor(estimate, scale, matern.distance)
+            floor = _floor(estimate, scale, matern.distance)
+            # Were the Matérn free to vanish, the floor could take its place in a second mode.
+            means = np.bincount(spec.row_site, spec.y - spec.offset) / np.bincount(spec.row_site)
+            prior = _log_normal("mean.scale", np.hypot(means.std(), sd / 4), 0.6).prior
+            matern = dataclasses.replace(
+                matern, scale=dataclasses.replace(matern.scale, prior=prior)
             )
+            return dataclasses.replace(part, kernel=matern + floor)
         if part.name == "mean" or part.plan is not None:
             return part
         size = sd / np.sqrt(np.mean(getattr(part, "weight", 1.0) ** 2))

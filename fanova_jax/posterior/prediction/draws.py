@@ -73,7 +73,8 @@ def predict(fitted: Fitted, new: Any, kind: str, seed: int) -> xr.DataArray:
             total += unit_sd * rows.from_prior(part.kernel, partial(normals, keys), unit)
         keys = fold(fitted.unit_keys(seed, "observed", labels)[unit], rows.keys[rows.site])
         total = draw_observations(spec.family, values, total, trials, keys)
-        total += rows.departures(spec.tails, unit, labels) if spec.tails else 0.0
+        if spec.tails:
+            total += rows.departures(spec.tails, unit, labels)
         total = transform.inverse(total) if transform else total
     elif kind == "mean" and (spec.family.has_noise or transform):
         each = (variances(part.kernel, rows.sites, values, len(total)) for part in spec.per_unit)
