@@ -30,6 +30,8 @@ def pytest_configure(config):
         if version("jaxlib").startswith("0.10."):  # later ones lack the flag
             flags += " --xla_cpu_use_fusion_emitters=false"
         os.environ.setdefault("XLA_FLAGS", flags)
+        # Each worker has one core, and idle BLAS threads would spin on the other's.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture(scope="session")

@@ -19,6 +19,9 @@ def code_of(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda p: p.stem)
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    if page.stem != "first-analysis":  # which claims to converge
+        monkeypatch.setattr("fanova_jax.models.base._default_draws", lambda *_: 100)
+        monkeypatch.setattr("fanova_jax.models.base._converged", lambda _: True)
     names = {"__name__": "manual"}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fj.FanovaWarning)  # the examples' runs are short

@@ -120,7 +120,7 @@ class Anova(Model):
             rest = {"trend": prior, "trials": trials, "spread": np.asarray(spread)}
             spec = assembly.specify(core, parts, family, **rest)
             self._plain = self.computation = computation(spec, chosen)
-            self._variance = Variance.of(variance, layout, core, self._plain, kernel)
+            self._variance = Variance.of(variance, layout, core, self._plain, kernel, chosen)
             if self._variance.spec is not spec:
                 self.computation = computation(spec := self._variance.spec, chosen)
             self.spec, self.space = spec, ParameterSpace.of(spec)

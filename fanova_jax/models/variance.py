@@ -1,6 +1,9 @@
 """The argument `variance`: what it asks for, what the data allow, and what the fit says of it."""
 
 import dataclasses
+import functools
+import shlex
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +13,7 @@ from fanova_jax.design import columns as checked
 from fanova_jax.design.structure import Layout
 from fanova_jax.effects.components import Specification
 from fanova_jax.effects.families import Family, Student
+from fanova_jax.effects.gaussian.planning import plan_engine
 from fanova_jax.effects.spread import priors
 from fanova_jax.effects.spread.estimate import SpreadEstimate, estimate_spread
 from fanova_jax.effects.spread.outliers import far_out, without_outliers
@@ -21,9 +25,12 @@ from fanova_jax.inference.options import Options, Samples
 from fanova_jax.kernels.distances import Distance
 from fanova_jax.models.computation import Computation
 from fanova_jax.posterior.spread import spread_extras
+from fanova_jax.solvers.base import Solver
 from fanova_jax.solvers.spectral import Spectral
 
 DOMAIN = "domain"
+# Unasked, groups' spreads may cost so many operations a likelihood, or slow it so many times.
+CHEAP_FLOPS, MOST_SLOWING = 4e7, 4
 
 
 class Request(NamedTuple):
@@ -95,8 +102,9 @@ class Variance:
         core: Layout,
         computation: Computation,
         kernel: Any,
+        solver: Solver | None,
     ) -> "Variance":
-        """`computation` is the plain model's, of the `core`. `kernel` is the user's argument."""
+        """`computation` is the plain model's, of the `core`. The others are the user's."""
         plain, spectral = computation.spec, isinstance(computation.solver, Spectral)
         defaults = isinstance(kernel, Distance | None) and not plain.family.has_noise
         request = read_request(given, layout, defaults)
@@ -124,17 +132,24 @@ class Variance:
             request = request._replace(factors=())
         scatter = scatter_of(core, plain.trend.columns)
         scatter = scatter and scatter.without(core.y != layout.y)
+
+        def specified(estimate: SpreadEstimate | None) -> Specification:
+            spec = priors.with_default_parts(plain, layout, estimate) if defaults else plain
+            return spec if estimate is None else priors.with_spread(spec, layout, estimate)
+
         if estimate is None and scatter:
             embed = plain.kernels()[-1].ordering_points
-            estimate = estimate_spread(layout, scatter, embed, request.along, request.factors)
+            by = functools.partial(estimate_spread, layout, scatter, embed, request.along)
+            estimate = whole = by(request.factors)
+            if not request.insists:
+                estimate = _affordable(whole, by, specified, layout, solver)
+                notices += _pooled_notices(whole, estimate, layout)
         if estimate is None and request.insists:
             notices.append(
                 "The terms leave no scatter from which to learn the spread, so it is taken as "
                 "constant. Add replicates, or leave out the highest interaction."
             )
-        spec = priors.with_default_parts(plain, layout, estimate) if defaults else plain
-        if estimate is not None:
-            spec = priors.with_spread(spec, layout, estimate)
+        spec = specified(estimate)
         if isinstance(family := plain.family, Student):
             if estimate is None or scatter is None:
                 raise InputError(
@@ -174,6 +189,49 @@ class Variance:
         if self.spec.anchor is not None:
             parts.append(f"the noise is at least {priors.NOISE_FLOOR:.0%} of the local sd")
         return "; ".join(parts)
+
+
+def _affordable(
+    estimate: SpreadEstimate,
+    by: Callable[[Sequence[str]], SpreadEstimate],
+    specified: Callable[[SpreadEstimate], Specification],
+    layout: Layout,
+    solver: Solver | None,
+) -> SpreadEstimate:
+    """Unequal spreads couple the contrasts. So the least unequal factors go, while that is dear."""
+
+    def cost(estimate: SpreadEstimate) -> float:
+        try:
+            return plan_engine(specified(estimate), solver).flops
+        except InputError:  # it would not fit in memory
+            return np.inf
+
+    ratios = estimate.multipliers.ratios(layout)
+    if not priors.varies(estimate.multipliers.of_units(layout)):
+        return estimate
+    if (flops := cost(estimate)) <= CHEAP_FLOPS:
+        return estimate
+    most = max(CHEAP_FLOPS, MOST_SLOWING * cost(equal := by(())))
+    factors = sorted(ratios, key=ratios.__getitem__, reverse=True)
+    while flops > most and factors.pop() and factors:
+        flops = cost(estimate := by([name for name in ratios if name in factors]))
+    return estimate if flops <= most else equal
+
+
+def _pooled_notices(whole: SpreadEstimate, used: SpreadEstimate, layout: Layout) -> list[str]:
+    ratios = whole.multipliers.ratios(layout)
+    lost = [
+        n for n in ratios if n not in used.multipliers.factors and ratios[n] > priors.NEGLIGIBLE
+    ]
+    if not lost:
+        return []
+    names = [DOMAIN, *used.multipliers.factors, *lost]
+    return [
+        f"The spread of units differs between the levels of {checked.listing(lost)}, by a factor "
+        f"of up to {max(ratios[n] for n in lost):.2g}. It is taken as the same, since the fit "
+        "would else be many times slower, so bands are too narrow for the noisier levels. To wait, "
+        f"give variance={names} or --variance {shlex.join(names)}."
+    ]
 
 
 def _range(name: str, values: np.ndarray, where: str) -> str:

@@ -1,6 +1,7 @@
 """`variance=`, `fit.spread()`, and bands that match Welch's where the spread changes."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -138,3 +139,18 @@ def test_the_sampler_agrees_with_a_long_nuts_run():
     for one, other in [*pairs, (ours.effect("g"), nuts.effect("g"))]:
         assert (abs(one.mean(SAMPLE) - other.mean(SAMPLE)) < 0.08 * other.std(SAMPLE)).all()
         np.testing.assert_allclose(one.std(SAMPLE), other.std(SAMPLE), rtol=0.08)
+
+
+def test_by_default_groups_that_would_slow_the_fit_greatly_are_pooled_with_a_notice():
+    axes = {"a": range(8), "b": range(8), "rep": range(3), "x": range(29)}
+    data = pd.MultiIndex.from_product(axes.values(), names=list(axes)).to_frame(index=False)
+    data["y"] = (
+        np.random.default_rng(0).normal(size=len(data)) * 1.4 ** data["a"] * 1.1 ** data["b"]
+    )
+    with pytest.warns(fj.FanovaWarning, match="levels of 'b', .* --variance domain a b"):
+        default = model_of(data, "y ~ a * b")
+    asked = model_of(data, "y ~ a * b", variance=["domain", "a", "b"])
+    assert [m.recipe()["variance"].multipliers.factors for m in (default, asked)] == [
+        ("a",),
+        ("a", "b"),
+    ]

@@ -5,14 +5,16 @@ The generalised least-squares fit V Uᵀ R⁻¹ Y, with V = (Uᵀ R⁻¹ U)⁻¹
 Σₜ Bₜ Bₜᵀ ⊗ Kₜ + V ⊗ K_residual, where Zₜ = U Bₜ. The within-cell residuals that it leaves are
 independent of it, and know only the residual's kernel. An eigenvector that V and every Bₜ Bₜᵀ share
 is a contrast that is independent of all others. In a balanced design all are such, and otherwise
-the rest form one coupled group.
+the rest are coupled: in one group, or in small ones that come in copies, as for each subject.
 """
 
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+import scipy.linalg
+from jaxtyping import Float, Int
+from scipy.sparse.csgraph import connected_components
 
 from fanova_jax.effects.components import Specification
 from fanova_jax.kernels.arrays import AnyArray, namespace
@@ -144,27 +146,75 @@ def reduce_design(cases: list[Specification]) -> Reduction:
         roots = [p @ t.loadings.matrix() for p, t in zip(projections, case.terms, strict=True)]
         covariance = least_squares(span[cell], case, span[cell]).covariance
         matrices += [*(root @ root.T for root in roots), covariance]
-    rotation = generic_eigenvectors(matrices)
-    rotated = np.stack([rotation.T @ m @ rotation / (np.abs(m).max() or 1.0) for m in matrices])
-    diagonal = np.diagonal(rotated, axis1=1, axis2=2).T
-    coupled = np.abs(rotated * (1 - np.eye(len(rotation)))).max(axis=(0, 1)) > TOLERANCE
-    label = np.where(coupled, -1, equal_rows(np.column_stack([diagonal, coupled])))
-    present = diagonal.reshape(len(diagonal), len(cases), -1).max(axis=1)[:, :-1] > TOLERANCE**1.5
+    rotation, blocks = _block_diagonalised(
+        np.stack([m / (np.abs(m).max() or 1.0) for m in matrices])
+    )
+    sizes = np.stack(
+        [np.diag(rotation.T @ m @ rotation) / (np.abs(m).max() or 1.0) for m in matrices]
+    )
+    present = sizes.T.reshape(len(rotation), len(cases), -1).max(axis=1)[:, :-1] > TOLERANCE**1.5
     # In order of the terms read, so that the compiled program is the same from one run to the next.
     sets = sorted(
         (
-            tuple(np.flatnonzero(present[members].any(axis=0)).tolist()),
-            len(members),
-            members.tolist(),
+            tuple(np.flatnonzero(present[block.ravel()].any(axis=0)).tolist()),
+            block.size,
+            block.tolist(),
         )
-        for members in (np.flatnonzero(label == value) for value in np.unique(label))
+        for block in blocks
     )
     groups: list[Group] = []
     order: list[int] = []
-    for read, count, members in sets:
-        copies, fields = (1, count) if coupled[members[0]] else (count, 1)
-        groups.append(Group(len(order), copies, fields, read))
-        order += members
+    for read, _, block in sets:
+        groups.append(Group(len(order), len(block), len(block[0]), read))
+        order += [member for copy in block for member in copy]
     rotation = rotation[:, order]
     turned = tuple(rotation.T @ projection for projection in projections)
     return Reduction((span @ rotation)[cell], turned, tuple(groups))
+
+
+def _block_diagonalised(
+    matrices: Float[np.ndarray, "matrix n n"],
+) -> tuple[Float[np.ndarray, "n n"], list[Int[np.ndarray, "copy field"]]]:
+    """A rotation under which all matrices are block diagonal, and the columns of the equal blocks.
+
+    A block that comes in copies, as one for each subject does, gives a generic sum of the matrices
+    repeated eigenvalues. Their eigenvectors are turned to match each other (Murota et al. 2010).
+    """
+    rotation = generic_eigenvectors(list(matrices))
+    rotated = rotation.T @ matrices @ rotation
+    diagonal = np.diagonal(rotated, axis1=1, axis2=2).T
+    coupled = np.abs(rotated * (1 - np.eye(len(rotation)))).max(axis=(0, 1)) > TOLERANCE
+    kind = equal_rows(np.column_stack([diagonal, coupled]))
+    blocks = [np.flatnonzero(kind == first)[:, None] for first in np.unique(kind[~coupled])]
+    rest, mixed = coupled.copy(), np.tensordot(np.cos(np.arange(len(matrices))), rotated, 1)
+    for part in _linked(np.abs(rotated).max(axis=0) > TOLERANCE, coupled, kind):
+        spaces = [part[kind[part] == first] for first in np.unique(kind[part])]
+        if len({len(space) for space in spaces}) > 1 or len(spaces[0]) == 1:
+            continue
+        block = np.column_stack(spaces)
+        turn = scipy.linalg.block_diag(*_matching(mixed, spaces))
+        aligned = rotation[:, np.concatenate(spaces)] @ turn
+        found = (aligned.T @ matrices @ aligned).reshape(-1, *block.T.shape, *block.T.shape)
+        copied = found[:, :, :1, :, :1] * np.eye(len(block))[:, None]
+        if np.abs(found - copied).max() <= TOLERANCE:
+            rotation[:, np.concatenate(spaces)], rest[part] = aligned, False
+            blocks.append(block)
+    return rotation, blocks + [np.flatnonzero(rest)[None]] * bool(rest.any())
+
+
+def _linked(links: np.ndarray, chosen: np.ndarray, kind: np.ndarray) -> list[np.ndarray]:
+    """The sets of chosen columns that are joined by links, or by being of one kind."""
+    label = connected_components(links | (kind[:, None] == kind), directed=False)[1]
+    return [np.flatnonzero(label == value) for value in np.unique(label[chosen])]
+
+
+def _matching(mixed: np.ndarray, spaces: list[np.ndarray]) -> list[np.ndarray]:
+    """For each space, the rotation that makes its link to those before it a multiple of I."""
+    turns = {0: np.eye(len(spaces[0]))}
+    strength = np.array([[np.square(mixed[np.ix_(a, b)]).sum() for b in spaces] for a in spaces])
+    while waiting := [index for index in range(len(spaces)) if index not in turns]:
+        pairs = ((new, old) for new in waiting for old in turns)
+        new, old = max(pairs, key=lambda pair: strength[pair])
+        left, _, right = np.linalg.svd(mixed[np.ix_(spaces[new], spaces[old])] @ turns[old])
+        turns[new] = left @ right
+    return [turns[index] for index in range(len(spaces))]

@@ -82,6 +82,11 @@ class Multipliers(eqx.Module):
         )
         return np.column_stack([np.empty((len(layout.units), 0), int), *each])
 
+    def ratios(self, layout: Layout) -> dict[str, float]:
+        """For each factor, its largest multiplier over its least."""
+        each = zip(self.factors, self.positions(layout).T, strict=True)
+        return {name: float(np.exp(np.ptp(self.logs[levels]))) for name, levels in each}
+
     def of_units(self, layout: Layout) -> Float[np.ndarray, " unit"]:
         return np.exp(self.logs[self.positions(layout)].sum(axis=1))
 

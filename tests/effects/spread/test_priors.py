@@ -9,7 +9,7 @@ import pytest
 import fanova_jax as fj
 from fanova_jax.effects.gaussian.marginal import Marginal
 from fanova_jax.inference.runtime import computing
-from fanova_jax.kernels import Matern
+from fanova_jax.kernels import Matern, White
 from fanova_jax.posterior.scoring import pointwise, precisions
 from tests import textbook
 from tests.effects.gaussian.test_marginal import engine, probed_draw
@@ -125,3 +125,25 @@ def test_a_unit_left_out_has_its_dense_conditional_density(solver):
     for unit, kept in enumerate((DATA["rep"] != rep).to_numpy() for rep in range(9)):
         rest = textbook.log_density(away[kept], 0 * away[kept], covariance[np.ix_(kept, kept)])
         assert found[unit] == pytest.approx(whole - rest, abs=1e-6)
+
+
+@pytest.mark.parametrize("missing", [[], [4, 40]], ids=["complete", "missing"])
+def test_subjects_that_are_alike_share_one_small_group_of_contrasts(missing, x64):
+    axes = {"s": range(4), "a": range(3), "rep": range(2), "x": range(3)}
+    data = pd.MultiIndex.from_product(axes.values(), names=list(axes)).to_frame(index=False)
+    data = data.assign(y=np.random.default_rng(0).normal(size=72) * 3.0 ** data["a"]).drop(missing)
+    kernel = dict.fromkeys(["mean", "a", "s", "a:s"], Matern(1.5, 1, 2)) | {"residual": White(1.0)}
+    model = fj.Anova(
+        "y ~ a + (a | s)", data, over="x", unit="rep", kernel=kernel, variance="a", trend="0"
+    )
+    contrasts = engine("dense", model.spec)
+    assert [group[1:3] for group in contrasts.reduction.groups] == [(1, 3), (3, 3)]
+    found, means, _ = probed_draw(Marginal(model.space, model.spec, contrasts), {})
+    along = textbook.matern(textbook.distances(data[["x"]], data[["x"]]), 1.5, 1, 2)
+    ours = centred(data, data, "a", 3)
+    across = 1 + ours + same(data, data, ["s"]) + same(data, data, ["s", "a"])
+    sd = np.exp(model.recipe()["variance"].multipliers.logs)[data["a"]]
+    covariance = across * along + np.diag(sd**2)
+    assert found == pytest.approx(textbook.log_density(data["y"], 0 * sd, covariance), abs=1e-7)
+    expected = ours * along @ np.linalg.solve(covariance, data["y"])
+    np.testing.assert_allclose(np.asarray(means[1]["a"])[data["a"], data["x"]], expected, atol=1e-7)
