@@ -5,7 +5,9 @@ import pytest
 from numpyro import handlers
 
 import fanova_jax as fj
+from fanova_jax.effects.batched import variances
 from fanova_jax.kernels import Circle, Constant, Matern, Scaled, White
+from fanova_jax.kernels.parameters import free_parameters
 from fanova_jax.solvers.pairs import Pairs
 from tests import textbook
 
@@ -70,3 +72,14 @@ def test_a_users_model_may_sample_the_sd():
 def test_bad_input_is_named(attempt, message):
     with pytest.raises(fj.InputError, match=message):
         attempt()
+
+
+def test_its_variances_in_closed_form_are_the_diagonal(x64):
+    def kernel(scale):
+        return Scaled(Matern(1.2, scale, 2.0) + Constant(0.5), [0.0, 4.0], [1.0, 3.0]) + White(0.3)
+
+    sites, scales = np.array([[0.0], [1.0], [9.0]]), np.array([0.7, 2.0])
+    free = kernel(None).resolved(sites, 1.0)
+    [name] = free_parameters(free)
+    expected = [np.diag(kernel(scale)(sites)) for scale in scales]
+    np.testing.assert_allclose(variances(free, sites, {name: scales}, 2), expected)

@@ -92,22 +92,27 @@ def find_mode(probe: Probe, start: Float[np.ndarray, " entry"], jointly: bool) -
     phases += [([EVERYTHING], 0.01)] if jointly else []
     with progress_bar("Finding the mode", None, probe.runner.options.progress) as advance:
         for blocks, enough in phases:
+            # Blocks that have settled rest until all have, and then have one more turn.
+            moving = blocks
             for _ in range(MOST_ROUNDS):
-                mode, gain = newton_round(probe, mode, blocks)
+                mode, gains = newton_round(probe, mode, moving)
                 advance(1)
-                if gain < enough:
+                if max(gains) < enough and moving == blocks:
                     break
+                moving = [
+                    b for b, gain in zip(moving, gains, strict=True) if gain >= enough
+                ] or blocks
     return mode
 
 
-def newton_round(probe: Probe, mode: Mode, blocks: Iterable[int]) -> tuple[Mode, float]:
-    """One step on each block, and the largest gain in log density."""
+def newton_round(probe: Probe, mode: Mode, blocks: Iterable[int]) -> tuple[Mode, list[float]]:
+    """One step on each block, and each one's gain in log density."""
     position, covariance, gains = mode.position, mode.covariance.copy(), []
     for block in blocks:
         mask = probe.masks[block] | (block == EVERYTHING)
         position, gain, covariance[np.ix_(mask, mask)] = _newton_step(probe, position, block, mask)
         gains.append(gain)
-    return Mode(position, covariance), max(gains)
+    return Mode(position, covariance), gains
 
 
 def _newton_step(
