@@ -154,3 +154,15 @@ def test_by_default_groups_that_would_slow_the_fit_greatly_are_pooled_with_a_not
         ("a",),
         ("a", "b"),
     ]
+
+
+@pytest.mark.slow
+def test_where_the_spread_is_constant_the_default_costs_little_width():
+    def width(data, variance):
+        limits = fj.band(fitted(model_of(data, variance=variance)).contrast("g", "b", "a"))
+        return float((limits["upper"] - limits["lower"]).mean())
+
+    tables = [curves((10, 10), np.ones(8), (1, 1), effect=1, seed=seed) for seed in range(12)]
+    ratios = [width(data, "auto") / width(data, "constant") for data in tables]
+    print(np.round(ratios, 2))
+    assert np.mean(ratios) < 1.1

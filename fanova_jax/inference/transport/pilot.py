@@ -132,9 +132,9 @@ class Pilot:
                 self._recentre(within)
                 if probe is None:
                     break
-                self.mode, gain = newton_round(probe, self.mode, range(len(masks))[::-1])
+                self.mode, gains = newton_round(probe, self.mode, range(len(masks))[::-1])
                 advance(1)
-                if gain < 0.2:
+                if max(gains) < 0.2:
                     break
             self._recentre(within)
 

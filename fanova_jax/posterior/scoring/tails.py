@@ -32,14 +32,18 @@ def restored(
     for group in np.flatnonzero(of_values.any(axis=1) | of_units.any(axis=1)):
         site, free = spec.row_site[rows[group]], np.r_[of_values[group], of_units[group]]
         directions = np.vstack([np.diag(tails.scale[site]), tails.shapes[:, site]])[free]
-        start = np.r_[mean.values[rows[group]], mean.units[units[group]]][free]
+        starts = [
+            np.r_[x.values[rows[group]], x.units[units[group]]][free] for x in (mean, tails.start)
+        ]
         weighted = directions @ precision[:, kind[group]]
-        gradient[:, group] += start @ weighted
+        gradient[:, group] += starts[0] @ weighted
         pull, coupling = gradient[:, group] @ directions.T, weighted @ directions.T
-        variances = 1 + start[None] ** 2
+        variances = 1 + np.square(starts)
         for _ in range(ROUNDS):
             variances = 1 + _posterior(pull[:1], coupling[:1], variances)[0] ** 2
-        added[:, group] = log_expectation(pull, coupling, variances, float(tails.df))
+        # A wild unit can be read in several ways, and the best holds most of the integral.
+        each = [log_expectation(pull, coupling, x[None], float(tails.df)) for x in variances]
+        added[:, group] = max(each, key=np.sum)
     return batch._replace(gradient=gradient), added
 
 
