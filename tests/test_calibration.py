@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy.special import ndtr
 
-from benchmarks.calibration import KEPT, judge
+from benchmarks.calibration import KEPT, STUDIES, judge
 
 
 @pytest.mark.parametrize(
@@ -27,3 +27,14 @@ def test_a_biased_or_narrow_posterior_fails(shift, spread, cover, failing):
     }
     table = judge(pd.DataFrame(outcomes))
     assert table.index[~table["passed"]].tolist() == failing
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::fanova_jax.FanovaWarning")
+def test_the_broken_model_reaches_the_sampler():
+    right, broken = (STUDIES[name].build().fit(progress=False) for name in ("gaussian", "broken"))
+    ratio = (
+        broken.hyperparameters["mean.length"].median()
+        / right.hyperparameters["mean.length"].median()
+    )
+    assert ratio < 0.9

@@ -1,7 +1,7 @@
 """What the table and the figures call a finding.
 
 An excursion set is no test: it speaks of signs, under a prior by which no effect is exactly zero.
-A simultaneous band that leaves out zero is one, and docs/comparison.md measures its errors.
+A simultaneous band that leaves out zero is one, and the sham study counts its errors.
 """
 
 from typing import NamedTuple

@@ -141,6 +141,7 @@ def _anova(fit: Posterior) -> Iterator[Block]:
             ["Term", "df", "sd", "95% interval", "Share of variance", "Sites not zero"],
             rows,
             f"The sd is the typical size of a term's effects over the domain, in {units}. "
+            "Even a term that does nothing has some share of the variance. "
             "“Sites not zero” is the share of the domain where some level has a finding. "
             + Rule.of(fit.draws).sentence(),
         )

@@ -340,7 +340,9 @@ class Metropolis(Sampler):
 
 
 # Each is traced once, for its shapes and for the loop.
-_constrain = stable_jit(ParameterSpace.constrain)
+@stable_jit
+def _constrain(space: ParameterSpace, position: Array) -> tuple[Values, Array]:
+    return space.constrain(position)
 
 
 @stable_jit
