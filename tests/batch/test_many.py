@@ -124,6 +124,7 @@ def test_any_names_become_distinct_plain_file_names():
         assert len(stem) < 60 and stem[0].isalnum() and not set(stem) & set("/\\=$^+<> ")
 
 
+@pytest.mark.slow
 def test_a_killed_local_worker_costs_one_fit_and_the_next_is_reused(models, serial):
     def summarise(fit):
         if fit.draws.run["seed"] == 0:
@@ -150,6 +151,7 @@ def test_local_workers_share_out_the_cores():
     assert first | second == set(usable_cores()) and (not first & second or len(usable_cores()) < 2)
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_serial_draws(
     models, serial, tmp_path, monkeypatch
 ):

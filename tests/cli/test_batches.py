@@ -37,6 +37,7 @@ seed = 2
 
 
 @pytest.mark.filterwarnings("ignore:Do not trust")
+@pytest.mark.slow
 def test_a_batch_goes_on_past_a_failure_and_does_nothing_twice(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(report, "standard_sections", lambda fit: {})
     threads = contextlib.nullcontext(ThreadPoolExecutor(1))

@@ -46,6 +46,7 @@ def computed(monkeypatch):
     return steps
 
 
+@pytest.mark.slow
 def test_a_killed_fit_resumes_to_the_same_draws(tmp_path, computed):
     unbroken = all_draws(tiny_model().fit(**SETTINGS))
     total = len(computed)

@@ -77,11 +77,12 @@ USED = {
     ("kind", "ways"),
     [
         ("gaussian", ["vectorised"]),
-        pytest.param("gaussian", ["spread", "second"], marks=pytest.mark.slow),
-        pytest.param("nuts", ["vectorised"], marks=pytest.mark.slow),
-        pytest.param("counts", ["vectorised"], marks=pytest.mark.slow),
+        ("gaussian", ["spread", "second"]),
+        ("nuts", ["vectorised"]),
+        ("counts", ["vectorised"]),
     ],
 )
+@pytest.mark.slow
 def test_several_devices_give_the_draws_of_one(kind, ways, tmp_path):
     expected = all_draws(FITS[kind]())
     done = subprocess.run(
@@ -169,6 +170,7 @@ def transport_programs(runner, model):
 
 
 @pytest.mark.parametrize(("programs", "count"), [(gaussian_programs, 6), (transport_programs, 3)])
+@pytest.mark.slow
 def test_each_program_lowers_for_cuda_without_a_callback(programs, count):
     with computing():
         is_gaussian = programs is gaussian_programs

@@ -67,6 +67,7 @@ with computing():
 """
 
 
+@pytest.mark.slow
 def test_another_process_finds_the_programs_and_mends_a_damaged_one(tmp_path):
     def entries_after(seed):
         variables = {"FANOVA_CACHE": str(tmp_path), "PYTHONHASHSEED": seed}

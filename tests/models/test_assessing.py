@@ -85,6 +85,7 @@ def test_loo_agrees_with_refitting(fit, refitted):
         assert score == pytest.approx(refitted.sum(), abs=0.6)
 
 
+@pytest.mark.slow
 def test_loo_with_a_smooth_term_is_the_dense_conditional():
     design = DESIGNS["smooth"]
     fit = design.model().fit(**OPTIONS)

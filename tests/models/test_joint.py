@@ -138,6 +138,7 @@ def from_the_prior(model, chains=2, draws=6):
     return model.fit_class(labelled, model), rows + layout.offset
 
 
+@pytest.mark.slow
 def test_replicates_in_polygons_with_a_covariate(tmp_path):
     random, names = np.random.default_rng(0), ["<b>", "$x$", "a/b.c"]
     table = points(names, 2).assign(x=random.uniform(0, 0.5, 240), y=random.uniform(0, 0.5, 240))

@@ -61,6 +61,7 @@ def test_a_saved_fit_keeps_its_spread_and_estimates_nothing_again(fit, tmp_path,
     np.testing.assert_array_equal(loaded.spread(), fit.spread())
 
 
+@pytest.mark.slow
 def test_inclusion_finds_a_clear_effect(fit):
     assert fit.inclusion(draws=200)["g"] > 0.9
 

@@ -52,6 +52,7 @@ def test_a_constant_spread_is_shrunk_to_far_less_error_than_plain_sds_have():
     assert ours < plain / 3
 
 
+@pytest.mark.slow
 def test_the_stated_error_is_the_real_one():
     scores = []
     for seed in range(40):
@@ -91,6 +92,7 @@ def test_visits_at_times_of_their_own_are_pooled_with_their_neighbours():
     np.testing.assert_allclose(estimate.sd * estimate.profile.values, truth, rtol=0.2)
 
 
+@pytest.mark.slow
 def test_a_map_of_many_sites_keeps_a_sharp_edge():
     index = pd.MultiIndex.from_product([range(30), range(20), range(20)], names=["rep", "u", "v"])
     data = index.to_frame(index=False)

@@ -33,6 +33,7 @@ def simulated(formula, counts, sites, solver):
     return fj.Anova(f"y ~ {formula}", data, solver=solver, **options)
 
 
+@pytest.mark.slow
 def test_the_check_sees_too_few_neighbours():
     fit = simulated("a", [1] * 6, 60, fj.Vecchia(1)).fit(chains=1, draws=50, progress=False)
     assert any("check_approximation" in note for note in fit.verdict.notes)
