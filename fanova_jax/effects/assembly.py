@@ -132,6 +132,18 @@ def unreplicated_notices(layout: Layout, kernels: Mapping[str, Kernel | None]) -
     )
 
 
+def idle_replicates_notices(
+    replicates: LevelsKernel | None, kernels: Mapping[str, Kernel | None]
+) -> Names:
+    """Says so where `replicates` has no component of single units to correlate."""
+    if isinstance(replicates, Independent | None) or kernels.get(RESIDUAL) or kernels.get(UNIT):
+        return ()
+    return (
+        "`replicates` changes nothing, since the model has neither a residual field nor a level "
+        'for each unit. Leave it out, or give kernel={"residual": …} or {"unit": Constant()}.',
+    )
+
+
 def _default_like(kernels: list[Kernel], nu: float | None) -> Kernel:
     """Matérn, on the circle or sphere if the user's own kernels are."""
     for kernel in (part for given in kernels for part in summands(given)):

@@ -106,6 +106,7 @@ class Anova(Model):
             self.trials = assembly.checked_trials(layout, family)
             kernels = assembly.term_kernels(kernel, layout, family, computation.free_order)
             notices = (*layout.notices, *assembly.unreplicated_notices(layout, kernels))
+            notices += assembly.idle_replicates_notices(replicates, kernels)
             self.layout = layout = dataclasses.replace(layout, notices=notices)
             names, trials = self.trend.names, self.trials
             columns, knots = self.trend.matrix(layout.rows), computation.most_knots(chosen)

@@ -188,6 +188,13 @@ def test_bad_fits_are_refused_at_once(options, message):
         anova().fit(**options)
 
 
+def test_replicates_with_nothing_to_correlate_are_announced():
+    options = {"data": DATA.assign(y=DATA["rep"]), "family": "poisson", "replicates": AR1("rep")}
+    assert not anova(**options, kernel={"residual": None}).layout.notices
+    with pytest.warns(fj.FanovaWarning, match="`replicates` changes nothing"):
+        anova(**options, kernel={"residual": None, "unit": None})
+
+
 def test_log_marginal_names_what_it_needs():
     with pytest.raises(fj.InputError, match="needs values in `params` for mean.scale"):
         anova().log_marginal()
