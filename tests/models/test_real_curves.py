@@ -156,3 +156,18 @@ def test_water_striders_are_flagged_as_inhibited_in_the_printed_fit(shared):
     text = " ".join(str(model.fit(chains=2, draws=300, progress=False)).split())
     print(text)
     assert "Misfit: The check of the pair correlation is flagged" in text
+
+
+def test_few_subjects_in_four_groups_keep_their_raw_difference(shared):
+    data = pd.read_csv(shared / "data/walking_speed_grf.csv")
+    data = data.query("speed_class == 2 and stance_pct % 4 == 0").copy()
+    number = data["subject"].rank(method="dense").astype(int) - 1
+    data["group"] = np.array(list("abcd"))[number % 4]
+    data["grf"] += np.where(data["group"] == "b", 0.1 * np.sin(np.pi * data["stance_pct"] / 100), 0)
+    fit = fitted("grf ~ group + (1 | subject)", data, over="stance_pct", unit="trial")
+    means = data.groupby(["group", "stance_pct"])["grf"].mean()
+    raw, ours = means["b"] - means["a"], fit.contrast("group", "b", "a").mean(SAMPLE).to_series()
+    print(kept := (ours @ raw) / (raw @ raw))
+    assert 0.75 < kept < 1.1
+    [dots] = fit.plot_contrast("group", "b", "a").findobj(lambda part: part.get_gid() == "raw")
+    np.testing.assert_allclose(dots.get_ydata(), raw, atol=0.02)
