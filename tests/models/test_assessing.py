@@ -241,7 +241,9 @@ def test_inclusion_finds_the_true_model(interaction, truth):
 
     rows, chosen = table(crossed([4] * 6), np.linspace(0, 1, 12)[:, None]), []
     prior = fj.Anova("y ~ a * b", rows, over="x", unit="rep")
-    params = {name: 0.3 if "length" in name else 1.0 for name in prior.space.names}
+    # A level or a floor in the truth would be an interaction, whatever its scale.
+    names = [name for name in prior.space.names if not name.endswith(("level", "floor"))]
+    params = {name: 0.3 if "length" in name else 1.0 for name in names}
     params |= {"a:b.scale": interaction, "residual.scale": 0.4, "residual.noise": 0.2}
     for seed in range(30):
         model = fj.Anova("y ~ a * b", prior.simulate(seed, params), over="x", unit="rep")
