@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -121,27 +121,25 @@ def saturating_term(layout: Layout) -> str | None:
     return None
 
 
-def unreplicated_notices(layout: Layout, kernels: Mapping[str, Kernel | None]) -> Names:
-    """Says so where a design without replicates has no residual."""
-    if (term := saturating_term(layout)) in (None, "mean") or kernels["residual"] is not None:
-        return ()
-    return (
-        f"Each level of {term!r} has a single unit, so the model has no residual field, and the "
-        "effects describe these very units, not others like them. For that, add replicates, "
-        'leave the term out, or give kernel={"residual": …} a prior that you can defend.',
-    )
-
-
-def idle_replicates_notices(
-    replicates: LevelsKernel | None, kernels: Mapping[str, Kernel | None]
-) -> Names:
-    """Says so where `replicates` has no component of single units to correlate."""
-    if isinstance(replicates, Independent | None) or kernels.get(RESIDUAL) or kernels.get(UNIT):
-        return ()
-    return (
-        "`replicates` changes nothing, since the model has neither a residual field nor a level "
-        'for each unit. Leave it out, or give kernel={"residual": …} or {"unit": Constant()}.',
-    )
+def residual_notices(
+    layout: Layout, kernels: Mapping[str, Kernel | None], replicates: LevelsKernel | None
+) -> Iterator[str]:
+    """What follows where a model has no residual field."""
+    if kernels[RESIDUAL] is not None:
+        return
+    if (term := saturating_term(layout)) not in (None, "mean"):
+        yield (
+            f"Each level of {term!r} has a single unit, so the model has no residual field, and "
+            "the effects describe these very units, not others like them. For that, add "
+            'replicates, leave the term out, or give kernel={"residual": …} a prior that you can '
+            "defend."
+        )
+    if not isinstance(replicates, Independent | None) and kernels.get(UNIT) is None:
+        yield (
+            "`replicates` changes nothing, since the model has neither a residual field nor a "
+            'level for each unit. Leave it out, or give kernel={"residual": …} or '
+            '{"unit": Constant()}.'
+        )
 
 
 def _default_like(kernels: list[Kernel], nu: float | None) -> Kernel:

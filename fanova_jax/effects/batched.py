@@ -6,7 +6,7 @@ calls of about the same size, share one small compiled program. Call it all insi
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, cast
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,11 +14,9 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float, Int
 
-from fanova_jax.kernels.base import Constant, Kernel, Sum, White
+from fanova_jax.kernels.base import Kernel
 from fanova_jax.kernels.levels import Loadings
 from fanova_jax.kernels.parameters import bind, free_parameters, is_free
-from fanova_jax.kernels.scaled import Scaled
-from fanova_jax.kernels.stationary import Matern
 from fanova_jax.solvers.pairs import Pairs
 
 # Each parameter's values, with the draws along the first axis.
@@ -99,14 +97,8 @@ class Covariances:
 
 def variances(kernel: Kernel, sites: np.ndarray, values: Stacked, count: int) -> np.ndarray:
     """k(x, x) as (draw, site). The usual kernels have it in closed form, and compile nothing."""
-    if type(kernel) is Sum:
-        return np.sum([variances(part, sites, values, count) for part in kernel.parts], axis=0)
-    if type(kernel) is Scaled and not is_free(kernel.sd):
-        sd = np.asarray(kernel.stencil(sites).read(np.asarray(kernel.sd)))
-        return sd**2 * variances(kernel.kernel, sites, values, count)
-    if type(kernel) in (Constant, Matern, White):
-        scale = bind(cast(Constant, kernel).scale, values)
-        return np.square(np.reshape(scale, (-1, 1))) * np.ones((count, len(sites)))
+    if (closed := bind(kernel, values).diagonal(sites)) is not None:
+        return closed * np.ones((count, len(sites)))
     return Covariances(kernel, sites, np.arange(len(sites)), np.arange(len(sites)))(values, count)
 
 

@@ -35,6 +35,7 @@ _RESTS_ON = {
     "log_spectrum": (*_GEOMETRY, "at"),
     "is_white": ("separation", "at"),
     "is_constant": ("separation", "at"),
+    "diagonal": ("separation", "at", "correlation"),
 }
 
 
@@ -84,6 +85,10 @@ class Kernel(eqx.Module):
     @property
     def axis_kernels(self) -> Sequence["Kernel"] | None:
         """A kernel for each axis, if k is their product."""
+        return None
+
+    def diagonal(self, sites: np.ndarray) -> Float[np.ndarray, "*draw #site"] | None:
+        """k(x, x) in NumPy, if it has a closed form. The parameters may be stacks of draws."""
         return None
 
     def separation_form(self) -> Hashable:
@@ -204,6 +209,10 @@ def check_scale(kernel: Any) -> None:
         raise InputError(f"{type(kernel).__name__} takes one scale, not an array of {shape}.")
 
 
+def squared_scale(kernel: Any, sites: np.ndarray) -> Float[np.ndarray, "*draw 1"]:
+    return np.square(np.asarray(kernel.scale))[..., None]
+
+
 class White(Kernel):
     """k = scale² where two points coincide, else 0. A fit reports its scale as "noise"."""
 
@@ -213,6 +222,7 @@ class White(Kernel):
         check_scale(self)
 
     is_stationary = is_white = property(lambda self: True)
+    diagonal = squared_scale
 
     def is_periodic(self, period: float) -> bool:
         return True
@@ -239,6 +249,7 @@ class Constant(Kernel):
         check_scale(self)
 
     is_stationary = is_constant = property(lambda self: True)
+    diagonal = squared_scale
 
     def is_periodic(self, period: float) -> bool:
         return True
@@ -291,6 +302,10 @@ class Sum(Composite):
 
     def resolved(self, sites: Points, spread: float | None) -> Kernel:
         return Sum(tuple(part.resolved(sites, spread) for part in self.parts))
+
+    def diagonal(self, sites: np.ndarray) -> Float[np.ndarray, "*draw #site"] | None:
+        each: list[Any] = [part.diagonal(sites) for part in self.parts]
+        return None if any(part is None for part in each) else functools.reduce(np.add, each)
 
     def log_spectrum(self, frequency: Points, log_cell: Any) -> Float[Array, "..."]:
         spectra = (part.log_spectrum(frequency, log_cell) for part in self.parts)

@@ -106,6 +106,11 @@ class Scaled(Kernel):
         sd = jnp.asarray(self.sd, dtype=float)
         return first.read(sd) * second.read(sd) * self.kernel.at(pairs)
 
+    def diagonal(self, sites: np.ndarray) -> Float[np.ndarray, "*draw site"] | None:
+        if (under := self.kernel.diagonal(sites)) is None:
+            return None
+        return np.asarray(self.stencil(sites).read(np.asarray(self.sd))) ** 2 * under
+
     def resolved(self, sites: Points, spread: float | None) -> Kernel:
         sd = resolve("sd", self.sd, self.sd, np.ones(len(self.sites)))
         return dataclasses.replace(self, kernel=self.kernel.resolved(sites, spread), sd=sd)

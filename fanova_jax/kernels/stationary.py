@@ -16,7 +16,14 @@ from jaxtyping import Array, Float
 
 from fanova_jax.errors import InputError
 from fanova_jax.kernels.arrays import AnyArray, is_traced, namespace, safe_sqrt
-from fanova_jax.kernels.base import Kernel, Points, check_scale, resolve_scale, to_extent
+from fanova_jax.kernels.base import (
+    Kernel,
+    Points,
+    check_scale,
+    resolve_scale,
+    squared_scale,
+    to_extent,
+)
 from fanova_jax.kernels.bessel import matern_correlation
 from fanova_jax.kernels.distances import Circle, Distance, Euclidean
 from fanova_jax.kernels.parameters import Parameter, check_positive, resolve, shape_of
@@ -187,6 +194,8 @@ class Matern(Stationary):
     scale: Parameter = None
     length: Parameter = None
     distance: Distance = Euclidean()
+
+    diagonal = squared_scale
 
     def __check_init__(self) -> None:
         check_positive(self, "nu", self.nu)

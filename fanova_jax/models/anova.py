@@ -105,8 +105,7 @@ class Anova(Model):
         with computing():
             self.trials = assembly.checked_trials(layout, family)
             kernels = assembly.term_kernels(kernel, layout, family, computation.free_order)
-            notices = (*layout.notices, *assembly.unreplicated_notices(layout, kernels))
-            notices += assembly.idle_replicates_notices(replicates, kernels)
+            notices = (*layout.notices, *assembly.residual_notices(layout, kernels, replicates))
             self.layout = layout = dataclasses.replace(layout, notices=notices)
             names, trials = self.trend.names, self.trials
             columns, knots = self.trend.matrix(layout.rows), computation.most_knots(chosen)

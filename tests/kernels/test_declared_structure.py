@@ -7,6 +7,7 @@ import numpyro.distributions as dist
 import pytest
 
 import fanova_jax as fj
+from fanova_jax.effects.batched import variances
 from fanova_jax.kernels import Circle, Matern, White
 from tests import textbook
 from tests.effects.designs import table
@@ -64,3 +65,8 @@ def test_a_declared_ring_keeps_the_fft():
 def test_a_changed_formula_loses_the_spectrum():
     with pytest.raises(fj.InputError, match="spectr"):
         model_with(SwellingMatern(1.5, 1.0, 1.0), solver="spectral").log_marginal()
+
+
+def test_a_changed_formula_loses_the_closed_diagonal(x64):
+    found = variances(SwellingMatern(1.5, 1.0, 1.0) + White(0.5), SITES, {}, 1)
+    np.testing.assert_allclose(found, [swelling(SITES[:, 0], SITES[:, 0]) + 0.25])

@@ -339,7 +339,8 @@ class Metropolis(Sampler):
         return jax.tree.map(choose, State(position, proposed, pieces), state), accepted, proposed
 
 
-# Each is traced once, for its shapes and for the loop.
+# Each is traced once, for its shapes and for the loop. They are functions rather than the methods
+# themselves, so that a subclass's own method is the one that runs.
 @stable_jit
 def _constrain(space: ParameterSpace, position: Array) -> tuple[Values, Array]:
     return space.constrain(position)
