@@ -81,6 +81,10 @@ class Scaled(Kernel):
 
     parts = property(lambda self: (self.kernel,))
 
+    def site_sds(self) -> Float[AnyArray, "*draw site"]:
+        """s at the sites."""
+        return namespace(self.sd).asarray(self.sd, dtype=float)
+
     def separation_form(self) -> Hashable:
         return "Scaled", self.kernel.separation_form(), self.sites.shape
 
@@ -103,13 +107,13 @@ class Scaled(Kernel):
 
     def at(self, separation: Any) -> Float[Array, "..."]:
         pairs, first, second = separation
-        sd = jnp.asarray(self.sd, dtype=float)
+        sd = jnp.asarray(self.site_sds())
         return first.read(sd) * second.read(sd) * self.kernel.at(pairs)
 
     def diagonal(self, sites: np.ndarray) -> Float[np.ndarray, "*draw site"] | None:
         if (under := self.kernel.diagonal(sites)) is None:
             return None
-        return np.asarray(self.stencil(sites).read(np.asarray(self.sd))) ** 2 * under
+        return np.asarray(self.stencil(sites).read(self.site_sds())) ** 2 * under
 
     def resolved(self, sites: Points, spread: float | None) -> Kernel:
         sd = resolve("sd", self.sd, self.sd, np.ones(len(self.sites)))

@@ -17,11 +17,13 @@ from fanova_jax.effects.gaussian.planning import plan_engine
 from fanova_jax.effects.spread import priors
 from fanova_jax.effects.spread.estimate import SpreadEstimate, estimate_spread
 from fanova_jax.effects.spread.outliers import far_out, without_outliers
+from fanova_jax.effects.spread.roughness import Share
 from fanova_jax.effects.spread.scatter import scatter_of
 from fanova_jax.effects.spread.tails import with_tails
 from fanova_jax.effects.spread.widening import draw_stretch, widen
 from fanova_jax.errors import InputError
 from fanova_jax.inference.options import Options, Samples
+from fanova_jax.kernels.base import summands
 from fanova_jax.kernels.distances import Distance
 from fanova_jax.models.computation import Computation
 from fanova_jax.posterior.spread import spread_extras
@@ -135,7 +137,9 @@ class Variance:
 
         def specified(estimate: SpreadEstimate | None) -> Specification:
             spec = priors.with_default_parts(plain, layout, estimate) if defaults else plain
-            return spec if estimate is None else priors.with_spread(spec, layout, estimate)
+            return (
+                spec if estimate is None else priors.with_spread(spec, layout, estimate, defaults)
+            )
 
         if estimate is None and scatter:
             embed = plain.kernels()[-1].ordering_points
@@ -183,6 +187,9 @@ class Variance:
             parts.append(_range("s(x)", profile.values[~profile.exact], "along the domain"))
             if count := int(profile.exact.sum()):
                 parts.append(f"at {count:,} of the sites the units agree exactly")
+        for name, kernel in self.spec.named_kernels().items():
+            if any(isinstance(part, Share) for part in summands(kernel)):
+                parts.append(_range("r(x)", estimate.roughness[name], f"for {name!r}"))
         if factors := ", ".join(estimate.multipliers.factors):
             sd = estimate.multipliers.of_units(self.layout)
             parts.append(_range("a multiplier", sd, f"by {factors}"))

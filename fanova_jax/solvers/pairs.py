@@ -111,7 +111,7 @@ class Pairs(eqx.Module):
             if repeats is not None:
                 values = take(jax.lax.optimization_barrier(values), repeats)
             if isinstance(part, Scaled):
-                sd = jax.lax.optimization_barrier(stencil.read(jnp.asarray(part.sd)))
+                sd = jax.lax.optimization_barrier(stencil.read(jnp.asarray(part.site_sds())))
                 values *= take(sd, ends[:, 0]) * take(sd, ends[:, 1])
             total += values
         return total

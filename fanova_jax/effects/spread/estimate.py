@@ -15,7 +15,9 @@ from scipy.spatial.distance import cdist
 
 from fanova_jax.design.columns import combine, first_rows
 from fanova_jax.design.structure import Layout
+from fanova_jax.effects.components import RESIDUAL
 from fanova_jax.effects.spread import shrinkage
+from fanova_jax.effects.spread.roughness import interpolation_errors
 from fanova_jax.effects.spread.scatter import Scatter, pairs_within_units, within_cells
 from fanova_jax.effects.spread.shrinkage import Normal, log_variance
 from fanova_jax.effects.spread.strata import split_scatter
@@ -29,6 +31,8 @@ EXACT = 1e-4
 # The share of a log variance's error that is taken as independent from site to site. With none,
 # smooth curves would let the profile's finest waves set the prior of its broad shape.
 ROUGH = 0.05
+# A roughness that changes by less than this factor is taken as constant.
+EVEN = 3.0
 Embed = Callable[[np.ndarray], np.ndarray]
 
 
@@ -106,6 +110,7 @@ class SpreadEstimate(eqx.Module):
         df: the degrees of freedom of `sd`, given that a unit's sites are correlated.
         spacing: the usual distance from a place to the next.
         strata: with random terms, the spread of each and of the residual.
+        roughness: r(x) of the residual and of each random term, where it clearly changes.
     """
 
     sd: Float[np.ndarray, ""]
@@ -115,6 +120,7 @@ class SpreadEstimate(eqx.Module):
     profile: Profile | None
     multipliers: Multipliers
     strata: dict[str, Stratum]
+    roughness: dict[str, Float[np.ndarray, " place"]] = eqx.field(default_factory=dict)
 
 
 def estimate_spread(
@@ -155,17 +161,37 @@ def estimate_spread(
     sd, df = np.sqrt(squares[0]), df[0] * scatter.independence
     if profile is not None:
         profile = eqx.tree_at(lambda p: p.total, profile, profile.total / sd)
-    strata = {}
-    for name, part in split_scatter(scatter._replace(exact=scatter.exact & False), layout).items():
+    strata, parts = {}, split_scatter(scatter._replace(exact=scatter.exact & False), layout)
+    for name, part in parts.items():
         shape = s
         if along:  # shrunk towards the profile of them all
             shape = s * _profile(part, part.residual / s[part.patch], places, correlogram).values
             shape /= np.sqrt(np.mean(shape**2))
         square, free, _ = _mean_squares(part, shape, m, everyone, correlogram(distance))
         strata[name] = Stratum(np.asarray(square[0] ** 0.5), np.asarray(max(free[0], 1.0)), shape)
+    roughness, by_site = {}, along and len(places) == len(sites)
+    for name, part in (parts or {RESIDUAL: scatter}).items() if by_site else ():
+        scale = (strata[name].values if strata else s)[part.patch] * m[part.unit]
+        r = _roughness(part, part.residual / scale, places, correlogram)
+        if r.max() > EVEN * r.min():
+            roughness[name] = r
     correlogram = Correlogram(correlogram.weights, lengths * step)
     sd, df, spacing = (np.asarray(x) for x in (sd, max(df, 1.0), spacing * step))
-    return SpreadEstimate(sd, df, spacing, correlogram, profile, multipliers, strata)
+    return SpreadEstimate(sd, df, spacing, correlogram, profile, multipliers, strata, roughness)
+
+
+def _roughness(
+    scatter: Scatter,
+    standard: Float[np.ndarray, " row"],
+    places: Float[np.ndarray, "place axis"],
+    correlogram: Correlogram,
+) -> Float[np.ndarray, " place"]:
+    """r(x), shrunk as s(x) is."""
+    standard = standard / np.sqrt(np.square(standard).sum() / scatter.freedom.sum())
+    if (errors := interpolation_errors(scatter, standard, places, correlogram)) is None:
+        return np.ones(len(places))
+    white = Correlogram(np.eye(LENGTHS + 2)[-1], correlogram.lengths)
+    return _profile(errors, errors.residual, places, white).values
 
 
 def _profile(

@@ -5,14 +5,17 @@
     a random term    s(x) · (level + Matérn + noise)
     the residual     s(x) · m(group) · (level + Matérn + noise)
 
+Where the units' roughness r(x) changes, the noise follows it, and each floor has white detail.
 Kernels of the user's own get e(x), s(x) and m(group), and nothing else.
 """
 
 import dataclasses
 import functools
 import operator
+from collections.abc import Hashable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
@@ -21,13 +24,15 @@ from fanova_jax.design.structure import Layout
 from fanova_jax.effects.components import RESIDUAL, Anchor, Component, Specification, Term
 from fanova_jax.effects.gaussian.reduction import generic_cases
 from fanova_jax.effects.spread.estimate import Correlogram, SpreadEstimate
+from fanova_jax.effects.spread.roughness import with_roughness
 from fanova_jax.effects.spread.strata import expected_mean_squares
-from fanova_jax.kernels.base import Constant, Kernel, Sum, White, components, summands
+from fanova_jax.kernels.arrays import safe_sqrt
+from fanova_jax.kernels.base import Constant, Kernel, Points, Sum, White, components, summands
 from fanova_jax.kernels.distances import Distance
 from fanova_jax.kernels.levels import DiagonalLoadings
 from fanova_jax.kernels.parameters import describe, free_parameters, is_free, resolve
 from fanova_jax.kernels.scaled import Scaled
-from fanova_jax.kernels.stationary import Gap, Stationary
+from fanova_jax.kernels.stationary import Stationary
 
 # The floor's variance, in units' variances, shared among a term's degrees of freedom.
 FLOOR = 4.0
@@ -37,21 +42,36 @@ FINEST = 0.03
 NOISE_FLOOR = 0.01
 # An sd that changes by less than this factor is taken as constant, which keeps the faster solvers.
 NEGLIGIBLE = 1.15
+_WHITE = Correlogram(np.array([0.0, 1.0]), np.zeros(0))
 
 
-class Floor(Stationary):
-    """A covariance like the units' own, under which no effect of their size is shrunk away."""
+class Floor(Kernel):
+    """A covariance like the units' own, under which no effect of their size is shrunk away.
+
+    Its correlation has no unknown, so that is its separation, and is computed once.
+    """
 
     correlogram: Correlogram
     scale: Any
-    length: Any
     distance: Distance
 
-    def correlation(self, gap: Gap, axes: int) -> Float[Array, "..."]:
-        return self.correlogram(gap.distance)
+    is_stationary, is_periodic = Stationary.is_stationary, Stationary.is_periodic
+
+    def embed(self, x: Points) -> Points:
+        return self.distance.embed(x)
+
+    def separation_form(self) -> Hashable:
+        return "Floor", repr(self.distance), len(self.correlogram.lengths)
+
+    def separation(self, x1: Points, x2: Points) -> Any:
+        return self.correlogram(safe_sqrt(((self.embed(x1) - self.embed(x2)) ** 2).sum(axis=-1)))
+
+    def at(self, separation: Any) -> Float[Array, "..."]:
+        return jnp.square(self.scale) * separation
 
     def __str__(self) -> str:
-        return f"floor(scale{' ~ ' if is_free(self.scale) else '='}{describe(self.scale)})"
+        name = "floor" if len(self.correlogram.lengths) else "detail"
+        return f"{name}(scale{' ~ ' if is_free(self.scale) else '='}{describe(self.scale)})"
 
 
 def varies(values: Float[np.ndarray, " entry"]) -> bool:
@@ -146,7 +166,7 @@ def _floor(estimate: SpreadEstimate, scale: Any, distance: Distance) -> Floor:
     weights, lengths = estimate.correlogram.weights, estimate.correlogram.lengths
     finest = max(estimate.spacing, FINEST * lengths[-1])
     smooth = Correlogram(np.append(weights, NOISE_FLOOR**2), np.append(lengths, finest))
-    return Floor(correlogram=smooth, scale=scale, length=np.ones(()), distance=distance)
+    return Floor(correlogram=smooth, scale=scale, distance=distance)
 
 
 def has_floors(spec: Specification) -> bool:
@@ -159,45 +179,64 @@ def without_floors(spec: Specification) -> Specification:
     def bare(kernel: Kernel) -> Kernel:
         if isinstance(kernel, Scaled):
             return dataclasses.replace(kernel, kernel=bare(kernel.kernel))
-        kept = tuple(part for part in summands(kernel) if not isinstance(part, Floor))
-        return Sum(kept) if isinstance(kernel, Sum) else kernel
+        if not isinstance(kernel, Sum):
+            return kernel
+        floors = (all(isinstance(k, Floor) for k in components(part)) for part in kernel.parts)
+        return Sum(tuple(bare(k) for k, f in zip(kernel.parts, floors, strict=True) if not f))
 
     mean, *others = spec.components
     parts = (dataclasses.replace(part, kernel=bare(part.kernel)) for part in others)
     return dataclasses.replace(spec, components=(mean, *parts))
 
 
-def with_spread(spec: Specification, layout: Layout, estimate: SpreadEstimate) -> Specification:
+def with_spread(
+    spec: Specification, layout: Layout, estimate: SpreadEstimate, defaults: bool
+) -> Specification:
     """The terms and the residual times s(x), and the residual times m(group).
 
     A fixed term has e(x), the larger of s(x) and half the sd of all units together. Else a quiet
-    site could not hold an effect that is large there.
+    site could not hold an effect that is large there. If the kernels are the `defaults`, their
+    noise and their floors follow r(x) too.
     """
     profile, m = estimate.profile, estimate.multipliers.of_units(layout)
     fixed = {term.name for term in layout.terms if not layout.is_random(term)}
+    roughness = estimate.roughness if defaults else {}
 
     def scaled(part: Component) -> Component:
         if part.per_unit and part.is_identity and varies(m):
             part = dataclasses.replace(part, loadings=DiagonalLoadings(m))
         if part.plan or profile is None:
             return part
-        if not varies(sd := estimate.strata.get(part.name, profile).values):
+        if not (varies(sd := estimate.strata.get(part.name, profile).values) or roughness):
             return part
         sd = np.maximum(sd, profile.total / 2 * (part.name in fixed))
+        parts = summands(part.kernel)
+        each: list[Any] = [Scaled(part.kernel, profile.places, sd)]
         if part.name == "mean":
-            each = (
-                Scaled(k, profile.places, sd) if isinstance(k, Floor) else k
-                for k in summands(part.kernel)
-            )
-            return dataclasses.replace(part, kernel=functools.reduce(operator.add, each))
-        kernel: Kernel = Scaled(part.kernel, profile.places, sd)
+            each = [Scaled(k, profile.places, sd) if isinstance(k, Floor) else k for k in parts]
+        if part.name in roughness:
+            least = NOISE_FLOOR * estimate.sd * part.per_unit
+            each = [with_roughness(each[0], roughness[part.name], least)]
+        if roughness and isinstance(floor := parts[-1], Floor):
+            detail = dataclasses.replace(floor, correlogram=_WHITE)
+            each.append(Scaled(detail, profile.places, sd * _detail(estimate)))
         if part.per_unit and profile.exact.any():
             # It drowns the field there, so that those sites say nothing of its smoothness.
             least = NOISE_FLOOR * estimate.sd * profile.values[~profile.exact].min()
-            kernel += White(np.asarray(least))
-        return dataclasses.replace(part, kernel=kernel)
+            each.append(White(np.asarray(least)))
+        return dataclasses.replace(part, kernel=functools.reduce(operator.add, each))
 
     return dataclasses.replace(spec, components=tuple(map(scaled, spec.components)))
+
+
+def _detail(estimate: SpreadEstimate) -> Float[np.ndarray, " place"]:
+    """The noise's share of the sd, beyond that of the smoothest place.
+
+    Where only some places are rough, that is the curves' own detail, which an effect may have too.
+    """
+    squares = np.max(list(estimate.roughness.values()), axis=0) ** 2
+    excess = estimate.correlogram.weights[-1] * (squares - squares.min())
+    return np.sqrt(np.clip(excess, NOISE_FLOOR**4, 1))
 
 
 def added_names(plain: Specification, spec: Specification) -> set[str]:
