@@ -60,3 +60,10 @@ def x64():
 
     with jax.enable_x64(True), jax.numpy_rank_promotion("raise"):
         yield
+
+
+@pytest.fixture
+def always_balance(monkeypatch):
+    """Models built meanwhile are balanced, though small ones would not repay it."""
+    for name in ("DEAR_FLOPS", "STEP_COST"):
+        monkeypatch.setattr(f"fanova_jax.effects.gaussian.planning.{name}", 0)

@@ -1,5 +1,6 @@
 """From a density to its draws: finds the mode, chooses a sampler, and runs its chains."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,7 +11,8 @@ import numpy as np
 from jaxtyping import Array
 
 from fanova_jax.compiling import call_compiled, stable_jit
-from fanova_jax.effects.gaussian.marginal import Marginal
+from fanova_jax.effects.gaussian.balanced import Balanced
+from fanova_jax.effects.gaussian.marginal import Augmented, Marginal
 from fanova_jax.effects.gaussian.tailed import Tailed
 from fanova_jax.effects.latent.model import Latent
 from fanova_jax.effects.latent.transport import NonCentred
@@ -47,6 +49,10 @@ MOST_KEPT_STEPS = 50
 Drawable = Marginal | NonCentred | Tailed
 
 
+def suits_metropolis(space: ParameterSpace) -> bool:
+    return 0 < space.blocks().sum(axis=1).max(initial=0) <= LARGEST_BLOCK
+
+
 def fit_collapsed(
     model: Marginal,
     guesses: Mapping[str, Any],
@@ -65,7 +71,7 @@ def fit_collapsed(
         if not model.space.size:
             return Samples(outputs_at(np.zeros((options.chains, draws, 0))), {}, _run("exact"), [])
         if method == "auto":
-            method = "metropolis" if masks.sum(axis=1).max() <= LARGEST_BLOCK else "nuts"
+            method = "metropolis" if suits_metropolis(model.space) else "nuts"
         start = call_compiled(ParameterSpace.start, model.space, guesses)
         mode = find_mode(probe, start, jointly=method != "metropolis")
         root = np.linalg.cholesky(mode.covariance)
@@ -95,29 +101,61 @@ def fit_tailed(
     converged: Converged,
 ) -> Samples:
     """A Student model. Its chains start about the mode of the Gaussian one without outliers."""
-    space, start = model.marginal.space, model.start
-    per_call = int(np.clip(CALL_FLOPS / (10 * flops), 2, MOST_KEPT_STEPS))
     with Runner(model.marginal, options) as runner:
-        probe, guess = (
-            Probe(runner, space.blocks()),
-            call_compiled(ParameterSpace.start, space, guesses),
-        )
-        mode = find_mode(probe, guess, jointly=False)
-        starts = [Place(theta, start, start) for theta in spread_starts(probe, mode)]
-        runner.hold(model)
         if options.method == "nuts":
+            mode = _rough_mode(runner, model.marginal.space, guesses)[1]
+            runner.hold(model)
             return _tailed_nuts(runner, model, mode, draws)
-        sampler, sweeps = Gibbs.about(probe.masks, *mode), _warmup(options, 250)
-        chains = Chains(runner, sampler, starts, per_call)
-        warmup = warmed_up(chains, sampler, mode, sweeps, options.warmup is None).steps
-        chains.positions = [place._replace(total=0 * start) for place in chains.positions]
-        kept, thinning, doubts = chains.sample(
-            draws, 1, converged, lambda sampler, kept: refitted(sampler, kept.position, mode)
-        )
+        samples, mean = _gibbs(runner, model, guesses, flops, 250, draws, converged)
+    return dataclasses.replace(samples, departures=model.among_all(mean))
+
+
+def fit_balanced(
+    model: Balanced,
+    guesses: Mapping[str, Any],
+    flops: float,
+    options: Options,
+    draws: int,
+    converged: Converged,
+) -> Samples:
+    """An unbalanced design. One likelihood of the balanced one costs `flops`."""
+    with Runner(model.marginal, options) as runner:
+        return _gibbs(runner, model, guesses, flops, 150, draws, converged)[0]
+
+
+def _rough_mode(
+    runner: Runner, space: ParameterSpace, guesses: Mapping[str, Any]
+) -> tuple[Probe, Mode]:
+    probe = Probe(runner, space.blocks())
+    return probe, find_mode(probe, call_compiled(ParameterSpace.start, space, guesses), False)
+
+
+def _gibbs(
+    runner: Runner,
+    model: Augmented,
+    guesses: Mapping[str, Any],
+    flops: float,
+    sweeps: int,
+    draws: int,
+    converged: Converged,
+) -> tuple[Samples, np.ndarray]:
+    """And the latent variables' mean. The runner holds the model's `marginal`."""
+    options, start = runner.options, model.start
+    probe, mode = _rough_mode(runner, model.marginal.space, guesses)
+    starts = [Place(theta, start, start) for theta in spread_starts(probe, mode)]
+    runner.hold(model)
+    sampler, sweeps = Gibbs.about(probe.masks, *mode), _warmup(options, sweeps)
+    per_call = int(np.clip(CALL_FLOPS / (10 * flops), 2, MOST_KEPT_STEPS))
+    chains = Chains(runner, sampler, starts, per_call)
+    warmup = warmed_up(chains, sampler, mode, sweeps, options.warmup is None).steps
+    chains.positions = [place._replace(total=0 * start) for place in chains.positions]
+    kept, thinning, doubts = chains.sample(
+        draws, 1, converged, lambda sampler, kept: refitted(sampler, kept.position, mode)
+    )
     mean = np.mean([place.total for place in chains.positions], axis=0) / (chains.steps - warmup)
     assert kept.outputs is not None
     run = _run("gibbs", warmup, thinning)
-    return Samples(kept.outputs, kept.stats, run, doubts, model.among_all(mean))
+    return Samples(_finite(kept.outputs), kept.stats, run, doubts), mean
 
 
 def _tailed_nuts(runner: Runner, model: Tailed, mode: Mode, draws: int) -> Samples:
@@ -224,12 +262,16 @@ def _output_drawer(
                 for chain, rng in zip(positions, generators, strict=True)
             ]
             outputs = stacked(runner.each(draw_outputs, np.asarray(count), chains))
-            if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(outputs)):
-                raise InputError(
-                    "The effects could not be drawn in float64 precision. Add White() to the "
-                    "residual's kernel, use a rougher kernel, or give Vecchia more neighbours."
-                )
-            trace.add(chunk, outputs)
+            trace.add(chunk, _finite(outputs))
         return trace.kept
 
     return outputs_at
+
+
+def _finite(outputs: Outputs) -> Outputs:
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(outputs)):
+        raise InputError(
+            "The effects could not be drawn in float64 precision. Add White() to the "
+            "residual's kernel, use a rougher kernel, or give Vecchia more neighbours."
+        )
+    return outputs

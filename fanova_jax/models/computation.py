@@ -24,7 +24,13 @@ from fanova_jax.effects.parameters import Outputs, ParameterSpace
 from fanova_jax.effects.spread.priors import has_floors, without_floors
 from fanova_jax.effects.tails import Departures, Tails
 from fanova_jax.errors import InputError, check_memory, warn
-from fanova_jax.inference.fitting import fit_collapsed, fit_latent, fit_tailed
+from fanova_jax.inference.fitting import (
+    fit_balanced,
+    fit_collapsed,
+    fit_latent,
+    fit_tailed,
+    suits_metropolis,
+)
 from fanova_jax.inference.options import Converged, Options, Samples
 from fanova_jax.inference.runtime import computing
 from fanova_jax.kernels.base import Kernel
@@ -158,6 +164,10 @@ class Collapsed(Computation):
 
     def sample(self, options: Options, draws: int, converged: Converged) -> Samples:
         guesses = least_squares_scales(self.spec)
+        balancing = self.chosen.balancing if options.method == "auto" else None
+        if balancing and suits_metropolis(ParameterSpace.of(self.spec)):
+            model = balancing.build()
+            return fit_balanced(model, guesses, balancing.flops, options, draws, converged)
         return fit_collapsed(self.marginal, guesses, self.chosen.flops, options, draws, converged)
 
     def numpyro_model(self) -> None:

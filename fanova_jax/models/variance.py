@@ -209,7 +209,7 @@ def _affordable(
 
     def cost(estimate: SpreadEstimate) -> float:
         try:
-            return plan_engine(specified(estimate), solver).flops
+            return plan_engine(specified(estimate), solver).cost
         except InputError:  # it would not fit in memory
             return np.inf
 

@@ -50,7 +50,7 @@ class ContrastEngine(Engine):
         plans: one for each group, and last the one for the residuals and the priors.
         active: for each of those, the columns that do not vanish in it.
         data: the split if it is fixed, or else the columns by unit and site.
-        approximate: whether a factor only approximates the sum of the priors' covariances.
+        approximate: whether the factors only approximate the sum of the priors' covariances.
     """
 
     reduction: Reduction
@@ -110,8 +110,15 @@ class ContrastEngine(Engine):
         return Gram(log_determinant + 2 * jnp.log(jnp.diagonal(lower)).sum(), gram)
 
     def draw(self, spec: Specification, coefficients: DrawB, noise: Noise) -> list[Array]:
-        """Draw b and the missing values; then by Matheron's rule, f = f₀ + K Bᵀ C⁻¹ (y − y₀)."""
-        split, groups, missing = self._split(spec), self.reduction.groups, self.missing
+        split = self._split(spec)
+        factors, data = self._completed(spec, split, coefficients, noise)
+        return self._fields(spec, factors, data, [cholesky(jnp.asarray(split.covariance))], noise)
+
+    def _completed(
+        self, spec: Specification, split: Split, coefficients: DrawB, noise: Noise
+    ) -> tuple[list[Factorisation], Float[Array, "contrast site"]]:
+        """The groups' factors, and their data given a draw of b and of the missing values."""
+        groups, missing = self.reduction.groups, self.missing
         factors = [self._factor(index, spec, split) for index in range(len(groups))]
         informative = self._residual_df and (len(self.active[-1]) > 1 or len(missing.unit))
         needed = factors + ([self._factor(len(groups), spec, split)] if informative else [])
@@ -123,9 +130,24 @@ class ContrastEngine(Engine):
         fills = fills.at[missing.unit, missing.sites[missing.site]].set(filled)
         each = zip(self.active[:-1], split.columns[:-1], split.missing[:-1], strict=True)
         grouped = (jnp.tensordot(mix[np.array(a)], x, 1) + gaps @ fills for a, x, gaps in each)
-        data = jnp.concatenate([rows.reshape(-1, len(spec.sites)) for rows in grouped])
-        loadings = [*self.reduction.loadings(spec), cholesky(jnp.asarray(split.covariance))]
+        return factors, jnp.concatenate([rows.reshape(-1, len(spec.sites)) for rows in grouped])
+
+    def _fields(
+        self,
+        spec: Specification,
+        factors: list[Factorisation],
+        data: Float[Array, "contrast site"],
+        errors: list[Float[AnyArray, "contrast field"]],
+        noise: Noise,
+    ) -> list[Array]:
+        """By Matheron's rule, f = f₀ + K Bᵀ C⁻¹ (y − y₀).
+
+        The `errors` are the loadings of fields with the residual's kernel. The result has the
+        terms' fields, and then those of all errors but the last.
+        """
+        groups, loadings = self.reduction.groups, [*self.reduction.loadings(spec), *errors]
         priors = [self.plans[-1].square_root(kernel) for kernel in spec.kernels()]
+        priors += priors[-1:] * (len(errors) - 1)
         parts = list(zip(loadings, priors, strict=True))
         drawn = [prior.apply(noise.take(b.shape[1], prior.white_size)) for b, prior in parts]
         residual = data - sum(loading @ part for loading, part in zip(loadings, drawn, strict=True))

@@ -14,10 +14,11 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag  # noqa: TID251  it calls no LAPACK
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from fanova_jax.effects.components import Specification
-from fanova_jax.effects.parameters import Density, Noise, Outputs, Values
+from fanova_jax.effects.parameters import Density, Noise, Outputs, Position, Values
+from fanova_jax.kernels.arrays import AnyArray
 from fanova_jax.kernels.parameters import bind
 from fanova_jax.linalg import cholesky, solve_lower
 
@@ -48,7 +49,7 @@ class Engine(eqx.Module):
 
     @abc.abstractmethod
     def draw(self, spec: Specification, coefficients: DrawB, noise: Noise) -> list[Array]:
-        """Each term's (contrast, site) draw given the data."""
+        """Each term's (contrast, site) draw given the data, and then any of the engine's own."""
 
     @abc.abstractmethod
     def less(self, spec: Specification, shift: Float[Array, " row"]) -> "Engine":
@@ -85,6 +86,12 @@ class Marginal(Density):
 
     def draw(self, values: Values, noise: Noise) -> tuple[Array, dict[str, Array]]:
         """The trend's coefficients and each term's effects, an affine function of the noise."""
+        return self.draw_with_rest(values, noise)[:2]
+
+    def draw_with_rest(
+        self, values: Values, noise: Noise
+    ) -> tuple[Array, dict[str, Array], list[Array]]:
+        """And any further fields that the engine draws."""
         spec = bind(self.spec, values)
         root = _prior_root(spec)
         drawn = []
@@ -97,17 +104,41 @@ class Marginal(Density):
 
         contrasts = self.engine.draw(spec, coefficients, noise)
         effects: dict[str, Array] = {}
-        for term, fields in zip(spec.terms, contrasts, strict=True):
+        for term, fields in zip(spec.terms, contrasts, strict=False):
             effects |= term.effects(fields)
         sizes = [len(spec.trend.centre), *(math.prod(s.shape) * len(s.knots) for s in spec.smooths)]
         standard, *knots = jnp.split(drawn[0], np.cumsum(sizes)[:-1])
         for smooth, at_knots in zip(spec.smooths, knots, strict=True):
             effects[smooth.name] = at_knots.reshape(*smooth.shape, -1)
-        return spec.trend.from_standard(standard), effects
+        return spec.trend.from_standard(standard), effects, contrasts[len(spec.terms) :]
 
     def outputs(self, position: Float[Array, " entry"], noise: Noise) -> Outputs:
         values = self.space.values(position)
         return Outputs(values, *self.draw(values, noise))
+
+
+class Augmented(eqx.Module):
+    """A model that is a `Marginal` given some latent variables, which a Gibbs sampler redraws.
+
+    Attributes:
+        marginal: a model near enough to say where the chains should start.
+    """
+
+    marginal: Marginal
+
+    @property
+    @abc.abstractmethod
+    def start(self) -> AnyArray:
+        """Of the latent variables."""
+
+    @abc.abstractmethod
+    def given(self, latent: AnyArray) -> Marginal: ...
+
+    @abc.abstractmethod
+    def renewed(
+        self, latent: Array, position: Position, noise: Noise, key: PRNGKeyArray
+    ) -> tuple[Outputs, Array, Float[Array, ""]]:
+        """A draw of the effects, new latent variables, and what the old add to the log density."""
 
 
 def _prior_root(spec: Specification) -> Float[Array, "column white"]:

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from fanova_jax.effects.components import Specification
+from fanova_jax.effects.families import Student
 from fanova_jax.effects.gaussian import reduction
+from fanova_jax.effects.gaussian.balanced import Balanced, cell_variances, evened
 from fanova_jax.effects.gaussian.contrasts import ContrastEngine
 from fanova_jax.effects.gaussian.marginal import Engine, linear_columns
 from fanova_jax.effects.gaussian.ragged import EliminationEngine, RowEngine, clusters
@@ -26,6 +28,19 @@ Costs = tuple[float, float, float]
 EXACT_FLOPS = 1.2e9
 # What a kernel's entry, and a structured solver's fixed work, cost in a factorisation's operations.
 ENTRY_FLOPS, SET_UP_FLOPS = 60, 3e5
+# Balancing needs a second program, which only a dear likelihood repays. Other uses of the model
+# still need that likelihood, so it may not be too dear.
+DEAR_FLOPS, MOST_FLOPS = 2e7, 2e10
+# A balanced step over an ordinary sweep, and the largest ratio of cells' variances to balance.
+STEP_COST, MOST_UNEVEN = 2, 200
+
+
+class Balancing(NamedTuple):
+    """`cost` is that of a likelihood with which Metropolis alone would sample as fast."""
+
+    flops: float
+    cost: float
+    build: Callable[[], Balanced]
 
 
 class Candidate(NamedTuple):
@@ -36,6 +51,12 @@ class Candidate(NamedTuple):
     bytes: float
     build: Callable[[], Engine]
     solver: Solver = Exact()
+    balancing: Balancing | None = None
+
+    @property
+    def cost(self) -> float:
+        """For the default sampler."""
+        return self.balancing.cost if self.balancing else self.flops
 
 
 def plan_engine(spec: Specification, solver: Solver | None) -> Candidate:
@@ -52,15 +73,15 @@ def plan_engine(spec: Specification, solver: Solver | None) -> Candidate:
         candidate = _elimination(spec, solver)
     elif isinstance(solver, Exact | None):
         engines = [_exact_contrasts(spec, cases[0], reduced), _elimination(spec, None), _rows(spec)]
-        candidate = min(engines, key=lambda candidate: candidate.flops)
-        if solver is None and candidate.flops > EXACT_FLOPS:
+        candidate = _with_balancing(spec, min(engines, key=lambda candidate: candidate.flops))
+        if solver is None and candidate.cost > EXACT_FLOPS:
             others = [_vecchia(spec, cases[0], reduced, Vecchia())]
             if spec.sites.shape[1] <= 2 and all(has_spectrum(t.kernel) for t in spec.terms):
                 ragged = len(spec.y) < np.prod(spec.grid_shape) / 2
                 others += [_elimination(spec, Spectral())] if ragged else []
             other = min(others, key=lambda candidate: candidate.flops)
-            if 2 * other.flops < candidate.flops:
-                why = f"; exact would cost {candidate.flops / other.flops:.0f} times as much"
+            if 2 * other.flops < candidate.cost:
+                why = f"; exact would cost {candidate.cost / other.flops:.0f} times as much"
                 candidate = other._replace(words=other.words + why)
     else:
         raise InputError(f"A Gaussian model cannot use the solver {solver!r}.")
@@ -71,6 +92,35 @@ def plan_engine(spec: Specification, solver: Solver | None) -> Candidate:
         "the coordinates so that units share fewer sites.",
     )
     return candidate
+
+
+def plan_balancing(spec: Specification) -> Balancing | None:
+    """None where it does not apply, or where the cells are equally precise already."""
+    if spec.replicates or isinstance(spec.family, Student):
+        return None
+    variances = cell_variances(spec)
+    if not 1 + 1e-6 < (unevenness := variances.max() / variances.min()) < MOST_UNEVEN:
+        return None
+    cases = reduction.generic_cases(evened(spec))
+    reduced = reduction.reduce_design(cases)
+    even = _exact_contrasts(spec, cases[0], reduced)
+    units, contrasts = reduced.basis.shape
+    # The excess pins the hyperparameters down as further data would, and so slows them.
+    slowing = (1 + 6 * contrasts / max(units - contrasts, 1)) * max(1.0, unevenness / 5)
+
+    def build() -> Balanced:
+        plans, case = cast(ContrastEngine, even.build()).plans, reduction.generic_cases(spec)[0]
+        return Balanced.of(spec, ContrastEngine.of(spec, case, reduced, plans, False))
+
+    return Balancing(even.flops, STEP_COST * slowing * even.flops, build)
+
+
+def _with_balancing(spec: Specification, candidate: Candidate) -> Candidate:
+    balancing = plan_balancing(spec) if DEAR_FLOPS < candidate.flops < MOST_FLOPS else None
+    if balancing is None or balancing.cost >= candidate.flops:
+        return candidate
+    words = f"{candidate.words}; the default sampler balances the design"
+    return candidate._replace(words=words, balancing=balancing)
 
 
 def _columns(spec: Specification) -> int:

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +10,7 @@ from jax.scipy.special import gammaln, ndtri
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from fanova_jax.effects.components import Specification
-from fanova_jax.effects.gaussian.marginal import Marginal
+from fanova_jax.effects.gaussian.marginal import Augmented, Marginal
 from fanova_jax.effects.gaussian.ragged import clusters
 from fanova_jax.effects.parameters import Noise, Outputs, Position
 from fanova_jax.effects.tails import Departures, Tails
@@ -24,7 +23,7 @@ from fanova_jax.solvers.pairs import Pairs
 Sampled = Float[AnyArray, " free"]
 
 
-class Tailed(eqx.Module):
+class Tailed(Augmented):
     """Its departures are the free ones alone: the values', and then the units'.
 
     Only the units that have any are listed here. Those that were seen at the same sites are of one
@@ -38,7 +37,6 @@ class Tailed(eqx.Module):
         direction, position: of each unit's free departures. The positions are padded with −1.
     """
 
-    marginal: Marginal
     tails: Tails
     entries: Int[np.ndarray, " free"]
     rows: Int[np.ndarray, "unit slot"]
@@ -87,6 +85,13 @@ class Tailed(eqx.Module):
         shift = tails.at_rows(self.among_all(departures - self.start), spec.row_unit, spec.row_site)
         moved = dataclasses.replace(spec, y=spec.y - shift)
         return Marginal(self.marginal.space, moved, self.marginal.engine.less(spec, shift))
+
+    def renewed(
+        self, latent: Array, position: Position, noise: Noise, key: PRNGKeyArray
+    ) -> tuple[Outputs, Array, Float[Array, ""]]:
+        outputs = (given := self.given(latent)).outputs(position, noise)
+        moved = self.redrawn(latent, given, outputs, key)
+        return outputs, moved, self.tails.log_density(latent).sum()
 
     def redrawn(
         self, departures: Array, given: Marginal, outputs: Outputs, key: PRNGKeyArray

@@ -1,7 +1,7 @@
-"""The sampler of a Student model: a Gaussian model's sweep, and then the departures.
+"""The sampler of a model that is Gaussian given latent variables, as a Student one is.
 
 A step moves the hyperparameters with the effects integrated out, draws the effects, and moves the
-departures given those. Each leaves the joint posterior as it is.
+latent variables. Each leaves the joint posterior as it is.
 """
 
 from typing import Any, NamedTuple
@@ -16,11 +16,11 @@ from fanova_jax.inference.metropolis.kernel import Metropolis
 
 
 class Place(NamedTuple):
-    """Where a chain is. Of the departures, only their running `total` is kept."""
+    """Where a chain is. Of the latent variables, only their running `total` is kept."""
 
     theta: Float[Any, " entry"]
-    departures: Float[Any, " free"]
-    total: Float[Any, " free"]
+    latent: Float[Any, "*latent"]
+    total: Float[Any, "*latent"]
 
 
 class KeyedNoise(Noise):
@@ -35,7 +35,7 @@ class KeyedNoise(Noise):
 
 
 class Gibbs(Metropolis):
-    """Its model is `Tailed`, and its position a `Place`."""
+    """Its model is `Augmented`, and its position a `Place`."""
 
     def init(self, model: Any, position: Any) -> State:
         return State(position, jnp.full((), -jnp.inf))
@@ -50,12 +50,11 @@ class Gibbs(Metropolis):
     def transition(
         self, model: Any, state: State, moves: Any, latent: Any = None
     ) -> tuple[State, Info]:
-        theta, departures, total = state.position
+        theta, latent, total = state.position
         first, second = jax.random.split(jax.random.wrap_key_data(moves[1], impl="threefry2x32"))
-        given = model.given(departures)
+        given = model.given(latent)
         after, info = super().transition(given, super().init(given, theta), moves[0])
-        outputs = given.outputs(after.position, KeyedNoise(first))
-        moved = model.redrawn(departures, given, outputs, second)
-        lp = after.log_density + model.tails.log_density(departures).sum()
+        outputs, moved, log_prior = model.renewed(latent, after.position, KeyedNoise(first), second)
+        lp = after.log_density + log_prior
         place = Place(after.position, moved, total + moved)
         return State(place, lp), info._replace(stats=info.stats | {"lp": lp}, outputs=outputs)

@@ -14,14 +14,18 @@ from tests.inference.agreement import assert_matches
 DATA = ONE_WAY.assign(y=0.5 * ONE_WAY["y"] + 0.4 * ONE_WAY["a"] * np.sin(ONE_WAY["x"]))
 
 
-@pytest.fixture(scope="module")
-def model():
+def make_model():
     kernel = {
         "mean": Matern(1.5, 1.0, 1.0),
         "a": Matern(1.5, dist.HalfNormal(1.0), 2.0),
         "residual": White(dist.LogNormal(-1.0, 0.5)),
     }
     return fj.Anova("y ~ a", DATA, over="x", unit="rep", kernel=kernel, trend="0")
+
+
+@pytest.fixture(scope="module")
+def model():
+    return make_model()
 
 
 @pytest.fixture(scope="module")
@@ -58,6 +62,12 @@ def test_exact_samplers_find_the_known_posterior(model, known, method):
     fit = model.fit(method=method, draws=2000, progress=False)
     assert fit.verdict.trusted
     assert fit.draws.run["method"] == {"auto": "metropolis", "nuts": "nuts"}[method]
+    assert_matches(quantities(fit), *known)
+
+
+def test_balancing_finds_the_known_posterior(known, always_balance):
+    fit = make_model().fit(draws=2000, progress=False)
+    assert fit.verdict.trusted and fit.draws.run["method"] == "gibbs"
     assert_matches(quantities(fit), *known)
 
 
