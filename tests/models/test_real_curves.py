@@ -128,11 +128,12 @@ def test_filtered_curves_converge_and_show_their_bump(shared):
 
 
 def test_walking_trials_are_not_independent_and_the_remedy_gives_the_subjects_width(shared):
-    data = pd.read_csv(shared / "data/walking_speed_grf.csv").query("stance_pct % 4 == 0")
+    data = pd.read_csv(shared / "data/walking_speed_grf.csv")
     options = {"over": "stance_pct", "unit": ["subject", "trial"]}
     remedy = "grf ~ speed_class + (speed_class | subject)"
     for formula in ("grf ~ speed_class", "grf ~ speed_class + (1 | subject)"):
-        assert any(f'"{remedy}"' in m for m in fitted(formula, data, **options).verdict.misfits)
+        fit = fitted(formula, data, {"chains": 2, "draws": 50, "warmup": 50}, **options)
+        assert any(f'"{remedy}"' in misfit for misfit in fit.verdict.misfits)
     fit = fitted(remedy, data, **options)
     assert not any("not independent" in misfit for misfit in fit.verdict.misfits)
     means = data.groupby(["speed_class", "stance_pct", "subject"])["grf"].mean()
@@ -141,7 +142,11 @@ def test_walking_trials_are_not_independent_and_the_remedy_gives_the_subjects_wi
         (means[a] - means[b]).groupby("stance_pct").sem() for a, b in [(2, 1), (3, 1), (3, 2)]
     ]
     paired = stats.t.ppf(0.975, 18) * np.sqrt(np.mean(np.square(errors), axis=0))
-    assert_near_one(half_width(fit.contrast("speed_class", 3, 1)) / paired)
+    contrast = fit.contrast("speed_class", 3, 1)
+    assert_near_one(half_width(contrast) / paired)
+    # The heel strike must not pull the estimate away from the raw difference.
+    raw = (means[3] - means[1]).groupby("stance_pct").mean()
+    assert (abs(contrast.mean(SAMPLE).to_series() - raw) < paired / 2).all()
 
 
 def test_visits_of_one_person_are_not_independent(shared):
