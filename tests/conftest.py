@@ -19,6 +19,8 @@ settings.register_profile(
 settings.load_profile("quick")
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+# Later versions lack the older code generator, which takes half the time.
+COMPILES_QUICKLY = version("jaxlib").startswith("0.10.")
 
 
 def pytest_configure(config):
@@ -27,11 +29,18 @@ def pytest_configure(config):
     gc.set_threshold(50_000, 20, 100)
     if config.option.markexpr.startswith("not slow"):
         flags = "--xla_backend_optimization_level=0"
-        if version("jaxlib").startswith("0.10."):  # later ones lack the flag
+        if COMPILES_QUICKLY:
             flags += " --xla_cpu_use_fusion_emitters=false"
         os.environ.setdefault("XLA_FLAGS", flags)
         # Each worker has one core, and idle BLAS threads would spin on the other's.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("dear") and not COMPILES_QUICKLY:
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(scope="session")

@@ -11,7 +11,8 @@ import fanova_jax as fj
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Each of these compiles programs that no other test shares.
-DEAR = ("first-analysis", "interacting", "large-data", "numpyro")
+MARKS = dict.fromkeys(["first-analysis", "interacting", "large-data", "numpyro"], pytest.mark.slow)
+MARKS["comparison"] = pytest.mark.dear
 
 
 def code_of(page):
@@ -21,7 +22,7 @@ def code_of(page):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem in DEAR))
+        pytest.param(page, id=page.stem, marks=MARKS.get(page.stem, ()))
         for page in PAGES
         if code_of(page)
     ],

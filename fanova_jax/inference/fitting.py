@@ -66,7 +66,8 @@ def fit_collapsed(
     masks, method = model.space.blocks(), options.method
     with Runner(model, options) as runner:
         if model.space.size:
-            (probe := Probe(runner, masks)).warm_noise()
+            (probe := Probe(runner, masks)).warm()  # first, since all else waits for it
+            probe.warm_noise()
         outputs_at = _output_drawer(runner, model, model.space.size, per_call)
         if not model.space.size:
             return Samples(outputs_at(np.zeros((options.chains, draws, 0))), {}, _run("exact"), [])

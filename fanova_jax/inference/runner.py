@@ -87,7 +87,7 @@ class Runner:
             settings = [options.seed, options.chains, options.draws, options.warmup, options.method]
             self.journal = Journal(options.checkpoint, [model, repr(settings)])
         self._pool = ThreadPoolExecutor(max(len(usable_cores()), len(self.devices)))
-        self._background = ThreadPoolExecutor(1)
+        self._background = ThreadPoolExecutor(2)
         self.hold(model)
 
     def hold(self, model: Any) -> None:

@@ -100,7 +100,10 @@ def test_several_devices_give_the_draws_of_one(kind, ways, tmp_path):
             np.testing.assert_allclose(found[way], expected, rtol=0, atol=tolerance)
 
 
-@pytest.mark.parametrize(("family", "method"), [("poisson", "auto"), ("gaussian", "nuts")])
+@pytest.mark.parametrize(
+    ("family", "method"),
+    [("poisson", "auto"), pytest.param("gaussian", "nuts", marks=pytest.mark.dear)],
+)
 def test_vectorised_chains_give_the_draws_of_threads(family, method, monkeypatch):
     kernel = {"mean": Matern(1.5, length=2.0), "residual": White(1.0)}
     kernel |= {"residual": None, "unit": None} if family == "poisson" else {}

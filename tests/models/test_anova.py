@@ -36,6 +36,7 @@ def test_constraints_hold_in_every_draw(fit):
         assert np.abs(fit.effect(term).sum(factor)).max() < 1e-10
 
 
+@pytest.mark.dear
 def test_row_order_changes_nothing(fit):
     shuffled = anova(DATA.sample(frac=1, random_state=1)).fit(progress=False)
     np.testing.assert_array_equal(shuffled.effect("a:b"), fit.effect("a:b"))

@@ -169,6 +169,7 @@ def tiny():
     return data, fj.Anova("y ~ g", data, over="x", unit="rep", **options).fit(**OPTIONS)
 
 
+@pytest.mark.dear
 def test_count_loo_and_k_fold_agree_with_the_exact_posteriors(tiny):
     data, fit = tiny
     rows = from_prior(data, 0.8)
@@ -182,6 +183,7 @@ def test_count_loo_and_k_fold_agree_with_the_exact_posteriors(tiny):
             assert ours == pytest.approx(expected, abs=0.06)
 
 
+@pytest.mark.dear
 def test_count_inclusion_agrees_with_the_exact_evidence(tiny):
     data, fit = tiny
     table, absent = fit.inclusion(details=True, draws=8000).loc["g"], from_prior(data, 0.0)

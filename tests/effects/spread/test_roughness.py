@@ -16,8 +16,10 @@ from fanova_jax.kernels.parameters import free_parameters
 from tests import textbook
 from tests.effects.gaussian.test_marginal import engine, probed_draw
 from tests.effects.spread.made import estimated
+from tests.inference.agreement import assert_fits_agree
 from tests.textbook import centred, same
 
+SAMPLE = ("chain", "draw")
 LINE = np.arange(14.0)[:, None]
 MAP = np.indices((9, 9)).reshape(2, -1).T * 1.5
 
@@ -115,3 +117,24 @@ def test_likelihood_and_effects_equal_the_dense_ones(x64):
     assert density == pytest.approx(textbook.log_density(y, 0 * y, covariance), abs=1e-7)
     cross = effect[:, site] * (data["g"].to_numpy() - 0.5)
     np.testing.assert_allclose(means[1]["g"][1], cross @ np.linalg.solve(covariance, y), atol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::fanova_jax.FanovaWarning")
+def test_a_sharp_effect_is_kept_and_the_fit_serves_every_use(tmp_path):
+    data = fields(early(LINE))
+    data["y"] += 2.5 * (data["x"] == 1) * data["g"]
+    model = model_of(data)
+    fit = model.fit(draws=2000, progress=False)
+    assert_fits_agree(fit, model.fit(method="nuts", draws=1000, progress=False))
+    cells, contrast = data.groupby(["g", "x"])["y"], fit.contrast("g", 1, 0)
+    raw, error = cells.mean()[1] - cells.mean()[0], np.hypot(cells.sem()[0], cells.sem()[1])
+    assert (abs(contrast.mean(SAMPLE).to_series() - raw) < error).all()
+    np.testing.assert_allclose(contrast.std(SAMPLE), error, rtol=0.25)
+    fit.save(tmp_path / "fit.nc")
+    loaded, new = fj.load(tmp_path / "fit.nc"), {"g": [0, 0, 0], "x": [1.0, 1.5, 12.0]}
+    assert str(loaded.model) == str(model)
+    sd = (loaded.predict(new, "observation") - loaded.predict(new)).std(SAMPLE)
+    np.testing.assert_allclose(sd, 1 + np.array(new["x"]) / 4, rtol=0.3)
+    even = model_of(data, variance="constant").fit(progress=False)
+    assert fj.compare({"rough": fit, "even": even}).index[0] == "rough"

@@ -65,6 +65,7 @@ def test_exact_samplers_find_the_known_posterior(model, known, method):
     assert_matches(quantities(fit), *known)
 
 
+@pytest.mark.slow
 def test_balancing_finds_the_known_posterior(known, always_balance):
     fit = make_model().fit(draws=2000, progress=False)
     assert fit.verdict.trusted and fit.draws.run["method"] == "gibbs"

@@ -173,7 +173,11 @@ def test_the_kernel_starts_where_it_is_told(mcmc):
 @pytest.mark.filterwarnings("ignore::fanova_jax.FanovaWarning")
 @pytest.mark.parametrize(
     ("family", "solver"),
-    [("negbin", fj.Vecchia(1)), ("zip", fj.Spectral(1.0)), (fj.Binomial(8), fj.Spectral(basis=4))],
+    [
+        ("negbin", fj.Vecchia(1)),
+        pytest.param("zip", fj.Spectral(1.0), marks=pytest.mark.dear),
+        pytest.param(fj.Binomial(8), fj.Spectral(basis=4), marks=pytest.mark.dear),
+    ],
     ids=str,
 )
 def test_each_family_and_solver_against_the_weighted_prior(family, solver):
