@@ -252,10 +252,9 @@ def draw_observations(
     if type(family)._draw is Family._draw:
         seeds = fold(keys[None], np.arange(len(predictor))[:, None])
         return _by_rows(_observed, family, values, (predictor, seeds), trials.astype(int))
-    bound, rows = bind(family, values), zip(keys, predictor.T, trials.astype(int), strict=True)
-    return np.column_stack(
-        [bound._draw(np.random.default_rng(k), np.minimum(eta, LOG_MOST), n) for k, eta, n in rows]
-    )
+    draw = bind(family, values)._draw  # once, since Equinox is slow to bind a method
+    rows = zip(keys, np.minimum(predictor, LOG_MOST).T, trials.astype(int), strict=True)
+    return np.column_stack([draw(np.random.default_rng(key), eta, n) for key, eta, n in rows])
 
 
 def _by_rows(

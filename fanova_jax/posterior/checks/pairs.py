@@ -42,9 +42,9 @@ def pair_correlation(draws: Draws, replicates: AtRows) -> Envelope | None:
         """With each pattern's pairs scaled to the number that the data have."""
         counts, places = np.bincount(pattern, minlength=len(sizes)), metric.embed(places)
         weight = sizes * (sizes - 1) / np.maximum(counts * (counts - 1), 1)
-        tree = KDTree(np.column_stack([places, 2 * radii[-1] * pattern]))
+        tree = KDTree(np.column_stack([places, 2 * radii[-1] * pattern]), balanced_tree=False)
         first, second = tree.query_pairs(radii[-1], output_type="ndarray").T
-        distance = np.linalg.norm(places[first] - places[second], axis=1)
+        distance = np.sqrt(sum((axis[first] - axis[second]) ** 2 for axis in places.T))
         ring = np.minimum(np.searchsorted(radii, distance), RINGS - 1)
         return np.bincount(ring, weight[pattern[first]], RINGS)
 

@@ -6,6 +6,7 @@ from typing import Any, cast
 import jax
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.sparse import csr_array
 from scipy.special import expit
 
 from fanova_jax.design.formula import write_formula
@@ -190,16 +191,19 @@ def correlation(
         return None
     edges = np.geomspace(distance[distance > 0].min(), distance.max(), BINS + 1)[1:-1]
     label = _bins(distance, edges * (1 + 1e-9))
-    sizes = np.bincount(label)
+    sizes, shape = np.bincount(label), (len(places),) * 2
+    bins = [
+        csr_array((np.ones(size), (first[label == index], second[label == index])), shape)
+        for index, size in enumerate(sizes)
+    ]
 
     def of(values: AtRows) -> np.ndarray:
         """Each bin is scaled by its own residuals, whose size may change along the domain."""
-
-        def sums(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-            return np.stack([np.bincount(label, r[one] * r[other]) for r in values])
-
-        size = np.sqrt(sums(first, first)) * np.sqrt(sums(second, second))
-        return sums(first, second) / np.where(size > 0, size, 1.0)
+        columns, squares = np.ascontiguousarray(values.T), values**2
+        cross = np.column_stack([np.einsum("rd,rd->d", columns, pairs @ columns) for pairs in bins])
+        ends = [squares @ np.column_stack([pairs.sum(axis) for pairs in bins]) for axis in (0, 1)]
+        size = np.sqrt(ends[0]) * np.sqrt(ends[1])
+        return cross / np.where(size > 0, size, 1.0)
 
     def with_pooled(values: np.ndarray) -> np.ndarray:
         """And over all pairs up to each distance, since one bin may hold only a few."""
