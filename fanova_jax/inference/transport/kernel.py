@@ -122,12 +122,15 @@ class TransportSampler(Sampler):
             return self.metropolis.init(model, position[0])._replace(position=position)
         return State(position, jnp.zeros(()), model.pieces(model.space.values(position[0])))
 
-    def noise(self, key: PRNGKeyArray) -> tuple[Move | None, Array, Array]:
-        """The Metropolis moves, and for each trajectory its momentum and three uniform numbers."""
+    def noise(self, key: PRNGKeyArray) -> tuple[Array | None, Array, Array]:
+        """The Metropolis sweep's, and for each trajectory its momentum and three uniform numbers."""
         first, second = jax.random.split(key)
         normal = jax.random.normal(first, (2, 3 + len(self.warp.centre) + len(self.shift)))
-        moves = self.metropolis.moves(self.metropolis.noise(second)) if self.metropolis else None
-        return moves, normal[:, 3:], ndtr(normal[:, :3])
+        sweep = self.metropolis.noise(second) if self.metropolis else None
+        return sweep, normal[:, 3:], ndtr(normal[:, :3])
+
+    def moves(self, noise: Any) -> tuple[Move | None, Any, Any]:
+        return (self.metropolis.moves(noise[0]) if self.metropolis else None, *noise[1:])
 
     def transition(self, model: Transported, state: State, moves: Any) -> tuple[State, Info]:
         (theta, z), (sweep, momentum, uniforms) = state.position, moves

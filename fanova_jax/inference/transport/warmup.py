@@ -46,6 +46,9 @@ class Adapting(Sampler):
     def noise(self, key: PRNGKeyArray) -> Any:
         return self.kernel.noise(key)
 
+    def moves(self, noise: Any) -> Any:
+        return self.kernel.moves(noise)
+
     def transition(self, model: Transported, state: State, moves: Any) -> tuple[State, Info]:
         position, log_step, age, moments = state.position
         kernel = dataclasses.replace(self.kernel, step_size=jnp.exp(log_step), retry=jnp.isinf(age))
