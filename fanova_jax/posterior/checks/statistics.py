@@ -1,5 +1,6 @@
 """Checks of a model against its data, each with what to try next."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, cast
 
@@ -87,21 +88,24 @@ def posterior_checks(fitted: Fitted) -> list[Envelope]:
     draws, spec, random = fitted.draws, fitted.spec, np.random.default_rng(key_of("checks"))
     count, discrete = REPLICATES // (1 + _is_large(spec)), is_discrete(spec.family)
     values = fitted.values(chosen := np.resize(spread(draws.count, count), count))
-    predictor = linear_predictor(draws, chosen, units=not spec.per_unit)
-    replicates = observe(spec, values, predictor + new_units(fitted, chosen, random))
-    ours, theirs = (residuals(spec, y, predictor, discrete) for y in (draws.core, replicates))
-    residual = spec.residual.kernel if spec.residual else None
-    points = np.asarray((residual or spec.kernels()[0]).embed(draws.layout.sites))
-    found = [
-        distribution(draws, replicates, discrete, prior=False),
-        residual_spread(draws, ours, theirs, predictor, discrete),
-        correlation(draws, points, ours, theirs, residual, spec.anchor is not None),
-    ]
-    if draws.has_points:
-        from fanova_jax.posterior.checks.pairs import pair_correlation  # which loads Shapely
+    with ThreadPoolExecutor(1) as pool:
+        pairs = None
+        if draws.has_points:
+            from fanova_jax.posterior.checks.pairs import pair_correlation  # which loads Shapely
 
-        counts = observe(spec, values, linear_predictor(draws, chosen))
-        found.append(pair_correlation(draws, counts))
+            counts = observe(spec, values, linear_predictor(draws, chosen))
+            pairs = pool.submit(pair_correlation, draws, counts)  # as dear as all the others
+        predictor = linear_predictor(draws, chosen, units=not spec.per_unit)
+        replicates = observe(spec, values, predictor + new_units(fitted, chosen, random))
+        ours, theirs = (residuals(spec, y, predictor, discrete) for y in (draws.core, replicates))
+        residual = spec.residual.kernel if spec.residual else None
+        points = np.asarray((residual or spec.kernels()[0]).embed(draws.layout.sites))
+        found = [
+            distribution(draws, replicates, discrete, prior=False),
+            residual_spread(draws, ours, theirs, predictor, discrete),
+            correlation(draws, points, ours, theirs, residual, spec.anchor is not None),
+            pairs.result() if pairs else None,
+        ]
     return [envelope for envelope in found if envelope is not None]
 
 
