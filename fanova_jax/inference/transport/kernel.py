@@ -123,14 +123,15 @@ class TransportSampler(Sampler):
         return State(position, jnp.zeros(()), model.pieces(model.space.values(position[0])))
 
     def noise(self, key: PRNGKeyArray) -> tuple[Array | None, Array, Array]:
-        """The Metropolis sweep's, and for each trajectory its momentum and three uniform numbers."""
+        """The Metropolis sweep's, and each trajectory's momentum and three uniform numbers."""
         first, second = jax.random.split(key)
         normal = jax.random.normal(first, (2, 3 + len(self.warp.centre) + len(self.shift)))
         sweep = self.metropolis.noise(second) if self.metropolis else None
         return sweep, normal[:, 3:], ndtr(normal[:, :3])
 
     def moves(self, noise: Any) -> tuple[Move | None, Any, Any]:
-        return (self.metropolis.moves(noise[0]) if self.metropolis else None, *noise[1:])
+        sweep, momentum, uniforms = noise
+        return self.metropolis.moves(sweep) if self.metropolis else None, momentum, uniforms
 
     def transition(self, model: Transported, state: State, moves: Any) -> tuple[State, Info]:
         (theta, z), (sweep, momentum, uniforms) = state.position, moves
