@@ -8,6 +8,9 @@ and the trapezoid rule in t = log v converges geometrically. The nodes do not de
 enters through the weights exp(ν (t − eᵗ)) alone. With knots in u = log r at half the nodes'
 spacing, the rule at all knots is one convolution. Quintic Hermite interpolation between the knots
 then makes each entry of a large matrix one look-up.
+
+A few entries do not repay a table for each order. They get the rule itself, on nodes that span
+just what their order and their least distance need.
 """
 
 import functools
@@ -26,6 +29,8 @@ _KNOT_STEP, _FIRST_KNOT, _KNOTS = _NODE_STEP / 2, -22.0, 864
 _FFT_SIZE = 2048
 # Before the first knot come 128 intervals 16 times as wide, down to r = 4e-38.
 _WIDE, _WIDE_INTERVALS = 16, 128
+# Up to so many entries get the rule itself. A weight below exp(−_NEGLIGIBLE) has no node.
+_FEW_ENTRIES, _OWN_NODES, _NEGLIGIBLE = 400, 128, 36.0
 
 # Values and two derivatives at both ends of an interval → a quintic's coefficients.
 _HERMITE = np.array(
@@ -79,8 +84,27 @@ def _table(nu: Any) -> Float[AnyArray, "6 interval"]:
     return _HERMITE.T @ xp.concatenate(ends).T
 
 
+def _by_quadrature(nu: Float[Array, ""], log_r: Float[Array, " entry"]) -> Float[Array, " entry"]:
+    """Within 1e-10, unless both ν < 1 and some r < 1e-8; then within 1e-5."""
+    reach = _NEGLIGIBLE / nu
+    last = jnp.log1p(reach + jnp.sqrt(2 * reach))
+    # Below the first node the weights are negligible, or else geometric with no integrand.
+    first = jnp.minimum(2 * log_r.min() - np.log(2 * _NEGLIGIBLE), -30.0)
+    first = jnp.maximum(first, -reach - jnp.minimum(jnp.sqrt(2 * reach), 1.0))
+    first = jnp.maximum(first, np.log(jnp.finfo(log_r.dtype).tiny) / 2)
+    first, step = jax.lax.stop_gradient((first, (last - first) / (_OWN_NODES - 1)))
+    nodes = first + step * np.arange(_OWN_NODES)
+    weights = jnp.exp(nu * (nodes - jnp.expm1(nodes)))
+    weights /= weights.sum() + weights[0] / jnp.expm1(nu * step)
+    squares = jnp.exp(2 * jnp.minimum(log_r, 10.0))
+    squares, rates = jax.lax.optimization_barrier((squares, jnp.exp(-nodes) / 2))
+    return jnp.matmul(jnp.exp(-squares[:, None] * rates[None]), weights, precision="highest")
+
+
 def matern_correlation(nu: Any, log_r: Float[Array, "..."]) -> Float[Array, "..."]:
     """2^(1−ν) / Γ(ν) · s^ν K_ν(s) with s = sqrt(2ν) r, from log r."""
+    if isinstance(nu, jax.Array) and 0 < log_r.size <= _FEW_ENTRIES:
+        return _by_quadrature(nu, log_r.ravel()).reshape(log_r.shape)
     # Without the barrier, XLA may work out the table's entries afresh at every look-up.
     table = jax.lax.optimization_barrier(jnp.asarray(_table(nu)))
     position = (log_r - _FIRST_KNOT) / _KNOT_STEP

@@ -64,3 +64,34 @@ def test_double_precision_works_while_a_single_precision_program_lives():
     expected = (matern(0.7, 1.2001, 1.0, 1.0) - matern(0.7, 1.1999, 1.0, 1.0)) / 2e-4
     assert slope()(1.2) == pytest.approx(expected, abs=1e-8)
     assert rough == pytest.approx(expected, abs=1e-3)
+
+
+@jax.jit
+def of_few(nu, distances):
+    return jax.jvp(
+        lambda nu: Matern(nu, 1.0, 1.0)([0.0], distances)[0], (nu,), (jnp.ones_like(nu),)
+    )
+
+
+@given(nu=st.floats(0.05, 20.0), least=st.floats(-8.0, 0.0))
+@example(nu=0.05, least=-8.0)
+@example(nu=1.0, least=-8.0)
+def test_a_few_entries_need_no_table_and_match_scipy(nu, least):
+    distances = np.append(0.0, np.logspace(least, 3, 40))
+    value, by_order = of_few(nu, distances)
+    np.testing.assert_allclose(value, matern(distances, nu, 1.0, 1.0), rtol=0, atol=1e-10)
+    exact = derivative(lambda order: matern(distances, order, 1.0, 1.0), nu)
+    np.testing.assert_allclose(by_order, exact, rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize(("nu", "error"), [(0.05, 1e-5), (0.4, 1e-5), (1.0, 1e-10), (3.0, 1e-10)])
+def test_sites_that_differ_by_rounding_alone_cost_few_entries_little(nu, error):
+    distances = np.append(0.0, np.logspace(-18, 3, 40))
+    expected = matern(distances, nu, 1.0, 1.0)
+    np.testing.assert_allclose(of_few(nu, distances)[0], expected, rtol=0, atol=error)
+
+
+def test_few_entries_of_a_huge_order_or_of_no_number():
+    distances = np.linspace(0, 4, 41)
+    np.testing.assert_allclose(of_few(1e6, distances)[0], np.exp(-(distances**2) / 2), atol=1e-6)
+    assert np.isnan(of_few(np.nan, distances)[0][1:]).all()
