@@ -3,6 +3,7 @@
 import contextlib
 import os
 import queue
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from typing import Any
@@ -63,13 +64,16 @@ class LocalWorkers(Executor):
     def _new_pool(cores: list[int]) -> Any:
         from loky import ProcessPoolExecutor
 
+        # A worker is replaced once its compiled programs fill its memory, which is no fault.
+        warnings.filterwarnings("ignore", "A worker was restarted", module="loky")
+        settings = {"LOKY_MAX_MEMORY_LEAK_SIZE": str(2 / 3 * WORKER_BYTES)}
         # Otherwise the first process to use a GPU takes most of its memory.
-        name = "XLA_PYTHON_CLIENT_PREALLOCATE"
+        settings["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
         return ProcessPoolExecutor(
             1,
             initializer=getattr(os, "sched_setaffinity", None),
             initargs=(0, cores),
-            env={name: os.environ.get(name, "false")},
+            env={name: os.environ.get(name, value) for name, value in settings.items()},
         )
 
 
