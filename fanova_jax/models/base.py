@@ -29,6 +29,7 @@ from fanova_jax.models.fit import Fit
 from fanova_jax.posterior.checks.dependence import dependence_warnings
 from fanova_jax.posterior.checks.envelopes import Envelope
 from fanova_jax.posterior.checks.outliers import outlier_warnings
+from fanova_jax.posterior.checks.pull import pull_warnings
 from fanova_jax.posterior.checks.statistics import posterior_checks
 from fanova_jax.posterior.chunks import spread
 from fanova_jax.posterior.diagnostics import verdict
@@ -121,28 +122,29 @@ class Model(abc.ABC):
         run = {"seed": options.seed, "chains": options.chains, "draws": count, **samples.run}
         run["seconds"] = round(time.perf_counter() - started, 2)
         draws = dataclasses.replace(draws, run=run, extras=draws.extras | extras)
-        grave, notes, checks = (
-            self._criticised(draws) if computation is self.computation else ([], [], [])
+        grave, slight, notes, checks = (
+            self._criticised(draws) if computation is self.computation else ([], [], [], [])
         )
-        flagged = [
-            f"The check of the {c.name} is flagged. {c.problem}" for c in checks if c.flagged
-        ]
-        draws = dataclasses.replace(draws, misfits=(*grave, *flagged), notes=(*draws.notes, *notes))
+        draws = dataclasses.replace(draws, misfits=(*grave, *slight), notes=(*draws.notes, *notes))
         fit = self.fit_class(draws, self, checks)
         for doubt in filter(None, [verdict.doubt_of(fit.verdict), *grave]):
             warn(doubt, stacklevel=3)
         return fit
 
-    def _criticised(self, draws: Draws) -> tuple[list[str], list[str], list[Envelope]]:
-        """Misfits that can overturn a conclusion, those that cannot, and checks of replicates."""
+    def _criticised(self, draws: Draws) -> tuple[list[str], list[str], list[str], list[Envelope]]:
+        """Misfits that can overturn a conclusion, other misfits, notes, and replicates' checks."""
         fitted, outliers = self.fitted(draws), outlier_warnings(draws)
         grave, notes = ([], outliers) if self.spec.tails else (outliers, [])
         if self.spec.terms and has_residual(draws) and not self.spec.replicates:
             grave += dependence_warnings(draws, as_names(fitted.arguments.get("unit")))
         try:
-            return grave, notes, posterior_checks(fitted)
+            checks = posterior_checks(fitted)
         except InputError:  # `checks` and the report give the reason, which must cost no one a fit
-            return grave, notes, []
+            checks = []
+        flagged = [
+            f"The check of the {c.name} is flagged. {c.problem}" for c in checks if c.flagged
+        ]
+        return grave, pull_warnings(fitted) + flagged, notes, checks
 
     def fitted(self, draws: Draws) -> Fitted:
         """The draws beside the model's parts."""
