@@ -133,15 +133,18 @@ class Density(eqx.Module):
         """For each piece, the names of the parameters that it reads."""
 
     @abc.abstractmethod
-    def piece(self, index: int, values: Values) -> Any:
-        """A pytree of arrays."""
+    def piece(self, index: int, values: Values, earlier: list[Any]) -> Any:
+        """A pytree of arrays. It may read `earlier` pieces whose needs are among its own."""
 
     @abc.abstractmethod
     def join(self, values: Values, pieces: list[Any], latent: Any = None) -> Float[Array, ""]:
         """The log density less the log prior, given any latent variables that are sampled too."""
 
     def pieces(self, values: Values) -> list[Any]:
-        return [self.piece(index, values) for index in range(len(self.needs()))]
+        pieces: list[Any] = []
+        for index in range(len(self.needs())):
+            pieces.append(self.piece(index, values, pieces))
+        return pieces
 
     def log_likelihood(self, values: Values) -> Float[Array, ""]:
         return self.join(values, self.pieces(values))

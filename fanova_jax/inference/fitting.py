@@ -40,8 +40,10 @@ from fanova_jax.inference.transport.warmup import retuned, transport_chains
 LARGEST_BLOCK = 6
 # Operations in one call of compiled code, and bytes of one chain's chunk of effects.
 CALL_FLOPS, CHUNK_BYTES = 3e10, 3e7
-# A likelihood this cheap, or this few latent variables, afford two sweeps for each draw.
-CHEAP_FLOPS, FEW_LATENTS = 2e7, 5000
+# A likelihood this cheap affords a long warm-up.
+CHEAP_FLOPS = 2e7
+# A likelihood that costs next to nothing, or this few latent variables, afford two sweeps a draw.
+SLIGHT_FLOPS, FEW_LATENTS = 1e5, 5000
 TRANSPORT_WARMUP = 250
 # Steps in one call, where each keeps its effects.
 MOST_KEPT_STEPS = 50
@@ -88,7 +90,8 @@ def fit_collapsed(
             sweeps = _warmup(options, 250 if cheap else 100)
             chains = metropolis_chains(probe, mode, per_call, sweeps, options.warmup is None)
             warmup, retune = chains.steps, lambda s, kept: refitted(s, kept.position, mode)
-            kept, thinning, doubts = chains.sample(draws, 1 + cheap, converged, retune)
+            thinning = 2 if flops < SLIGHT_FLOPS else 1
+            kept, thinning, doubts = chains.sample(draws, thinning, converged, retune)
         run = _run(method, warmup, thinning)
         return Samples(outputs_at(kept.position), kept.stats, run, doubts)
 
@@ -127,7 +130,7 @@ def fit_balanced(
 def _rough_mode(
     runner: Runner, space: ParameterSpace, guesses: Mapping[str, Any]
 ) -> tuple[Probe, Mode]:
-    probe = Probe(runner, space.blocks())
+    (probe := Probe(runner, space.blocks())).warm()
     return probe, find_mode(probe, call_compiled(ParameterSpace.start, space, guesses), False)
 
 

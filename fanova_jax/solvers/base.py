@@ -64,6 +64,10 @@ class Plan(eqx.Module):
     def square_root(self, kernel: Kernel) -> SquareRoot:
         """A root of one kernel's covariance at the sites."""
 
+    def tabulated(self, kernel: Kernel) -> Kernel | None:
+        """The kernel's values at the plan's pairs of sites, if those can take its place here."""
+        return None
+
     def factor(self, kernels: Sequence[Kernel], weights: Weights) -> Factorisation:
         """A factor of Σₜ Wₜ ⊗ Kₜ."""
         raise NotImplementedError(f"{type(self).__name__} factorises no sum of covariances.")

@@ -71,6 +71,9 @@ class DenseFactorisation(Factorisation):
 class DensePlan(Plan):
     pairs: Pairs
 
+    def tabulated(self, kernel: Kernel) -> Kernel:
+        return self.pairs.tabulated(kernel)
+
     def covariance(self, kernel: Kernel) -> Float[Array, "site site"]:
         return self.pairs.spread(self.pairs.distinct(kernel))
 
@@ -202,6 +205,9 @@ class LowRankPlan(Plan):
 
     dense: DensePlan
     splitting: Splitting
+
+    def tabulated(self, kernel: Kernel) -> Kernel:
+        return self.dense.tabulated(kernel)
 
     def square_root(self, kernel: Kernel) -> SquareRoot:
         return self.dense.square_root(kernel)
@@ -397,6 +403,9 @@ class CirculantPlan(Plan):
     @classmethod
     def of(cls, sites: Float[np.ndarray, "site 1"], kernels: Sequence[Kernel]) -> "CirculantPlan":
         return cls(Pairs.between(sites, np.zeros(1, dtype=int), np.arange(len(sites)), kernels))
+
+    def tabulated(self, kernel: Kernel) -> Kernel:
+        return self.first_row.tabulated(kernel)
 
     def _spectrum(self, kernel: Kernel) -> Float[Array, " frequency"]:
         row = self.first_row.spread(self.first_row.distinct(kernel))

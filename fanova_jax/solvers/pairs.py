@@ -40,6 +40,15 @@ def _unscaled(kernel: Kernel) -> Kernel:
     return kernel.kernel if isinstance(kernel, Scaled) else kernel
 
 
+class Tabulated(Kernel):
+    """A kernel's values at the distinct separations of one `Pairs`, so that many uses cost one."""
+
+    values: Float[Array, " distinct"]
+
+    def at(self, separation: Any) -> Float[Array, " distinct"]:
+        return self.values
+
+
 class Scaling(NamedTuple):
     """An sd that changes makes all pairs differ, but the kernel under it still repeats itself.
 
@@ -103,6 +112,8 @@ class Pairs(eqx.Module):
 
     def distinct(self, kernel: Kernel) -> Float[Array, " distinct"]:
         """The covariance at each distinct separation."""
+        if isinstance(kernel, Tabulated):
+            return kernel.values
         if self.scaling is None:
             return self._at(kernel)
         (stencil, ends, repeats), total = self.scaling, jnp.zeros(())
@@ -115,6 +126,9 @@ class Pairs(eqx.Module):
                 values *= take(sd, ends[:, 0]) * take(sd, ends[:, 1])
             total += values
         return total
+
+    def tabulated(self, kernel: Kernel) -> Tabulated:
+        return Tabulated(jax.lax.optimization_barrier(self.distinct(kernel)))
 
     def _at(self, kernel: Kernel) -> Float[Array, " distinct"]:
         return kernel.at(self.separations[self.forms.index(kernel.separation_form())])

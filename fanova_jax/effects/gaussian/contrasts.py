@@ -20,6 +20,7 @@ from fanova_jax.effects.gaussian.marginal import DrawB, Engine, Gram, linear_col
 from fanova_jax.effects.gaussian.reduction import Reduction, least_squares
 from fanova_jax.effects.parameters import Noise
 from fanova_jax.kernels.arrays import AnyArray
+from fanova_jax.kernels.base import Kernel
 from fanova_jax.kernels.parameters import free_parameters
 from fanova_jax.linalg import cholesky, solve_lower
 from fanova_jax.solvers.base import Factorisation, Plan, conjugate_gradients
@@ -94,6 +95,9 @@ class ContrastEngine(Engine):
     def _residual_df(self) -> int:
         """The within-cell residuals' degrees of freedom."""
         return self.reduction.basis.shape[0] - self.reduction.basis.shape[1]
+
+    def tabulated(self, kernels: list[Kernel], index: int) -> Kernel | None:
+        return self.plans[-1].tabulated(kernels[index])
 
     def needs(self, spec: Specification) -> list[set[str]]:
         terms = [[spec.terms[term] for term in group.terms] for group in self.reduction.groups]

@@ -6,6 +6,7 @@ and G = [X y]ᵀ Σ⁻¹ [X y], and b is integrated out here.
 """
 
 import abc
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,7 +20,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from fanova_jax.effects.components import Specification
 from fanova_jax.effects.parameters import Density, Noise, Outputs, Position, Values
 from fanova_jax.kernels.arrays import AnyArray
-from fanova_jax.kernels.parameters import bind
+from fanova_jax.kernels.base import Kernel
+from fanova_jax.kernels.parameters import bind, free_parameters
 from fanova_jax.linalg import cholesky, solve_lower
 
 # From the Gram matrix of [X y] to a draw of b.
@@ -35,6 +37,10 @@ class Gram(NamedTuple):
 
 class Engine(eqx.Module):
     """One way to work with Σ. Its methods take the specification with values bound."""
+
+    @abc.abstractmethod
+    def tabulated(self, kernels: list[Kernel], index: int) -> Kernel | None:
+        """One kernel's values, if they can take its place in the other methods."""
 
     @abc.abstractmethod
     def needs(self, spec: Specification) -> list[set[str]]:
@@ -66,18 +72,23 @@ def linear_columns(spec: Specification) -> Float[np.ndarray, "column row"]:
 
 
 class Marginal(Density):
+    """Its first pieces are the kernels' values, and the others are the engine's."""
+
     spec: Specification
     engine: Engine
 
     def needs(self) -> list[set[str]]:
-        return self.engine.needs(self.spec)
+        return [*map(set, map(free_parameters, self.spec.kernels())), *self.engine.needs(self.spec)]
 
-    def piece(self, index: int, values: Values) -> Any:
-        return self.engine.piece(index, bind(self.spec, values))
+    def piece(self, index: int, values: Values, earlier: list[Any]) -> Any:
+        kernels = self.spec.kernels()
+        if index < len(kernels):
+            return self.engine.tabulated(bind(kernels, values), index)
+        return self.engine.piece(index - len(kernels), self._bound(values, earlier))
 
     def join(self, values: Values, pieces: list[Any], latent: Any = None) -> Float[Array, ""]:
-        spec = bind(self.spec, values)
-        summary = self.engine.join(spec, pieces)
+        spec = self._bound(values, pieces)
+        summary = self.engine.join(spec, pieces[len(spec.kernels()) :])
         lower, half = _coefficient_posterior(summary.gram, _prior_root(spec))
         log_determinant = summary.log_determinant + 2 * jnp.log(jnp.diagonal(lower)).sum()
         quadratic = summary.gram[-1, -1] - half @ half
@@ -92,9 +103,8 @@ class Marginal(Density):
         self, values: Values, noise: Noise
     ) -> tuple[Array, dict[str, Array], list[Array]]:
         """And any further fields that the engine draws."""
-        spec = bind(self.spec, values)
-        root = _prior_root(spec)
-        drawn = []
+        tables = [self.piece(index, values, []) for index in range(len(self.spec.kernels()))]
+        root, drawn = _prior_root(spec := self._bound(values, tables)), []
 
         def coefficients(gram: Array) -> Array:
             lower, half = _coefficient_posterior(gram, root)
@@ -115,6 +125,15 @@ class Marginal(Density):
     def outputs(self, position: Float[Array, " entry"], noise: Noise) -> Outputs:
         values = self.space.values(position)
         return Outputs(values, *self.draw(values, noise))
+
+    def _bound(self, values: Values, pieces: list[Any]) -> Specification:
+        """With the tabulated kernels in place of the others."""
+        tables = dict(zip(self.spec.named_kernels(), pieces, strict=False))
+        parts = tuple(
+            dataclasses.replace(part, kernel=tables.get(part.name) or part.kernel)
+            for part in self.spec.components
+        )
+        return bind(dataclasses.replace(self.spec, components=parts), values)
 
 
 class Augmented(eqx.Module):

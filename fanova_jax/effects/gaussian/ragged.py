@@ -17,6 +17,7 @@ from fanova_jax.effects.components import Specification
 from fanova_jax.effects.gaussian.marginal import DrawB, Engine, Gram, linear_columns
 from fanova_jax.effects.parameters import Noise
 from fanova_jax.kernels.arrays import AnyArray
+from fanova_jax.kernels.base import Kernel
 from fanova_jax.kernels.parameters import free_parameters
 from fanova_jax.linalg import LU, cho_solve, cholesky, invert_lower, solve_lower
 from fanova_jax.solvers.exact import DensePlan, Exact
@@ -86,6 +87,9 @@ class EliminationEngine(Engine):
             columns=linear_columns(spec).T[rows] * used[..., None],
             site=site if sines is None else None,
         )
+
+    def tabulated(self, kernels: list[Kernel], index: int) -> Kernel | None:
+        return self.plan.tabulated(kernels[index]) if index < len(kernels) - 1 else None
 
     def needs(self, spec: Specification) -> list[set[str]]:
         roots = [term.loadings for term in spec.terms]
@@ -206,6 +210,9 @@ class RowEngine(Engine):
     @classmethod
     def of(cls, spec: Specification) -> "RowEngine":
         return cls(Exact().prepare(spec.sites, spec.kernels()), linear_columns(spec).T)
+
+    def tabulated(self, kernels: list[Kernel], index: int) -> Kernel | None:
+        return self.plan.tabulated(kernels[index])
 
     def needs(self, spec: Specification) -> list[set[str]]:
         return [set(free_parameters([spec.terms, spec.residual, spec.replicates]))]

@@ -350,14 +350,14 @@ class Transported(Density):
         dear = [b.kernel for b in self.latent.blocks if not transport_of(b).differentiable]
         return self.space.mask(free_parameters(dear))
 
-    def piece(self, index: int, values: Values) -> Factored:
+    def piece(self, index: int, values: Values, earlier: list[Factored]) -> Factored:
         transport = transport_of(bind(self.latent.blocks[index], values))
         return transport.factor(self.surrogates[index].expansion)
 
     def refreshed(self, values: Values, pieces: list[Factored]) -> list[Factored]:
         """The pieces, with the differentiable ones computed anew."""
         return [
-            self.piece(index, values) if transport_of(block).differentiable else pieces[index]
+            self.piece(index, values, []) if transport_of(block).differentiable else pieces[index]
             for index, block in enumerate(self.latent.blocks)
         ]
 

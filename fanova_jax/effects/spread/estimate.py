@@ -42,6 +42,10 @@ class Correlogram(eqx.Module):
     weights: Float[np.ndarray, " length+2"]
     lengths: Float[np.ndarray, " length"]
 
+    @classmethod
+    def white(cls, lengths: Float[np.ndarray, " length"]) -> "Correlogram":
+        return cls(np.eye(len(lengths) + 2)[-1], lengths)
+
     def parts(self, distance: Float[AnyArray, "..."]) -> list[Float[AnyArray, "..."]]:
         xp = namespace(distance, self.lengths)
         stretched = (np.sqrt(5) * distance / self.lengths[k] for k in range(len(self.lengths)))
@@ -140,7 +144,7 @@ def estimate_spread(
     pairs = pairs_within_units(scatter.unit[kept], points)
     distance = np.linalg.norm(points[pairs[0]] - points[pairs[1]], axis=1)
     lengths = np.geomspace(2 * spacing, max(distance.max(initial=0), 4 * spacing), LENGTHS)
-    correlogram = Correlogram(np.eye(LENGTHS + 2)[-1], lengths)
+    correlogram = Correlogram.white(lengths)
     inner = (
         within_cells(scatter, layout, list(layout.levels)) if scatter.independence < 1 else scatter
     )
@@ -190,7 +194,7 @@ def _roughness(
     standard = standard / np.sqrt(np.square(standard).sum() / scatter.freedom.sum())
     if (errors := interpolation_errors(scatter, standard, places, correlogram)) is None:
         return np.ones(len(places))
-    white = Correlogram(np.eye(LENGTHS + 2)[-1], correlogram.lengths)
+    white = Correlogram.white(correlogram.lengths)
     return _profile(errors, errors.residual, places, white).values
 
 
@@ -240,7 +244,7 @@ def _correlogram(
     lengths: Float[np.ndarray, " length"],
 ) -> Correlogram:
     """Weights from zero up that sum to one, and fit the variogram relatively (Cressie 1985)."""
-    white = Correlogram(np.eye(LENGTHS + 2)[-1], lengths)
+    white = Correlogram.white(lengths)
     if not (apart := distance > 0).any():
         return white
     z, distance = z[:, apart], distance[apart]

@@ -42,7 +42,6 @@ FINEST = 0.03
 NOISE_FLOOR = 0.01
 # An sd that changes by less than this factor is taken as constant, which keeps the faster solvers.
 NEGLIGIBLE = 1.15
-_WHITE = Correlogram(np.array([0.0, 1.0]), np.zeros(0))
 
 
 class Floor(Kernel):
@@ -218,7 +217,7 @@ def with_spread(
             least = NOISE_FLOOR * estimate.sd * part.per_unit
             each = [with_roughness(each[0], roughness[part.name], least)]
         if roughness and isinstance(floor := parts[-1], Floor):
-            detail = dataclasses.replace(floor, correlogram=_WHITE)
+            detail = dataclasses.replace(floor, correlogram=Correlogram.white(np.zeros(0)))
             each.append(Scaled(detail, profile.places, sd * _detail(estimate)))
         if part.per_unit and profile.exact.any():
             # It drowns the field there, so that those sites say nothing of its smoothness.

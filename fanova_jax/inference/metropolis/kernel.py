@@ -285,8 +285,9 @@ class Metropolis(Sampler):
     def init(self, model: Density, position: Float[Array, " entry"]) -> State:
         """Nothing is computed yet, so that the first sweep's code serves for that too."""
         values = eqx.filter_eval_shape(_constrain, model.space, position)[0]
-        count = len(model.needs())
-        shapes = [eqx.filter_eval_shape(_piece, model, index, values) for index in range(count)]
+        shapes: list[Any] = []
+        for index in range(len(model.needs())):
+            shapes.append(eqx.filter_eval_shape(_piece, model, index, values, shapes))
         pieces = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
         return State(position, jnp.full((), -jnp.inf, position.dtype), pieces)
 
@@ -323,15 +324,11 @@ class Metropolis(Sampler):
         error = state.position - self.proposal.regression @ state.position
         position = state.position + move.shift - jnp.where(move.independence & mask, error, 0.0)
         values, log_prior = _constrain(model.space, position)
-        pieces = [
-            jax.lax.cond(
-                (mask & model.space.mask(names)).any() | everything,
-                functools.partial(_piece, model, index),
-                lambda _, old=state.pieces[index]: old,
-                values,
-            )
-            for index, names in enumerate(model.needs())
-        ]
+        pieces: list[Any] = []
+        for index, (names, old) in enumerate(zip(model.needs(), state.pieces, strict=True)):
+            stale = (mask & model.space.mask(names)).any() | everything
+            anew = functools.partial(_piece, model, index, values, list(pieces))
+            pieces.append(jax.lax.cond(stale, anew, lambda old=old: old))
         proposed = log_prior + model.join(values, pieces, latent)
         back = jnp.where(move.independence, self.proposal.log_density(move.block, error), 0.0)
         accepted = jnp.isfinite(proposed) & (proposed - state.log_density + back > move.threshold)
@@ -347,5 +344,5 @@ def _constrain(space: ParameterSpace, position: Array) -> tuple[Values, Array]:
 
 
 @stable_jit
-def _piece(model: Density, index: int, values: Values) -> Any:
-    return model.piece(index, values)
+def _piece(model: Density, index: int, values: Values, earlier: list[Any]) -> Any:
+    return model.piece(index, values, earlier)

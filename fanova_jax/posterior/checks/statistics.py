@@ -200,13 +200,13 @@ def correlation(
         csr_array((np.ones(size), (first[label == index], second[label == index])), shape)
         for index, size in enumerate(sizes)
     ]
+    ends = [np.column_stack([pairs.sum(axis) for pairs in bins]) for axis in (0, 1)]
 
     def of(values: AtRows) -> np.ndarray:
         """Each bin is scaled by its own residuals, whose size may change along the domain."""
         columns, squares = np.ascontiguousarray(values.T), values**2
         cross = np.column_stack([np.einsum("rd,rd->d", columns, pairs @ columns) for pairs in bins])
-        ends = [squares @ np.column_stack([pairs.sum(axis) for pairs in bins]) for axis in (0, 1)]
-        size = np.sqrt(ends[0]) * np.sqrt(ends[1])
+        size = np.sqrt(squares @ ends[0]) * np.sqrt(squares @ ends[1])
         return cross / np.where(size > 0, size, 1.0)
 
     def with_pooled(values: np.ndarray) -> np.ndarray:
