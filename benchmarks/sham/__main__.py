@@ -5,19 +5,16 @@ and a permutation test answer the same experiments. The exit status is 1 if a ta
 """
 
 import argparse
+import itertools
 import sys
-import warnings
-import zlib
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import pandas as pd
 
-import fanova_jax as fj
 from benchmarks.processes import ROOT
-from benchmarks.sham import analyses, scoring, sets
+from benchmarks.sham import scoring, sets
 from benchmarks.sham.experiments import DESIGNS
+from benchmarks.sham.trials import Trial, summaries_of
 from benchmarks.workloads.parts import MissingData
 
 
@@ -29,7 +26,7 @@ def parse(arguments: list[str]) -> argparse.Namespace:
     add("--designs", nargs="+", choices=DESIGNS, default=list(DESIGNS))
     add("--repeats", type=int, default=100, help="experiments for each set and design")
     add("--data", type=Path, default=ROOT.parent / "shared" / "data", help="folder of real data")
-    add("--out", type=Path, help="a folder for the tables and the fits; a rerun goes on from it")
+    add("--out", type=Path, help="a folder for the tables and the answers; a rerun goes on from it")
     add("--workers", type=int, help="local processes (default: one a core)")
     add("--draws", type=int, help="for each chain, in place of the default fit")
     add("--seed", type=int, default=0)
@@ -39,39 +36,6 @@ def parse(arguments: list[str]) -> argparse.Namespace:
     return options
 
 
-def run(name: str, curves: sets.Curves, options: argparse.Namespace) -> list[dict[str, Any]]:
-    """A row for each experiment and measure. An experiment depends on its own labels alone."""
-    experiments, models, plains = {}, {}, {}
-    for design in options.designs:
-        for repeat in range(options.repeats):
-            label = f"{name}-{design}-{repeat}"
-            random = np.random.default_rng([options.seed, zlib.crc32(label.encode())])
-            experiments[label] = design, repeat, (made := DESIGNS[design](curves, random))
-            models[label] = analyses.default_model(made, curves)
-            plains[label] = analyses.plain_answer(made, random)
-    summaries = fj.fit_many(
-        models,
-        options.workers,
-        out=options.out and options.out / "fits",
-        summarise=analyses.summarise,
-        seed=[repeat for _, repeat, _ in experiments.values()],
-        draws=options.draws,
-    )
-    rows = []
-    for label, (design, repeat, made) in experiments.items():
-        # Leaving out a failed fit would flatter the rest.
-        if isinstance(summary := summaries[label], BaseException):
-            raise RuntimeError(f"The fit of {label} failed.") from summary
-        plain, where = plains[label], {"set": name, "design": design, "repeat": repeat}
-        ours = scoring.measures(analyses.our_answer(summary, curves), plain, made, curves)
-        theirs = scoring.measures(plain, plain, made, curves) if plain else {}
-        where["trusted"] = bool(summary["trusted"])
-        for measure, value in ours.items():
-            values = {"measure": measure, "ours": value, "plain": theirs.get(measure, np.nan)}
-            rows.append(where | values)
-    return rows
-
-
 def main(arguments: list[str]) -> int:
     options = parse(arguments)
     try:
@@ -79,9 +43,10 @@ def main(arguments: list[str]) -> int:
     except MissingData as error:
         print(error, file=sys.stderr)
         return 2
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", fj.FanovaWarning)  # untrusted fits are counted below
-        scores = pd.DataFrame([row for item in pools.items() for row in run(*item, options)])
+    labels = itertools.product(options.sets, options.designs, range(options.repeats))
+    trials = [Trial(*each, options.seed, options.draws) for each in labels]
+    summaries = summaries_of(trials, pools, options.workers, options.out)
+    scores = pd.DataFrame([row for t in trials for row in t.scores(pools[t.set], summaries[t])])
     aside, tables = scores["set"].isin(sets.SET_ASIDE), []
     for title, part in [("The sets", scores[~aside]), ("The sets put aside", scores[aside])]:
         if len(part):

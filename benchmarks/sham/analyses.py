@@ -44,6 +44,8 @@ def summarise(fit: Any) -> dict[str, Any]:
         "pointwise": pointwise,
         "simultaneous": simultaneous,
         "trusted": bool(fit.verdict.trusted),
+        "misfits": fit.verdict.misfits,
+        "seconds": fit.draws.run["seconds"],
     }
 
 

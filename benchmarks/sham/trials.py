@@ -1,0 +1,87 @@
+"""Runs the experiments in worker processes, and keeps each answer as it comes."""
+
+import json
+import warnings
+import zlib
+from concurrent.futures import as_completed
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import fanova_jax as fj
+from benchmarks.sham import analyses, scoring
+from benchmarks.sham.experiments import DESIGNS, Experiment
+from benchmarks.sham.sets import Curves
+from fanova_jax.batch.workers import as_executor
+from fanova_jax.inference.runner import progress_bar
+
+Summary = dict[str, Any]
+
+
+class Trial(NamedTuple):
+    """One experiment, which depends on these labels alone."""
+
+    set: str
+    design: str
+    repeat: int
+    seed: int
+    draws: int | None
+
+    def dealt(self, curves: Curves) -> tuple[Experiment, np.random.Generator]:
+        label = f"{self.set}-{self.design}-{self.repeat}"
+        random = np.random.default_rng([self.seed, zlib.crc32(label.encode())])
+        return DESIGNS[self.design](curves, random), random
+
+    def fitted(self, curves: Curves) -> Summary:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", fj.FanovaWarning)  # untrusted fits are counted
+            model = analyses.default_model(self.dealt(curves)[0], curves)
+            fit = model.fit(self.repeat, draws=self.draws, progress=False)
+            return {name: np.asarray(x).tolist() for name, x in analyses.summarise(fit).items()}
+
+    def scores(self, curves: Curves, summary: Summary) -> list[dict[str, Any]]:
+        """A row for each measure."""
+        made, random = self.dealt(curves)
+        plain = analyses.plain_answer(made, random)
+        ours = scoring.measures(analyses.our_answer(summary, curves), plain, made, curves)
+        theirs = scoring.measures(plain, plain, made, curves) if plain else {}
+        where = {"set": self.set, "design": self.design, "repeat": self.repeat}
+        where["trusted"] = summary["trusted"]
+        return [
+            where | {"measure": m, "ours": ours[m], "plain": theirs.get(m, np.nan)} for m in ours
+        ]
+
+
+def summaries_of(
+    trials: list[Trial], pools: dict[str, Curves], workers: int | None, out: Path | None
+) -> dict[Trial, Summary]:
+    """Those that `out` holds are not fitted again. A fit that fails ends the study, since leaving
+    it out would flatter the rest."""
+    path = out and out / "answers.jsonl"
+    done = _read(path) if path else {}
+    left = [trial for trial in trials if trial not in done]
+    with (
+        as_executor(workers, len(left), 4, None) as pool,
+        progress_bar("Fits", len(left), True) as on,
+    ):
+        futures = {pool.submit(trial.fitted, pools[trial.set]): trial for trial in left}
+        for future in as_completed(futures):
+            if error := future.exception():
+                raise RuntimeError(f"The fit of {futures[future]} failed.") from error
+            done[trial := futures[future]] = future.result()
+            if path:
+                with path.open("a") as file:
+                    file.write(json.dumps([trial, done[trial]]) + "\n")
+            on(1)
+    return done
+
+
+def _read(path: Path) -> dict[Trial, Summary]:
+    """A last line that a stop cut short is taken off."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("a+b") as file:
+        file.seek(0)
+        lines = file.read().split(b"\n")[:-1]
+        file.truncate(sum(len(line) + 1 for line in lines))
+    return {Trial(*labels): summary for labels, summary in map(json.loads, lines)}
