@@ -75,13 +75,22 @@ def gaussian(data: Any = None, kind: type = fj.Anova, sites: int = 8, solver: An
 
 
 class GivenSpread(fj.Anova):
-    """The default model of one uneven table, with its spread and priors held for other data."""
+    """The default model of one uneven table, with its spread and priors held for other data.
 
-    def __init__(self, data: pd.DataFrame | None = None) -> None:
-        axes = {"g": list("abc"), "rep": range(5), "x": np.linspace(0, 1, 8)}
+    If `rough`, its curves are noisy at first and smooth later, so that the noise follows r(x).
+    """
+
+    def __init__(self, data: pd.DataFrame | None = None, rough: bool = False) -> None:
+        random, x = np.random.default_rng(0), np.linspace(0, 1, 14 if rough else 8)
+        axes = {"g": list("abc"), "rep": range(5), "x": x}
         table = pd.MultiIndex.from_product(axes.values(), names=list(axes)).to_frame(index=False)
-        walks = np.random.default_rng(0).normal(size=(15, 8)).cumsum(axis=1).ravel()
-        table["y"] = walks * np.exp(table["x"]) * np.where(table["g"] == "a", 3, 1)
+        y = random.normal(size=(15, len(x)))
+        if rough:
+            waves = random.normal(size=(15, 3)) @ np.cos(np.outer(range(3), 2 * x))
+            y = waves + y * np.where(x < 0.3, 1.0, 0.05)
+        else:
+            y = y.cumsum(axis=1)
+        table["y"] = y.ravel() * np.exp(table["x"]) * np.where(table["g"] == "a", 3, 1)
         super().__init__("y ~ g", table, over="x", unit="rep")
         if data is not None:
             self.spec = dataclasses.replace(self.spec, y=data["y"].to_numpy())
@@ -142,6 +151,7 @@ STUDIES = {
         functools.partial(gaussian, sites=30),
     ),
     "spread": Study(GivenSpread),
+    "rough": Study(functools.partial(GivenSpread, rough=True)),
     "poisson": Study(poisson),
     "cox": Study(cox),
     "link": Study(link),

@@ -38,3 +38,7 @@ def test_the_broken_model_reaches_the_sampler():
         / right.hyperparameters["mean.length"].median()
     )
     assert ratio < 0.9
+
+
+def test_the_rough_study_has_a_changing_noise_and_the_other_has_none():
+    assert ["r(x)" in str(STUDIES[name].build()) for name in ("spread", "rough")] == [False, True]

@@ -1,12 +1,15 @@
 """The sham study plants what it says, its plain analysis is right, and it can fail."""
 
+import json
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
 from benchmarks.sham import __main__ as command
-from benchmarks.sham import analyses, scoring, sets
+from benchmarks.sham import analyses, scoring, sets, trials
 from benchmarks.sham.analyses import Answer
 from benchmarks.sham.experiments import DESIGNS
 
@@ -112,6 +115,20 @@ def test_a_site_that_no_unit_visited_shifts_no_other():
     summary |= dict.fromkeys(["pointwise", "simultaneous"], np.ones((2, 23)))
     answer = analyses.our_answer(summary, CURVES)
     assert np.flatnonzero(answer.marked).tolist() == [1] and np.isnan(answer.pointwise[:, 0]).all()
+
+
+def test_a_stopped_study_fits_only_what_it_had_not_finished(tmp_path, monkeypatch):
+    fitted, asked = [], [trials.Trial("a", "equal", repeat, 0, None) for repeat in range(3)]
+    monkeypatch.setattr(trials.Trial, "fitted", lambda t, _: fitted.append(t.repeat) or t.repeat)
+    with ThreadPoolExecutor(1) as here:
+        trials.summaries_of(asked[:2], {"a": CURVES}, here, tmp_path)
+        answers = tmp_path / "answers.jsonl"
+        whole, cut = answers.read_text().splitlines()
+        answers.write_text(f"{whole}\n{cut[:-3]}")
+        for _ in range(2):
+            found = trials.summaries_of(asked, {"a": CURVES}, here, tmp_path)
+            assert found == dict(zip(asked, range(3), strict=True))
+    assert fitted == [0, 1, json.loads(cut)[1], 2]
 
 
 def test_absent_data_are_named(tmp_path, capsys):

@@ -3,7 +3,7 @@
 import json
 import warnings
 import zlib
-from concurrent.futures import as_completed
+from concurrent.futures import Executor, as_completed
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -54,7 +54,7 @@ class Trial(NamedTuple):
 
 
 def summaries_of(
-    trials: list[Trial], pools: dict[str, Curves], workers: int | None, out: Path | None
+    trials: list[Trial], pools: dict[str, Curves], workers: int | Executor | None, out: Path | None
 ) -> dict[Trial, Summary]:
     """Those that `out` holds are not fitted again. A fit that fails ends the study, since leaving
     it out would flatter the rest."""
