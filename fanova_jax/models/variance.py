@@ -191,7 +191,7 @@ class Variance:
             if any(isinstance(part, Share) for part in summands(kernel)):
                 parts.append(_range("r(x)", estimate.roughness[name], f"for {name!r}"))
         if factors := ", ".join(estimate.multipliers.factors):
-            sd = estimate.multipliers.of_units(self.layout)
+            sd = estimate.multipliers.modelled(self.layout)
             parts.append(_range("a multiplier", sd, f"by {factors}"))
         if self.spec.anchor is not None:
             parts.append(f"the noise is at least {priors.NOISE_FLOOR:.0%} of the local sd")
@@ -214,7 +214,7 @@ def _affordable(
             return np.inf
 
     ratios = estimate.multipliers.ratios(layout)
-    if not priors.varies(estimate.multipliers.of_units(layout)):
+    if not priors.varies(estimate.multipliers.modelled(layout)):
         return estimate
     if (flops := cost(estimate)) <= CHEAP_FLOPS:
         return estimate

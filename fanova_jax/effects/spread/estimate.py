@@ -11,7 +11,7 @@ import numpy as np
 import scipy  # which loads its slow `optimize` on first use
 from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
+from scipy.spatial.distance import cdist, pdist
 
 from fanova_jax.design.columns import combine, first_rows
 from fanova_jax.design.structure import Layout
@@ -33,6 +33,8 @@ EXACT = 1e-4
 ROUGH = 0.05
 # A roughness that changes by less than this factor is taken as constant.
 EVEN = 3.0
+# Levels differ in spread if two of them lie so many standard errors apart.
+CLEAR = 1.5
 Embed = Callable[[np.ndarray], np.ndarray]
 
 
@@ -91,12 +93,21 @@ class Multipliers(eqx.Module):
         return np.column_stack([np.empty((len(layout.units), 0), int), *each])
 
     def ratios(self, layout: Layout) -> dict[str, float]:
-        """For each factor, its largest multiplier over its least."""
-        each = zip(self.factors, self.positions(layout).T, strict=True)
-        return {name: float(np.exp(np.ptp(self.logs[levels]))) for name, levels in each}
+        """For each factor, its largest multiplier over its least; one if no levels differ."""
+        found = {}
+        for name, of_units in zip(self.factors, self.positions(layout).T, strict=True):
+            logs, root = self.logs[levels := np.unique(of_units)], self.root[levels]
+            differ = (pdist(logs[:, None]) > CLEAR * pdist(root)).any()
+            found[name] = float(np.exp(np.ptp(logs))) if differ else 1.0
+        return found
 
     def of_units(self, layout: Layout) -> Float[np.ndarray, " unit"]:
         return np.exp(self.logs[self.positions(layout)].sum(axis=1))
+
+    def modelled(self, layout: Layout) -> Float[np.ndarray, " unit"]:
+        """Ones unless levels differ, to keep a design balanced. `widen` makes up for that."""
+        differ = max(self.ratios(layout).values(), default=1.0) > 1
+        return self.of_units(layout) if differ else np.ones(len(layout.units))
 
 
 class Stratum(eqx.Module):

@@ -197,7 +197,7 @@ def with_spread(
     site could not hold an effect that is large there. If the kernels are the `defaults`, their
     noise and their floors follow r(x) too.
     """
-    profile, m = estimate.profile, estimate.multipliers.of_units(layout)
+    profile, m = estimate.profile, estimate.multipliers.modelled(layout)
     fixed = {term.name for term in layout.terms if not layout.is_random(term)}
     roughness = estimate.roughness if defaults else {}
 

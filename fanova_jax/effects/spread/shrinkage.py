@@ -49,14 +49,21 @@ def along_domain(logs: Normal, distance: Matrix, seen: np.ndarray) -> Normal:
 
 
 def between_levels(logs: Normal, codes: Int[np.ndarray, "factor cell"], sizes: list[int]) -> Normal:
-    """What each level of each factor adds, end to end, from estimates for the cells."""
+    """What each level of each factor adds, end to end, from estimates for the cells.
+
+    The prior of the levels' variance is flat, as in Stein's (1981) estimator. So many levels are
+    shrunk, and two hardly are: that would narrow the band of a small and noisy group.
+    """
     members = np.hstack([np.eye(size)[code] for size, code in zip(sizes, codes, strict=True)])
     priors = (amplitude**2 / len(sizes) * np.eye(sum(sizes)) for amplitude in AMPLITUDES)
-    return _posterior(logs, members, priors)
+    return _posterior(logs, members, priors, np.gradient(np.square(AMPLITUDES)))
 
 
 def _posterior(
-    logs: Normal, reads: Float[np.ndarray, "seen entry"], priors: Iterable[Matrix]
+    logs: Normal,
+    reads: Float[np.ndarray, "seen entry"],
+    priors: Iterable[Matrix],
+    odds: Float[np.ndarray, " prior"] | float = 1.0,
 ) -> Normal:
     """Of f, where logs = level + reads · f + error. The level is left out of it."""
     centred, scores, means, covariances = logs.mean - logs.mean.mean(), [], [], []
@@ -68,6 +75,6 @@ def _posterior(
         scores.append(-np.log(np.diag(lower)).sum() - data @ data / 2)
         means.append(data @ cross)
         covariances.append(prior - cross.T @ cross)
-    weights, each = softmax(scores), np.array(means)
+    weights, each = softmax(np.log(odds) + scores), np.array(means)
     away = each - weights @ each
     return Normal(weights @ each, np.tensordot(weights, covariances, 1) + away.T * weights @ away)

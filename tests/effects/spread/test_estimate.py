@@ -52,6 +52,24 @@ def test_a_constant_spread_is_shrunk_to_far_less_error_than_plain_sds_have():
     assert ours < plain / 3
 
 
+def test_a_small_groups_larger_spread_is_not_shrunk_away():
+    tables = (curves((5, 15), groups=(2, 1), seed=seed) for seed in range(60))
+    logs = [np.subtract(*estimated(data)[1].multipliers.logs) for data in tables]
+    assert np.mean(logs) == pytest.approx(np.log(2), rel=0.12)
+
+
+def test_the_spreads_of_many_alike_groups_are_shrunk_together():
+    data = curves((30, 30), np.ones(8), (1, 1)).assign(g=lambda data: data["rep"] // 3)
+    plain = np.log(data.groupby(["g", "x"])["y"].var().groupby("g").mean()) / 2
+    assert estimated(data)[1].multipliers.logs.std() < plain.std() / 2
+
+
+@pytest.mark.parametrize(("groups", "least", "most"), [((1, 1), 0, 5), ((3, 1), 20, 20)])
+def test_only_groups_that_differ_unbalance_the_model(groups, least, most):
+    found = (estimated(curves((10, 10), groups=groups, seed=seed)) for seed in range(20))
+    assert least <= sum(np.ptp(e.multipliers.modelled(layout)) > 0 for layout, e in found) <= most
+
+
 @pytest.mark.slow
 def test_the_stated_error_is_the_real_one():
     scores = []
