@@ -1,5 +1,6 @@
 """Evaluates kernels on many pairs of sites, once for each distinct separation."""
 
+import math
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -169,6 +170,9 @@ def _unordered_pairs(
         found.append(distinct)
     keys = np.sort(np.concatenate(found))
     keys = keys[np.diff(keys, prepend=-1) > 0]
+    if 0.5 < len(keys) / math.comb(size + 1, 2) < 1:
+        # Listing all costs little more, and lets data with other gaps use the same program.
+        keys = np.flatnonzero(np.tri(size, dtype=bool).T)
     for slab, distinct in zip(slabs, found, strict=True):
         index[slab] = np.searchsorted(keys, distinct)[index[slab]]
     return keys, index

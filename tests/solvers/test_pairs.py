@@ -43,3 +43,14 @@ def test_kernels_of_one_class_with_other_settings_have_their_own_separations(x64
     for kernel in kernels:
         expected = np.cos((sites - sites.T) / kernel.period)
         np.testing.assert_allclose(pairs.spread(pairs.distinct(kernel)), expected)
+
+
+def test_units_with_other_gaps_give_the_same_shapes(x64):
+    sites, kernel, shapes = np.geomspace(1, 9, 12)[:, None], Matern(0.5, 1.0, 2.0), set()
+    for seed in range(5):
+        seen = np.random.default_rng(seed).random((20, 12)).argsort(axis=1)[:, :4]
+        pairs = Pairs.between(sites, seen[:, :, None], seen[:, None], [kernel])
+        expected = np.exp(-cdist(sites, sites) / 2)[seen[:, :, None], seen[:, None]]
+        np.testing.assert_allclose(pairs.spread(pairs.distinct(kernel)), expected, rtol=1e-12)
+        shapes.add(tuple(leaf.shape for leaf in jax.tree.leaves(pairs)))
+    assert len(shapes) == 1
