@@ -28,6 +28,7 @@ class LocalWorkers(Executor):
     def __init__(self, count: int) -> None:
         cores = usable_cores()
         self._shares = [cores[index % len(cores) :: count] for index in range(count)]
+        self._growth = max(2 / 3 * WORKER_BYTES, psutil.virtual_memory().available / count / 3)
         self._pools = [self._new_pool(share) for share in self._shares]
         self._threads = ThreadPoolExecutor(count)
         # Last in, first out: a worker that has compiled is preferred to one that has not started.
@@ -60,13 +61,12 @@ class LocalWorkers(Executor):
         finally:
             self._idle.put(index)
 
-    @staticmethod
-    def _new_pool(cores: list[int]) -> Any:
+    def _new_pool(self, cores: list[int]) -> Any:
         from loky import ProcessPoolExecutor
 
-        # A worker is replaced once its compiled programs fill its memory, which is no fault.
+        # A worker is replaced once compiled programs have grown it by so much, which is no fault.
         warnings.filterwarnings("ignore", "A worker was restarted", module="loky")
-        settings = {"LOKY_MAX_MEMORY_LEAK_SIZE": str(2 / 3 * WORKER_BYTES)}
+        settings = {"LOKY_MAX_MEMORY_LEAK_SIZE": str(self._growth)}
         # Otherwise the first process to use a GPU takes most of its memory.
         settings["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
         return ProcessPoolExecutor(

@@ -151,6 +151,19 @@ def test_local_workers_share_out_the_cores():
     assert first | second == set(usable_cores()) and (not first & second or len(usable_cores()) < 2)
 
 
+def test_a_worker_keeps_its_programs_while_it_grows_by_half_a_gigabyte():
+    def grown(size):
+        import sys
+        import time
+
+        sys.ballast = b"x" * size
+        time.sleep(1.1 * (size > 0))  # its memory is looked at once a second
+        return os.getpid()
+
+    with LocalWorkers(1) as workers:
+        assert len({workers.submit(grown, size).result() for size in (0, 500_000_000, 0)}) == 1
+
+
 @pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_serial_draws(
     models, serial, tmp_path, monkeypatch
