@@ -6,6 +6,7 @@ travel as stand-ins whose leaves have a fixed order.
 """
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -67,6 +68,12 @@ def stable_jit(function: Callable[..., Any]) -> Callable[..., Any]:
         return compiled(*in_fixed_order(arguments))
 
     return call
+
+
+def lightly_optimised() -> dict[str, int]:
+    """Compiler options for a program that compiles longer than it runs. The user's own come first."""
+    option = "xla_backend_optimization_level"
+    return {} if option in os.environ.get("XLA_FLAGS", "") else {option: 1}
 
 
 def call_compiled(function: Callable[..., Any], *arguments: Any) -> Any:

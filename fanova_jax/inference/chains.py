@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from fanova_jax.compiling import call_compiled
+from fanova_jax.compiling import lightly_optimised
 from fanova_jax.effects.parameters import Outputs
 from fanova_jax.inference.options import Converged
 from fanova_jax.inference.runner import Runner, padded, repeat, stacked
@@ -85,10 +85,12 @@ def advance(model: Any, shared: tuple[Sampler, Array], chain: tuple[Any, Any]) -
 def draw_moves(shared: tuple[Sampler, Array], chain: tuple[Any, Array]) -> tuple[Any, Any]:
     """The arguments of `advance`, from a position and the keys of the next steps."""
     (sampler, count), (position, keys) = shared, chain
-    noise = jax.tree.map(lambda rows: rows[:count], call_compiled(_noises, sampler, keys))
+    noise = jax.tree.map(lambda rows: np.asarray(rows)[:count], _noises(sampler, keys))
     return position, jax.tree.map(lambda rows: padded(rows, len(keys)), sampler.moves(noise))
 
 
+# Fully optimised, the generator takes up to five times as long to compile, and runs no faster.
+@eqx.filter_jit(compiler_options=lightly_optimised())
 def _noises(sampler: Sampler, keys: UInt32[Array, "step 2"]) -> Any:
     return jax.vmap(sampler.noise)(jax.random.wrap_key_data(keys, impl="threefry2x32"))
 

@@ -90,9 +90,9 @@ def with_default_parts(
     shared = [t.count * t.loadings.shape[0] for t in spec.terms if t.name in fixed]
     least_of_mean = sd * np.sqrt(sum(FLOOR / size for size in shared))
     shares = 0.5, 0.25, 1.0
-    if estimate is not None and not randoms:
+    if estimate is not None and not randoms and 2 * len(spec.y) > np.prod(spec.grid_shape):
         # The likelihood hardly tells these from the Matérn's long and short waves, and the
-        # correlogram does.
+        # correlogram does. Not so for sparse visits, which are seldom close enough to show noise.
         found = estimate.correlogram
         far, white = found(found.lengths[-1]), found.weights[-1]
         shares = np.sqrt(max(far, 0.01)), np.sqrt(max(white, 0.01)), 0.4
