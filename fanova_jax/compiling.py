@@ -71,7 +71,7 @@ def stable_jit(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def lightly_optimised() -> dict[str, int]:
-    """Compiler options for a program that compiles longer than it runs. The user's own come first."""
+    """Options for a program that compiles longer than it runs. The user's own flag wins."""
     option = "xla_backend_optimization_level"
     return {} if option in os.environ.get("XLA_FLAGS", "") else {option: 1}
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Num
 from scipy.special import expit
 
 from fanova_jax.effects.batched import Stacked, for_each_draw, pad
@@ -23,9 +23,8 @@ from fanova_jax.kernels.arrays import AnyArray
 from fanova_jax.kernels.parameters import Parameter, bind, check_positive, resolve
 
 Values = Float[AnyArray, "..."]
-
-
 AtRows = Float[np.ndarray, "draw row"]
+ByRow = Num[np.ndarray, "row #draw"]
 # A wide prior can ask for more events than a whole number holds.
 LOG_MOST = 30.0
 
@@ -72,7 +71,7 @@ class Family(eqx.Module):
             return float(np.log((y.sum() + half) / ((trials - y).sum() + half)) - offset.mean())
         return float(np.log(y.sum() + half) - np.logaddexp.reduce(offset))
 
-    def _draw(self, random: np.random.Generator, predictor: np.ndarray, trials: int) -> np.ndarray:
+    def _draw(self, random: np.random.Generator, predictor: ByRow, trials: ByRow) -> ByRow:
         """Observations by NumPy, which compiles nothing. Without it they come through JAX."""
         raise NotImplementedError
 
@@ -122,7 +121,7 @@ class Poisson(Family):
     def log_likelihood(self, y: Values, predictor: Values, trials: Values) -> Values:
         return y * predictor - jnp.exp(predictor)
 
-    def _draw(self, random: np.random.Generator, predictor: np.ndarray, trials: int) -> np.ndarray:
+    def _draw(self, random: np.random.Generator, predictor: ByRow, trials: ByRow) -> ByRow:
         return random.poisson(np.exp(predictor))
 
 
@@ -148,8 +147,8 @@ class NegativeBinomial(Family):
         rising = jnp.where(size > 1e5, series, direct)
         return rising + y * predictor - (y + size) * jax.nn.softplus(predictor - jnp.log(size))
 
-    def _draw(self, random: np.random.Generator, predictor: np.ndarray, trials: int) -> np.ndarray:
-        frailty = random.gamma(self.dispersion**-2.0, self.dispersion**2.0, len(predictor))
+    def _draw(self, random: np.random.Generator, predictor: ByRow, trials: ByRow) -> ByRow:
+        frailty = random.gamma(self.dispersion**-2.0, self.dispersion**2.0, predictor.shape)
         return random.poisson(np.exp(predictor) * frailty)
 
     def resolved(self) -> Family:
@@ -175,8 +174,9 @@ class ZeroInflatedPoisson(Family):
         counted = jnp.log1p(-self.inflation) + y * predictor - jnp.exp(predictor)
         return jnp.where(y == 0, jnp.logaddexp(jnp.log(self.inflation), counted), counted)
 
-    def _draw(self, random: np.random.Generator, predictor: np.ndarray, trials: int) -> np.ndarray:
-        return random.poisson(np.exp(predictor) * (random.random(len(predictor)) >= self.inflation))
+    def _draw(self, random: np.random.Generator, predictor: ByRow, trials: ByRow) -> ByRow:
+        present = random.random(predictor.shape) >= self.inflation
+        return random.poisson(np.exp(predictor) * present)
 
     def resolved(self) -> Family:
         default = dist.Beta(1.0, 3.0, validate_args=False)
@@ -200,7 +200,7 @@ class Binomial(Family):
     def log_likelihood(self, y: Values, predictor: Values, trials: Values) -> Values:
         return y * predictor - trials * jax.nn.softplus(predictor)
 
-    def _draw(self, random: np.random.Generator, predictor: np.ndarray, trials: int) -> np.ndarray:
+    def _draw(self, random: np.random.Generator, predictor: ByRow, trials: ByRow) -> ByRow:
         return random.binomial(trials, expit(predictor))
 
 
@@ -246,15 +246,21 @@ def expected_values(
 def draw_observations(
     family: Family, values: Stacked, predictor: AtRows, trials: np.ndarray, keys: Keys
 ) -> AtRows:
-    """From the family at each draw of its parameters, with a key for each row."""
+    """From the family at each draw of its parameters, with a key for each row.
+
+    One key for all is faster, but a row's draws then depend on the other rows.
+    """
     if not family.has_noise:
         return predictor
     if type(family)._draw is Family._draw:
+        keys = keys if len(keys) == len(trials) else fold(keys, np.arange(len(trials)))
         seeds = fold(keys[None], np.arange(len(predictor))[:, None])
         return _by_rows(_observed, family, values, (predictor, seeds), trials.astype(int))
     draw = bind(family, values)._draw  # once, since Equinox is slow to bind a method
-    rows = zip(keys, np.minimum(predictor, LOG_MOST).T, trials.astype(int), strict=True)
-    return np.column_stack([draw(np.random.default_rng(key), eta, n) for key, eta, n in rows])
+    shape = len(keys), len(trials) // len(keys), -1
+    by_key = (x.reshape(shape) for x in (np.minimum(predictor, LOG_MOST).T, trials.astype(int)))
+    each = zip(map(np.random.default_rng, keys), *by_key, strict=True)
+    return np.vstack([draw(random, eta, n) for random, eta, n in each]).T
 
 
 def _by_rows(

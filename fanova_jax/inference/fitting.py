@@ -43,7 +43,7 @@ CALL_FLOPS, CHUNK_BYTES = 3e10, 3e7
 # A likelihood this cheap affords a long warm-up.
 CHEAP_FLOPS = 2e7
 # A likelihood that costs next to nothing, or this few latent variables, afford two sweeps a draw.
-SLIGHT_FLOPS, FEW_LATENTS = 1e5, 5000
+SLIGHT_FLOPS, FEW_LATENTS = 3e5, 5000
 TRANSPORT_WARMUP = 250
 # Steps in one call, where each keeps its effects.
 MOST_KEPT_STEPS = 50

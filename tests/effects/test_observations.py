@@ -25,14 +25,16 @@ class OwnBinomial(fj.Binomial):
         fj.Binomial(),
         OwnBinomial(),
     ],
-    ids=lambda own: type(own).__name__,
+    ids=lambda given: type(given).__name__,
 )
-def test_observations_have_their_familys_moments(family):
+@pytest.mark.parametrize("number_of_keys", [1, 2])
+def test_observations_have_their_familys_moments(family, number_of_keys):
     predictor, trials, count = np.array([-0.5, 1.5]), np.array([3, 8]), 8000
     with computing():
-        keys = fold(key_of(0), np.arange(2))
+        keys = fold(key_of(0), np.arange(number_of_keys))
         drawn = draw_observations(family, {}, np.tile(predictor, (count, 1)), trials, keys)
-        own = family.distribution(predictor, trials)
-        mean, variance = np.asarray(own.mean), np.asarray(own.variance)
+        given = family.distribution(predictor, trials)
+        mean, variance = np.asarray(given.mean), np.asarray(given.variance)
     assert np.abs((drawn.mean(axis=0) - mean) / np.sqrt(variance / count)).max() < 3.5
     assert drawn.var(axis=0) == pytest.approx(variance, rel=0.1)
+    assert abs(np.corrcoef(drawn.T)[0, 1]) < 3.5 / np.sqrt(count)

@@ -4,6 +4,8 @@ It is the number of pairs at a distance, over that among as many uniform points 
 windows, so it needs no correction for edges. No Cox process takes it below one.
 """
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import shapely
 from jaxtyping import Float
@@ -12,6 +14,7 @@ from scipy.spatial import KDTree
 from fanova_jax.design.points.cells import Clipped, areas_on_sphere
 from fanova_jax.design.points.inputs import scatter_points
 from fanova_jax.effects.rng import key_of
+from fanova_jax.inference.runtime import usable_cores
 from fanova_jax.kernels.distances import Euclidean, Sphere
 from fanova_jax.posterior.checks.envelopes import Envelope, p_value
 from fanova_jax.posterior.draws import Draws
@@ -45,12 +48,12 @@ def pair_correlation(draws: Draws, replicates: AtRows) -> Envelope | None:
         tree = KDTree(np.column_stack([places, 2 * radii[-1] * pattern]), balanced_tree=False)
         first, second = tree.query_pairs(radii[-1], output_type="ndarray").T
         distance = np.sqrt(sum((axis[first] - axis[second]) ** 2 for axis in places.T))
-        ring = np.minimum(np.searchsorted(radii, distance), RINGS - 1)
+        ring = np.minimum(distance / radii[0], RINGS - 1).astype(int)
         return np.bincount(ring, weight[pattern[first]], RINGS)
 
-    def scattered(counts: np.ndarray) -> np.ndarray:
+    def scattered(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         row, places = scatter_points(cells, counts, random, radius is not None)
-        return rings(places, layout.row_unit[row])
+        return places, layout.row_unit[row]
 
     def thinned(counts: np.ndarray) -> np.ndarray:
         """A wild replicate is thinned further, since its pairs could take minutes to count."""
@@ -59,8 +62,11 @@ def pair_correlation(draws: Draws, replicates: AtRows) -> Envelope | None:
         return random.binomial(counts.astype(int), shares[layout.row_unit])
 
     even = area * (np.maximum(sizes, 10) / windows)[layout.row_unit]
-    uniform = np.mean([scattered(random.poisson(even)) for _ in range(UNIFORM)], axis=0)
-    simulated = np.stack([scattered(thinned(y)) for y in replicates])
+    with ThreadPoolExecutor(len(usable_cores())) as pool:
+        jobs = [pool.submit(rings, *scattered(random.poisson(even))) for _ in range(UNIFORM)]
+        jobs += [pool.submit(rings, *scattered(thinned(y))) for y in replicates]
+    counted = np.stack([job.result() for job in jobs])
+    uniform, simulated = counted[:UNIFORM].mean(axis=0), counted[UNIFORM:]
     observed = rings(points, unit)[None]
     # Pairs within each distance gather the evidence that single rings scatter.
     ours, theirs = (np.sqrt(pairs.cumsum(axis=1) + 0.375) for pairs in (observed, simulated))

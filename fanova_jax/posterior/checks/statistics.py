@@ -1,6 +1,5 @@
 """Checks of a model against its data, each with what to try next."""
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, cast
 
@@ -17,7 +16,7 @@ from fanova_jax.effects.components import Specification
 from fanova_jax.effects.families import draw_observations, is_discrete
 from fanova_jax.effects.kriging import Kriging
 from fanova_jax.effects.latent.model import Latent
-from fanova_jax.effects.rng import fold, key_of
+from fanova_jax.effects.rng import key_of
 from fanova_jax.effects.simulation import draw_prior
 from fanova_jax.effects.spread.scatter import pairs_within_units
 from fanova_jax.errors import InputError
@@ -39,8 +38,8 @@ BINS = 14
 
 
 def observe(spec: Specification, values: Stacked, predictor: AtRows) -> AtRows:
-    keys = fold(key_of("replicate"), np.arange(len(spec.y)))
-    return draw_observations(spec.family, values, predictor, spec.trials, keys).astype(float)
+    key = key_of("replicate")
+    return draw_observations(spec.family, values, predictor, spec.trials, key).astype(float)
 
 
 def from_prior(spec: Specification, latent: Latent, count: int) -> AtRows:
@@ -88,24 +87,21 @@ def posterior_checks(fitted: Fitted) -> list[Envelope]:
     draws, spec, random = fitted.draws, fitted.spec, np.random.default_rng(key_of("checks"))
     count, discrete = REPLICATES // (1 + _is_large(spec)), is_discrete(spec.family)
     values = fitted.values(chosen := np.resize(spread(draws.count, count), count))
-    with ThreadPoolExecutor(1) as pool:
-        pairs = None
-        if draws.has_points:
-            from fanova_jax.posterior.checks.pairs import pair_correlation  # which loads Shapely
+    predictor = linear_predictor(draws, chosen, units=not spec.per_unit)
+    replicates = observe(spec, values, predictor + new_units(fitted, chosen, random))
+    ours, theirs = (residuals(spec, y, predictor, discrete) for y in (draws.core, replicates))
+    residual = spec.residual.kernel if spec.residual else None
+    points = np.asarray((residual or spec.kernels()[0]).embed(draws.layout.sites))
+    found = [
+        distribution(draws, replicates, discrete, prior=False),
+        residual_spread(draws, ours, theirs, predictor, discrete),
+        correlation(draws, points, ours, theirs, residual, spec.anchor is not None),
+    ]
+    if draws.has_points:
+        from fanova_jax.posterior.checks.pairs import pair_correlation  # which loads Shapely
 
-            counts = observe(spec, values, linear_predictor(draws, chosen))
-            pairs = pool.submit(pair_correlation, draws, counts)  # as dear as all the others
-        predictor = linear_predictor(draws, chosen, units=not spec.per_unit)
-        replicates = observe(spec, values, predictor + new_units(fitted, chosen, random))
-        ours, theirs = (residuals(spec, y, predictor, discrete) for y in (draws.core, replicates))
-        residual = spec.residual.kernel if spec.residual else None
-        points = np.asarray((residual or spec.kernels()[0]).embed(draws.layout.sites))
-        found = [
-            distribution(draws, replicates, discrete, prior=False),
-            residual_spread(draws, ours, theirs, predictor, discrete),
-            correlation(draws, points, ours, theirs, residual, spec.anchor is not None),
-            pairs.result() if pairs else None,
-        ]
+        counts = observe(spec, values, linear_predictor(draws, chosen))
+        found.append(pair_correlation(draws, counts))
     return [envelope for envelope in found if envelope is not None]
 
 
