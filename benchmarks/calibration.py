@@ -182,7 +182,7 @@ def summarise(fit: fj.Fit) -> dict[str, Any]:
         name: fj.band(function, PROB, simultaneous)[["lower", "upper"]].to_dataarray().to_numpy()
         for name, simultaneous in [("pointwise", False), ("simultaneous", True)]
     }
-    values = {name: thinned(own)[:, 0] for name, own in fit.hyperparameters.items()}
+    values = {name: thinned(sample)[:, 0] for name, sample in fit.hyperparameters.items()}
     return {"values": values, "function": thinned(function), "bands": bands}
 
 
@@ -191,7 +191,7 @@ def outcome(
 ) -> dict[str, Any]:
     """The truth's ranks, and whether the bands hold it: the pointwise one at a middle site."""
     ranks = {
-        name: (summary["values"][name] < np.ravel(own)[0]).sum() for name, own in values.items()
+        name: (summary["values"][name] < np.ravel(true)[0]).sum() for name, true in values.items()
     }
     middle, drawn = function.shape[-1] // 2, summary["function"]
     ranks["function at one site"] = (drawn[:, middle] < function.flat[middle]).sum()
@@ -219,8 +219,8 @@ def judge(outcomes: pd.DataFrame) -> pd.DataFrame:
     """For ranks, the largest gap from the uniform distribution function; for bands, coverage."""
     ranks, sets = outcomes.drop(columns=["pointwise", "simultaneous"]), len(outcomes)
     (low, high), rows = rank_envelope(sets, ranks.shape[1]), {}
-    for name, own in ranks.items():
-        counts = _cumulative(own)
+    for name, ranked in ranks.items():
+        counts = _cumulative(ranked)
         gap = np.abs(counts / sets - np.arange(1, KEPT + 1) / (KEPT + 1)).max()
         rows[f"rank of {name}"] = gap, bool(((low <= counts) & (counts <= high)).all())
     low, high = scipy.stats.binom.interval(LEVEL, sets, PROB)
@@ -238,8 +238,8 @@ def draw(outcomes: pd.DataFrame, title: str, path: Path) -> None:
     shares, figure = np.arange(1, KEPT + 1) / (KEPT + 1), Figure((7, 3), layout="constrained")
     ax = figure.subplots()
     ax.fill_between(shares, *(rank_envelope(sets, ranks.shape[1]) / sets - shares), color="0.9")
-    for name, own in ranks.items():
-        ax.plot(shares, _cumulative(own) / sets - shares, lw=1, label=name)
+    for name, ranked in ranks.items():
+        ax.plot(shares, _cumulative(ranked) / sets - shares, lw=1, label=name)
     ax.set(title=f"{title}: {sets} data sets", xlabel="the truth's rank, as a share")
     ax.set(ylabel="distribution less uniform", xlim=(0, 1))
     figure.legend(loc="outside right center", fontsize=7, frameon=False)
@@ -261,9 +261,9 @@ def run(name: str, sets: int, processes: int, draws: int) -> pd.DataFrame:
             chains=2,
             draws=draws,
         )
-    for own in summaries:
-        if isinstance(own, BaseException):
-            raise own
+    for result in summaries:
+        if isinstance(result, BaseException):
+            raise result
     pairs = zip(summaries, simulated, strict=True)
     return pd.DataFrame([outcome(summary, *truth) for summary, (_, *truth) in pairs])
 

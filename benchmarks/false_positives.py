@@ -79,7 +79,7 @@ def main() -> int:
             draws=options.draws,
             device=options.device,
         )
-        table = pd.DataFrame([own for own in results.values() if isinstance(own, dict)])
+        table = pd.DataFrame([row for row in results.values() if isinstance(row, dict)])
         shares = table.select_dtypes(bool).sum() / options.experiments
         print(f"\n{name}: {len(table)} of {options.experiments} experiments were fitted")
         for column, share in shares.items():

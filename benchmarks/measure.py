@@ -77,15 +77,15 @@ def agreement(ours: Arrays, theirs: Arrays) -> dict[str, Any]:
     if set(ours) != set(theirs):
         raise ValueError(f"Only one contestant has {sorted(set(ours) ^ set(theirs))}.")
     (a, labels), (b, _) = (side_by_side(draws, list(ours)) for draws in (ours, theirs))
-    sds = np.array([own.std(axis=(0, 1), ddof=1) for own in (a, b)])
-    sizes = np.array([np.nan_to_num(convergence(own)[:, 1]) for own in (a, b)])
+    sds = np.array([sample.std(axis=(0, 1), ddof=1) for sample in (a, b)])
+    sizes = np.array([np.nan_to_num(convergence(sample)[:, 1]) for sample in (a, b)])
     gap = np.abs(a.mean(axis=(0, 1)) - b.mean(axis=(0, 1)))
     errors = gap / np.sqrt((sds**2 / np.maximum(sizes, 1)).sum(axis=0))
     differing = (errors > MOST_ERRORS) & (gap > NEGLIGIBLE_SDS * sds[0])
     verdict = "differ" if differing.any() else "agree"
     return {
         "verdict": verdict if sizes.min() >= FEWEST_TO_JUDGE else "too few draws to tell",
-        "differing": [label for label, own in zip(labels, differing, strict=True) if own],
+        "differing": [label for label, differs in zip(labels, differing, strict=True) if differs],
         "largest_in_errors": float(errors.max()),
         "rms_in_errors": float(np.sqrt((errors**2).mean())),
         "largest_in_sds": float((gap / sds[0]).max()),
@@ -97,11 +97,11 @@ def agreement(ours: Arrays, theirs: Arrays) -> dict[str, Any]:
 def coverage(draws: Arrays, truth: dict[str, Any]) -> dict[str, Any]:
     """The share of the compared true values that lie within their central 95% intervals."""
     values, labels = side_by_side(draws, list(truth))
-    true = np.concatenate([np.ravel(own)[picked(np.size(own))] for own in truth.values()])
+    true = np.concatenate([np.ravel(value)[picked(np.size(value))] for value in truth.values()])
     low, high = np.quantile(values, [0.025, 0.975], axis=(0, 1))
     inside = (low <= true) & (true <= high)
     return {
         "share": float(inside.mean()),
         "quantities": len(labels),
-        "missed": [label for label, own in zip(labels, inside, strict=True) if not own],
+        "missed": [label for label, covered in zip(labels, inside, strict=True) if not covered],
     }

@@ -40,7 +40,7 @@ def quantities(model: Any, fit: Any) -> Arrays:
         site = picked(by_type[0, 0].size) % mean.shape[-1]
         effects = {"log_intensity": mean[..., site] + _pick(by_type)}
     parameters = {name: fit.hyperparameters[name].to_numpy() for name in names}
-    return {name: own.reshape(*own.shape[:2], -1) for name, own in parameters.items()} | effects
+    return {name: x.reshape(*x.shape[:2], -1) for name, x in parameters.items()} | effects
 
 
 def _pick(draws: np.ndarray) -> np.ndarray:

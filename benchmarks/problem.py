@@ -107,8 +107,8 @@ class Anova:
         return cdist(self.sites, self.sites)
 
     def processes(self) -> dict[str, Process]:
-        own = {"residual": self.residual} if self.residual else {}
-        return {term.name: term.process for term in self.terms} | own
+        residual = {"residual": self.residual} if self.residual else {}
+        return {term.name: term.process for term in self.terms} | residual
 
     def priors(self) -> dict[str, Prior]:
         """Every hyperparameter's, under the library's name for it."""
@@ -174,7 +174,7 @@ class Pair:
 
     def priors(self) -> dict[str, Prior]:
         noises = {f"{name}.noise": self.noise for name in self.fields if self.noise}
-        intercepts = {f"intercept{index}": own for index, own in enumerate(self.intercepts)}
+        intercepts = {f"intercept{index}": prior for index, prior in enumerate(self.intercepts)}
         return process_priors(self.fields) | noises | {"link.slope": self.slope} | intercepts
 
     def quantities(self, draws: Arrays) -> Arrays:

@@ -26,8 +26,8 @@ def environment(cache: Path) -> dict[str, str]:
     """Every tool's compiled code goes to `cache`, so that an empty folder means a cold start."""
     # Without bytecode, a newly installed peer would pay for compiling Python at every import.
     dropped = ("JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE")
-    own = {name: value for name, value in os.environ.items() if name not in dropped}
-    return own | {
+    inherited = {name: value for name, value in os.environ.items() if name not in dropped}
+    return inherited | {
         "FANOVA_CACHE": str(cache / "fanova"),
         "XDG_CACHE_HOME": str(cache),
         "NUMBA_CACHE_DIR": str(cache / "numba"),
@@ -73,8 +73,8 @@ def _watch(process: subprocess.Popen, most: float) -> dict[str, Any]:
         while process.poll() is None and time.perf_counter() - started < most:
             with contextlib.suppress(psutil.Error):
                 family = [root, *root.children(recursive=True)]
-                peak = max(peak, sum(own.memory_info().rss for own in family))
-                busy |= {own.pid: sum(own.cpu_times()[:2]) for own in family}
+                peak = max(peak, sum(member.memory_info().rss for member in family))
+                busy |= {member.pid: sum(member.cpu_times()[:2]) for member in family}
             time.sleep(0.25)
         killed = process.poll() is None
     finally:

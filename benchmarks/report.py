@@ -82,13 +82,13 @@ def _runs(results: Results) -> str:
         [
             case,
             title,
-            own["status"] + (f", draws={own['asked']}" if own.get("asked") else ""),
-            "{chains} × ({warmup} + {draws})".format(**own) if "rate" in own else "",
-            *(number(own.get(key)) for key in keys),
-            f"{own['r_hat']:.3f}" if "rate" in own else "",
-            number(own["peak_bytes"] / 1e9) if "peak_bytes" in own else "",
+            run["status"] + (f", draws={run['asked']}" if run.get("asked") else ""),
+            "{chains} × ({warmup} + {draws})".format(**run) if "rate" in run else "",
+            *(number(run.get(key)) for key in keys),
+            f"{run['r_hat']:.3f}" if "rate" in run else "",
+            number(run["peak_bytes"] / 1e9) if "peak_bytes" in run else "",
         ]
-        for case, title, own in contestants(results)
+        for case, title, run in contestants(results)
     ]
     header = ["Case", "Contestant", "Status", "Chains × (warm-up + draws)", "Seconds", "Set-up"]
     return table([*header, "Least ESS", "ESS/s", "ESS/s, sampling alone", "R-hat", "GB"], rows)
@@ -100,12 +100,12 @@ def _agreement(results: Results) -> str:
         [
             case,
             title,
-            *(f"{own[key]:.2f}" for key in keys),
-            "{:.2f} to {:.2f}".format(*own["sd_ratios"]),
-            own["verdict"],
+            *(f"{agreed[key]:.2f}" for key in keys),
+            "{:.2f} to {:.2f}".format(*agreed["sd_ratios"]),
+            agreed["verdict"],
         ]
         for case, title, summary in contestants(results)
-        if (own := summary.get("agreement"))
+        if (agreed := summary.get("agreement"))
     ]
     header = ["Case", "Peer", "Means' largest gap, in Monte Carlo errors", "Root mean square"]
     header += ["Largest, in posterior sds", "Median", "Its sds over ours", "Result"]
@@ -113,15 +113,15 @@ def _agreement(results: Results) -> str:
 
 
 def hardware(results: Results) -> str:
-    own = results["machine"]
-    versions = dict(own["versions"])
+    host = results["machine"]
+    versions = dict(host["versions"])
     for _, _, summary in contestants({"cases": results.get("cases", {})}):
         versions = summary.get("versions", {}) | versions
     listed = ", ".join(f"{name} {version}" for name, version in sorted(versions.items()))
     toy = " **At toy size: these figures only show that the command runs.**" * results["toy"]
     return (
-        f"`{own['command']}` on {own['cores']} cores of {own['processor']} (device: "
-        f"{own['device']}), with a load of {own['load_before']:.1f} before it; {listed}.{toy}"
+        f"`{host['command']}` on {host['cores']} cores of {host['processor']} (device: "
+        f"{host['device']}), with a load of {host['load_before']:.1f} before it; {listed}.{toy}"
     )
 
 
@@ -141,12 +141,12 @@ def figure(results: Results) -> Figure:
     rows = list(contestants(results))
     drawing = Figure(figsize=(8, 1.8 + 0.3 * len(rows)), layout="constrained")
     axes, labels = drawing.subplots(), []
-    for height, (case, title, own) in enumerate(rows):
-        status = "" if own["status"] == "converged" else f" ({own['status']})"
+    for height, (case, title, run) in enumerate(rows):
+        status = "" if run["status"] == "converged" else f" ({run['status']})"
         labels.append(f"{case}: " * (len(results["cases"]) > 1) + title + status)
-        if own.get("rate"):
+        if run.get("rate"):
             colour = BLUE if title.startswith("fanova") else GREY
-            rates = [own["rate"], own.get("rate_while_sampling", own["rate"])]
+            rates = [run["rate"], run.get("rate_while_sampling", run["rate"])]
             axes.plot(rates, [height] * 2, "o-", color=colour, markerfacecolor="white")
             axes.plot(rates[0], height, "o", color=colour)
     axes.set_yticks(range(len(rows)), labels)

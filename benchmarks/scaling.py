@@ -60,7 +60,7 @@ def step_time(curve: Curve, size: int, device: str) -> dict[str, Any]:
         arguments = model.marginal, dict.fromkeys(model.space.names, np.asarray(0.3))
         built = time.perf_counter() - started
         arrays, rest = eqx.partition(arguments, eqx.is_array)
-        step = jax.jit(lambda own: Marginal.log_likelihood(*eqx.combine(own, rest)))
+        step = jax.jit(lambda traced: Marginal.log_likelihood(*eqx.combine(traced, rest)))
         call = partial(step, jax.device_put(arrays, find_devices(device)[0]))
         if not np.isfinite(call()):
             raise FloatingPointError(f"The likelihood is not finite at {size} {curve.varied}.")

@@ -58,8 +58,10 @@ def speed(
     """Our effective draws a second over the best of the peers'."""
     mine, entries = ours(results, case, cache), results["cases"].get(case, {}).get("peers", {})
     entries = {name: entries.get(name, {"status": "not run"}) for name in peers}
-    rates = {name: peer_rate(own, cache) for name, own in entries.items() if own.get("rate")}
-    notes = [f"{PEERS[n].title}: {own['status']}" for n, own in entries.items() if n not in rates]
+    rates = {name: peer_rate(entry, cache) for name, entry in entries.items() if entry.get("rate")}
+    notes = [
+        f"{PEERS[n].title}: {entry['status']}" for n, entry in entries.items() if n not in rates
+    ]
     against = ", ".join(PEERS[name].title for name in peers)
     what = f"{case}, {cache}: our rate over {'the best of ' * (len(peers) > 1)}{against}"
     if not (mine and rates):
@@ -103,12 +105,12 @@ def covered(results: Results) -> list[Target]:
     return [
         Target(
             f"{case}: true values within our 95% intervals",
-            100 * own["coverage"]["share"],
+            100 * summary["coverage"]["share"],
             "≥",
             100 * LEAST_COVERAGE,
             "%",
-            f"of {own['coverage']['quantities']}",
+            f"of {summary['coverage']['quantities']}",
         )
-        for case, own in summaries.items()
-        if "coverage" in own
+        for case, summary in summaries.items()
+        if "coverage" in summary
     ]

@@ -45,7 +45,7 @@ def median_seconds(calls: Mapping[str, Callable[[], Any]], repeats: int) -> dict
             start = time.perf_counter()
             jax.block_until_ready(call())
             seconds[name].append(time.perf_counter() - start)
-    return {name: statistics.median(own) for name, own in seconds.items()}
+    return {name: statistics.median(times) for name, times in seconds.items()}
 
 
 def our_calls(
@@ -128,7 +128,7 @@ def scaling(sizes: Sequence[int] = (1_000, 10_000, 100_000), repeats: int = 5) -
         calls, setups = zip(*(our_calls(*simulate(n), GENERAL_ORDER) for n in sizes), strict=True)
         result: dict[str, Any] = {"sites": list(sizes), "setup": list(setups)}
         for name in calls[0]:
-            turns = {str(size): own[name] for size, own in zip(sizes, calls, strict=True)}
+            turns = {str(size): by_name[name] for size, by_name in zip(sizes, calls, strict=True)}
             seconds = list(median_seconds(turns, repeats).values())
             result[name] = {
                 "seconds": seconds,

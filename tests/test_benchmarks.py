@@ -36,15 +36,15 @@ def test_the_table_is_the_bessel_function(nu):
 
 
 def test_a_gibbs_draw_of_a_contrast_has_the_textbook_moments(gaussian):
-    own, residual = (gibbs.Covariance(gaussian, name) for name in ("rcm", "residual"))
-    for part, variance, length in [(own, 0.2, 100.0), (residual, 0.7, 60.0)]:
+    term, residual = (gibbs.Covariance(gaussian, name) for name in ("rcm", "residual"))
+    for part, variance, length in [(term, 0.2, 100.0), (residual, 0.7, 60.0)]:
         part.variance, (part.matrix, part.lower) = variance, part.factor(length)
     prior, noise = 0.2 * correlation(gaussian, 2, 100), 0.7 * correlation(gaussian, 2, 60) / 8
     covariance = np.linalg.inv(np.linalg.inv(prior) + np.linalg.inv(noise))
     average, size = gaussian.y[:1], len(prior)
-    mean = gibbs.conditional_fields(own, residual, average, 8, np.zeros((2, 1, size)))
+    mean = gibbs.conditional_fields(term, residual, average, 8, np.zeros((2, 1, size)))
     basis = np.eye(2 * size).reshape(-1, 2, size).swapaxes(0, 1)
-    root = gibbs.conditional_fields(own, residual, average, 8, basis) - mean
+    root = gibbs.conditional_fields(term, residual, average, 8, basis) - mean
     np.testing.assert_allclose(mean[0], covariance @ np.linalg.solve(noise, average[0]), atol=1e-6)
     np.testing.assert_allclose(root.T @ root, covariance, atol=1e-8)
 
@@ -52,11 +52,11 @@ def test_a_gibbs_draw_of_a_contrast_has_the_textbook_moments(gaussian):
 def test_gibbs_draws_a_variance_and_a_length_from_their_joint_posterior(gaussian):
     few = dataclasses.replace(gaussian, sites=gaussian.sites[:6])
     fields, random = 5 * (gaussian.y[:1, :6] - 14), np.random.default_rng(0)
-    own, draws = gibbs.Covariance(few, "rcm"), []
-    own.step = 1.0
+    term, draws = gibbs.Covariance(few, "rcm"), []
+    term.step = 1.0
     for _ in range(3000):
-        own.update(fields, random, gain=0.0)
-        draws.append((own.variance, own.length))
+        term.update(fields, random, gain=0.0)
+        draws.append((term.variance, term.length))
     variances, lengths = np.arange(0.5, 1250), np.arange(2.5, 2000, 5)
     matrices = np.array([correlation(few, 2, length) for length in lengths])
     squares = np.linalg.solve(matrices, fields[0]) @ fields[0]
@@ -101,7 +101,7 @@ def test_numpyro_has_the_textbook_likelihood(family, gaussian):
         expected = (problem.y * rows - problem.area * np.exp(rows)).sum()
     likelihood, some = likelihood_and_effects(problem, values)
     assert likelihood == pytest.approx(expected, rel=1e-6)
-    draws = {name: np.asarray(own) for name, own in values.items()}
+    draws = {name: np.asarray(value) for name, value in values.items()}
     named = problem.quantities(draws | {"effects": some, "unit": values["unit.white"]})
     for name, effect in effects.items():
         np.testing.assert_allclose(named[name], effect.flat[picked(effect.size)], atol=1e-6)
@@ -158,7 +158,9 @@ def test_a_peer_pays_only_for_the_draws_that_are_kept():
 
 
 def test_the_checks_of_draws_can_fail():
-    ours, theirs = ({"a": own} for own in np.random.default_rng(2).normal(size=(2, 4, 1000, 3)))
+    ours, theirs = (
+        {"a": sample} for sample in np.random.default_rng(2).normal(size=(2, 4, 1000, 3))
+    )
     assert measure.agreement(ours, theirs)["verdict"] == "agree"
     assert measure.agreement(ours, {"a": theirs["a"] + [0, 0.3, 0]})["differing"] == ["a[1]"]
     assert measure.coverage(ours, {"a": [0, 1.5, 2.5]})["missed"] == ["a[2]"]

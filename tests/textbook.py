@@ -34,10 +34,10 @@ def log_density(y, mean, covariance):
     return scipy.stats.multivariate_normal(mean, covariance).logpdf(y)
 
 
-def conditional(own, cross, covariance, gap):
+def conditional(prior, cross, covariance, gap):
     """The mean and covariance of a zero-mean variable, given data that miss their mean by `gap`."""
     gain = np.linalg.solve(covariance, cross.T).T
-    return gain @ gap, own - gain @ cross.T
+    return gain @ gap, prior - gain @ cross.T
 
 
 def max_min_order(points):
@@ -55,9 +55,9 @@ def vecchia_precision(covariance, points, neighbours):
     distances, precision = cdist(points, points), np.zeros_like(covariance)
     for rank, site in enumerate(order):
         near = order[:rank][np.argsort(distances[site, order[:rank]])[:neighbours]]
-        own, given = site + fields, np.add.outer(near, fields).ravel()
-        slopes = np.linalg.solve(covariance[np.ix_(given, given)], covariance[np.ix_(given, own)])
-        rows, block = np.c_[np.eye(len(own)), -slopes.T], np.ix_(*[np.r_[own, given]] * 2)
+        here, given = site + fields, np.add.outer(near, fields).ravel()
+        slopes = np.linalg.solve(covariance[np.ix_(given, given)], covariance[np.ix_(given, here)])
+        rows, block = np.c_[np.eye(len(here)), -slopes.T], np.ix_(*[np.r_[here, given]] * 2)
         precision[block] += rows.T @ np.linalg.solve(rows @ covariance[block] @ rows.T, rows)
     return precision
 

@@ -79,21 +79,21 @@ class Covariance:
         self, values: np.ndarray, weight: float, prior: tuple[float, ...], white: float
     ) -> float:
         """A draw of b, given values ~ N(b · 1, covariance / weight) and b's normal prior."""
-        one, own = solve_lower(self.lower, np.column_stack([np.ones(self.size), values])).T
+        one, data = solve_lower(self.lower, np.column_stack([np.ones(self.size), values])).T
         weight /= self.variance
         precision = weight * one @ one + prior[1] ** -2
-        return (weight * one @ own + prior[0] / prior[1] ** 2) / precision + white / precision**0.5
+        return (weight * one @ data + prior[0] / prior[1] ** 2) / precision + white / precision**0.5
 
 
 def conditional_fields(
-    own: Covariance, residual: Covariance, averages: np.ndarray, count: float, white: np.ndarray
+    term: Covariance, residual: Covariance, averages: np.ndarray, count: float, white: np.ndarray
 ) -> np.ndarray:
     """A draw of f ~ N(0, K), given averages ~ N(f, Σ / count), from (2, field, site) noise."""
-    prior, noise = own.colour(white[0]), residual.colour(white[1]) / np.sqrt(count)
-    total = own.variance * own.matrix + residual.variance / count * residual.matrix
+    prior, noise = term.colour(white[0]), residual.colour(white[1]) / np.sqrt(count)
+    total = term.variance * term.matrix + residual.variance / count * residual.matrix
     lower = cholesky(total, overwrite_a=True)
     solved = linalg.cho_solve((lower, True), (averages - prior - noise).T, check_finite=False)
-    return prior + own.variance * (own.lower @ (own.lower.T @ solved)).T
+    return prior + term.variance * (term.lower @ (term.lower.T @ solved)).T
 
 
 class Chain:
@@ -152,8 +152,8 @@ class Chain:
         fields = np.vstack([self.centred(name) for name in self.parts])
         draw = {"effects": (self.weights * fields[:, self.site].T).sum(axis=1)}
         draw |= {name: self.rows[row, 0] for name, row in self.slopes.items()}
-        for name, own in self.covariances.items():
-            draw |= {f"{name}.scale": np.sqrt(own.variance), f"{name}.length": own.length}
+        for name, cov in self.covariances.items():
+            draw |= {f"{name}.scale": np.sqrt(cov.variance), f"{name}.length": cov.length}
         return draw | {"trend.Intercept": self.intercept}
 
 

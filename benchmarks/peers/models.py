@@ -34,8 +34,8 @@ def anova(problem: Anova, basis: Basis) -> None:
     values = {name: hyperparameter(name, prior) for name, prior in problem.priors().items()}
     fields = jnp.concatenate(
         [
-            values[f"{name}.scale"] * basis(name, own.nu, values[f"{name}.length"], root.shape[1])
-            for name, own, root, _ in problem.terms
+            values[f"{name}.scale"] * basis(name, gp.nu, values[f"{name}.length"], root.shape[1])
+            for name, gp, root, _ in problem.terms
         ]
     )
     weights, site = problem.readout()
@@ -60,8 +60,8 @@ def anova(problem: Anova, basis: Basis) -> None:
 def _gaussian(problem: Anova, values: dict[str, Any], gaps: Any) -> Any:
     assert problem.residual
     identity = np.eye(len(problem.sites))
-    own = correlation(problem.residual.nu, problem.distances(), values["residual.length"], jnp)
-    covariance = values["residual.scale"] ** 2 * (own + JITTER * identity)
+    matrix = correlation(problem.residual.nu, problem.distances(), values["residual.length"], jnp)
+    covariance = values["residual.scale"] ** 2 * (matrix + JITTER * identity)
     lower = jnp.linalg.cholesky(covariance + values.get("residual.noise", 0.0) ** 2 * identity)
     squares = (solve_triangular(lower, gaps.T, lower=True) ** 2).sum()
     return -squares / 2 - len(gaps) * jnp.log(jnp.diag(lower)).sum()
@@ -69,12 +69,12 @@ def _gaussian(problem: Anova, values: dict[str, Any], gaps: Any) -> Any:
 
 def pair(problem: Pair, basis: Basis) -> None:
     values = {name: hyperparameter(name, prior) for name, prior in problem.priors().items()}
-    source, own = (
+    source, rest = (
         values[f"{name}.scale"] * basis(name, process.nu, values[f"{name}.length"], 1)[0]
         for name, process in problem.fields.items()
     )
     rows = jnp.stack(
-        [values["intercept0"] + source, values["intercept1"] + values["link.slope"] * source + own]
+        [values["intercept0"] + source, values["intercept1"] + values["link.slope"] * source + rest]
     )
     if problem.noise:
         sds = jnp.stack([values[f"{name}.noise"] for name in problem.fields])
@@ -94,7 +94,7 @@ def starts(problem: Anova | Pair, model: Callable[[], None]) -> Arrays:
         trace = handlers.trace(handlers.seed(model, 0)).get_trace()
         return {name: site["value"] for name, site in trace.items() if name.endswith(".white")}
 
-    values = {name: np.zeros(own.shape) for name, own in jax.eval_shape(noises).items()}
+    values = {name: np.zeros(noise.shape) for name, noise in jax.eval_shape(noises).items()}
     for name, prior in problem.priors().items():
         start = np.asarray(prior.start())
         values |= {name: start, f"{name}.squared": start**2}

@@ -57,7 +57,7 @@ def compiled_chains(
 
     start = jax.jit(lambda key, position: kernel.init(key, warmup, position, (), {}))
     keys = jax.random.split(jax.random.PRNGKey(settings.seed), settings.chains)
-    states = [start(*own) for own in zip(keys, positions or [None] * len(keys), strict=True)]
+    states = [start(*chain) for chain in zip(keys, positions or [None] * len(keys), strict=True)]
     # Strong types, so that the state that comes out fits the same program.
     states = jax.device_put(jax.device_get(states))
     program = jax.jit(step).lower(states[0]).compile()

@@ -37,4 +37,4 @@ def trimmed(chains: Sequence[Arrays], seconds: Sequence[float]) -> tuple[Arrays,
 
 
 def stacked(draws: Sequence[Arrays]) -> Arrays:
-    return {name: np.array([own[name] for own in draws]) for name in (draws[0] if draws else ())}
+    return {name: np.array([draw[name] for draw in draws]) for name in (draws[0] if draws else ())}

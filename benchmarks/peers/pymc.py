@@ -31,8 +31,8 @@ def build(problem: Anova) -> pm.Model:
     with pm.Model() as model:
         values = {name: _variable(name, prior) for name, prior in problem.priors().items()}
         matrices = {
-            name: correlation(own.nu, distances, values[f"{name}.length"], pt) + JITTER * identity
-            for name, own in problem.processes().items()
+            name: correlation(gp.nu, distances, values[f"{name}.length"], pt) + JITTER * identity
+            for name, gp in problem.processes().items()
         }
         parts = []
         for name, _, root, _ in problem.terms:
@@ -116,7 +116,7 @@ def runs(problem: Anova, settings: Settings, started: float) -> Iterator[Run]:
             arrays |= {n: trace.sample_stats[n].to_numpy() for n in ("n_steps", "diverging")}
             # Chains that are behind are padded with NaN.
             counts = np.isfinite(arrays["effects"][..., 0]).sum(axis=1)
-            chains = [{n: own[c, :k] for n, own in arrays.items()} for c, k in enumerate(counts)]
+            chains = [{n: arr[c, :k] for n, arr in arrays.items()} for c, k in enumerate(counts)]
             if kept := pacing.trimmed(chains, [now - tuned for tuned in progress.tuned]):
                 draws, sampling = kept
                 details = {

@@ -24,7 +24,7 @@ PILOT_DRAWS, USUAL_DRAWS = 4, 1000
 
 def stan_data(problem: Anova) -> dict[str, Any]:
     processes, extra = problem.processes().values(), problem.noise or problem.level
-    forms = {(own.nu, own.scale.kind, own.length.kind) for own in processes}
+    forms = {(process.nu, process.scale.kind, process.length.kind) for process in processes}
     if forms != {(1.5, "HalfNormal", "LogNormal")} or len(problem.trend) > 1 or extra is None:
         raise ValueError("The Stan program is written for the models of W1 and W4.")
     distance, pair = np.unique(problem.distances().ravel().round(12), return_inverse=True)
@@ -51,9 +51,9 @@ def stan_data(problem: Anova) -> dict[str, Any]:
         "intercept_mean": intercept[0],
         "intercept_sd": intercept[1],
         "extra_sd": extra.numbers[0],
-        "scale_sd": [own.scale.numbers[0] for own in processes],
-        "length_mean": [own.length.numbers[0] for own in processes],
-        "length_sd": [own.length.numbers[1] for own in processes],
+        "scale_sd": [process.scale.numbers[0] for process in processes],
+        "length_mean": [process.length.numbers[0] for process in processes],
+        "length_sd": [process.length.numbers[1] for process in processes],
         "weights": weights,
         "site": site + 1,
     }
@@ -91,7 +91,7 @@ def _named(problem: Anova, fit: Any) -> Arrays:
 def _ends(problem: Anova, fit: Any) -> list[dict[str, Any]]:
     last = {name: _by_chain(fit, name)[:, -1] for name in PARAMETERS[: 5 + bool(problem.level)]}
     last |= {name: last[name][:, 0] for name in ("extra", "intercept")}
-    return [{name: own[chain] for name, own in last.items()} for chain in range(fit.num_chains)]
+    return [{name: draws[chain] for name, draws in last.items()} for chain in range(fit.num_chains)]
 
 
 def _stage_seconds(fit: Any, stage: str) -> list[float]:
@@ -104,8 +104,8 @@ def runs(problem: Anova, settings: Settings, started: float) -> Iterator[Run]:
     model, limit = build(problem, settings.seed), settings.limit
     setup, processes = time.perf_counter() - started, problem.processes().values()
     start = {
-        "scale": [own.scale.start() for own in processes],
-        "length": [own.length.start() for own in processes],
+        "scale": [process.scale.start() for process in processes],
+        "length": [process.length.start() for process in processes],
         "intercept": problem.trend["trend.Intercept"].start(),
     }
     starts, warmup, count = [start] * settings.chains, pacing.LEAST_WARMUP, PILOT_DRAWS

@@ -26,7 +26,7 @@ LEVEL_SD, PEERS = 0.2, ("stan", "pymc", "hsgp")
 
 
 def build(points: pd.DataFrame, patterns: pd.DataFrame, side: int) -> Any:
-    own = {"residual": None, "unit": fj.kernels.Constant(LEVEL.numpyro())}
+    unit_kernels = {"residual": None, "unit": fj.kernels.Constant(LEVEL.numpyro())}
     return fj.CoxAnova(
         "~ air * frother",
         points,
@@ -35,7 +35,7 @@ def build(points: pd.DataFrame, patterns: pd.DataFrame, side: int) -> Any:
         grid=side,
         unit="replicate",
         patterns=patterns,
-        kernel=dict.fromkeys(TRUE, parts.matern(PROCESS)) | own,
+        kernel=dict.fromkeys(TRUE, parts.matern(PROCESS)) | unit_kernels,
         trend_prior=parts.normals(TREND),
     )
 

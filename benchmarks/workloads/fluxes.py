@@ -57,7 +57,7 @@ def cases(folder: Path, toy: bool) -> dict[str, parts.Case]:
     sites = RADIUS * np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]).T
     units = parts.design(LEVELS | {"month": MONTHS})
     truth = parts.draw_effects(random, sites, LEVELS, TRUE)
-    truth |= {f"{name}.nu": own[0] for name, own in TRUE.items()} | {"residual.rho": RHO}
+    truth |= {f"{name}.nu": params[0] for name, params in TRUE.items()} | {"residual.rho": RHO}
     shocks = parts.draw_fields(random, sites, len(units), *TRUE["residual"])
     months = np.linalg.cholesky(RHO ** np.abs(np.subtract.outer(range(MONTHS), range(MONTHS))))
     y = parts.cell_means(LEVELS, truth)[:, None] + months @ shocks.reshape(-1, MONTHS, len(sites))
@@ -84,11 +84,11 @@ def targets(results: Results) -> list[Target]:
     if "scaling" not in measured:
         why = "failed" if measured else "not run"
         return [*rows, Target("GPBoost, and the growth with the sites", None, "≥", 1, note=why)]
-    for own in measured["beside_gpboost"]:
+    for run in measured["beside_gpboost"]:
         what = (
-            f"GPBoost's value over our value and gradient, ν = {own['nu']}, {own['sites']:,} sites"
+            f"GPBoost's value over our value and gradient, ν = {run['nu']}, {run['sites']:,} sites"
         )
-        ratio = own.get("gpboost_value_over_our_value_and_gradient")
+        ratio = run.get("gpboost_value_over_our_value_and_gradient")
         rows.append(Target(what, ratio, "≥", 1, note="" if ratio else "GPBoost is absent"))
     scaling = measured["scaling"]
     for step in ("value", "value_and_gradient"):

@@ -55,7 +55,7 @@ def simulate(link: str, cells: int) -> parts.Case:
     random, sites = np.random.default_rng(5), parts.centres(cells)
     table, intercepts, noises = {"lmc": TABLE_2, "shared": TABLE_3}.get(link, TABLE_1)
     true = [(nu, np.sqrt(variance), np.sqrt(2 * nu) / kappa) for nu, variance, kappa in table]
-    fields = np.vstack([parts.draw_fields(random, sites, 1, *own) for own in true])
+    fields = np.vstack([parts.draw_fields(random, sites, 1, *params) for params in true])
     rows = np.array(intercepts)[:, None] + np.array(MIXING.get(link, np.eye(2))) @ fields
     rows += np.sqrt(noises)[:, None] * random.normal(size=rows.shape)
     if link == "spline":
@@ -63,7 +63,9 @@ def simulate(link: str, cells: int) -> parts.Case:
     counts = random.poisson(np.exp(rows) / cells)
     points = parts.scatter(random, pd.DataFrame({"kind": TYPES}), counts, (cells,))
     names = ("common1", "common2") if link == "lmc" else (*TYPES, "shared")
-    processes = {n: Process(own[0], SCALE, LENGTH) for n, own in zip(names, true, strict=False)}
+    processes = {
+        n: Process(params[0], SCALE, LENGTH) for n, params in zip(names, true, strict=False)
+    }
     model, truth = partial(build, points, cells, link, processes), {"log_intensity": rows}
     if link != "linear":
         return parts.Case(model, truth=truth)

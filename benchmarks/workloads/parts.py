@@ -87,8 +87,8 @@ def draw_effects(
         name: root @ draw_fields(random, sites, root.shape[1], *true[name])
         for name, (root, _) in crossed(levels).items()
     }
-    scales = {f"{name}.scale": own[1] for name, own in true.items()}
-    return effects | scales | {f"{name}.length": own[2] for name, own in true.items()}
+    scales = {f"{name}.scale": params[1] for name, params in true.items()}
+    return effects | scales | {f"{name}.length": params[2] for name, params in true.items()}
 
 
 def cell_means(levels: Mapping[str, int], effects: Mapping[str, Any]) -> np.ndarray:

@@ -72,7 +72,7 @@ def test_a_job_is_known_by_its_priors_and_its_summary_but_not_by_where_it_runs(m
     priors = [dist.HalfNormal(1.0), dist.HalfNormal(2.0), dist.HalfCauchy(1.0)]
     jobs = [Job(tiny_model(kernel=Matern(scale=prior)), Options()) for prior in priors]
     summaries = [None, all_draws, tiny_table, partial(all_draws, 1), partial(all_draws, 2)]
-    summaries += [(lambda own: lambda fit: fit.effect(own))(term) for term in "ab"]
+    summaries += [(lambda name: lambda fit: fit.effect(name))(term) for term in "ab"]
     summaries += [lambda fit: fit.table(), lambda fit: fit.diagnostics()]
     jobs += [Job(models[0], Options(), summarise) for summarise in summaries]
     assert len({job.identity for job in jobs}) == len(jobs)

@@ -76,11 +76,11 @@ class Design:
     def kernel(self, term):
         nu, scale, length = self.settings(term)
         if self.separable:
-            own = k.Separable(k.Matern(nu, scale, length), k.Matern(0.5, 1.0, 2 * length))
-            return k.White(NOISE) if term == "residual" else own
+            smooth = k.Separable(k.Matern(nu, scale, length), k.Matern(0.5, 1.0, 2 * length))
+            return k.White(NOISE) if term == "residual" else smooth
         distance = k.Circle(self.period) if self.period else k.Euclidean()
-        own = k.Matern(nu, scale, length, distance)
-        return own + k.White(NOISE) if term == "residual" else own
+        smooth = k.Matern(nu, scale, length, distance)
+        return smooth + k.White(NOISE) if term == "residual" else smooth
 
     def model(self, solver="exact"):
         return fj.Anova(
@@ -98,8 +98,8 @@ class Design:
         nu, scale, length = self.settings(term)
         if self.separable:
             x, v = (textbook.distances(p[[axis]], q[[axis]]) for axis in "xv")
-            own = textbook.matern(x, nu, scale, length) * textbook.matern(v, 0.5, 1, 2 * length)
-            return own * (term != "residual")
+            product = textbook.matern(x, nu, scale, length) * textbook.matern(v, 0.5, 1, 2 * length)
+            return product * (term != "residual")
         axes = ["z"] if "smooth" in term else self.over
         return textbook.matern(textbook.distances(p[axes], q[axes], self.period), nu, scale, length)
 
@@ -157,7 +157,7 @@ def sloped(data):
 
     def slope(p, q):
         return np.outer(
-            *(own["age"] - centre if "age" in own else np.ones(len(own)) for own in (p, q))
+            *(rows["age"] - centre if "age" in rows else np.ones(len(rows)) for rows in (p, q))
         )
 
     return Design("y ~ a + slope(age)", data, {"mean": one, "a": a, "slope(age)": slope})

@@ -107,7 +107,7 @@ def test_nuts_finds_the_known_posterior_in_single_precision(solver):
 
     scales, prior = np.linspace(0.005, 5, 500), np.kron(CENTRE, matern(DISTANCES, 1.5, 1.0, 0.5))
     marginals = scales[:, None, None] ** 2 * prior + 0.49 * np.eye(15)
-    weights = np.array([multivariate_normal.pdf(Y.ravel(), cov=own) for own in marginals])
+    weights = np.array([multivariate_normal.pdf(Y.ravel(), cov=marginal) for marginal in marginals])
     weights *= np.exp(-(scales**2) / 2) / (weights @ np.exp(-(scales**2) / 2))
     means = Y.ravel() - 0.49 * np.linalg.solve(marginals, Y.ravel())
     found = np.column_stack([draws["a.scale"], draws["a"].reshape(-1, 15)])
@@ -143,7 +143,7 @@ def test_svi_finds_the_known_mode_with_traced_points(x64):
     @jax.jit
     def fitted(key, x):
         state = svi.init(key, x)
-        state = jax.lax.fori_loop(0, 1000, lambda _, own: svi.update(own, x)[0], state)
+        state = jax.lax.fori_loop(0, 1000, lambda _, carry: svi.update(carry, x)[0], state)
         with handlers.substitute(data=guide.median(svi.get_params(state))):
             return fj.gp("f", FIXED, x)
 

@@ -17,7 +17,10 @@ def moments(draws):
     squares = (values - mean) ** 2
     # A mean's error needs the effective size of the values themselves, not that of their ranks.
     with np.errstate(invalid="ignore"):
-        errors = [own.std((0, 1)) / effective_sample_size(own) ** 0.5 for own in (values, squares)]
+        errors = [
+            series.std((0, 1)) / effective_sample_size(series) ** 0.5
+            for series in (values, squares)
+        ]
     return np.array([mean, sd]), np.array([errors[0], errors[1] / (2 * sd)])
 
 

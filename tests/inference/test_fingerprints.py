@@ -53,4 +53,4 @@ def test_every_process_agrees():
     code = f"from {__name__} import *; print([identity(own, 1) for own in SCRIPTS.values()])"
     environment = os.environ | {"PYTHONHASHSEED": "7", "PYTHONPATH": os.pathsep.join(sys.path)}
     printed = subprocess.check_output([sys.executable, "-c", code], env=environment, text=True)
-    assert printed.strip() == str([identity(own, 1) for own in SCRIPTS.values()])
+    assert printed.strip() == str([identity(script, 1) for script in SCRIPTS.values()])

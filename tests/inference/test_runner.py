@@ -142,9 +142,9 @@ class DryRunner(Runner):
         return [self.warm(program, shared, chains[0], prepare)]
 
 
-def for_cuda(step, model, shared, own):
+def for_cuda(step, model, shared, chain):
     """The text of the step for two chains, as an accelerator would get it."""
-    batch = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), own)
+    batch = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), chain)
     arrays, rest = eqx.partition((model, shared, batch), eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
 
@@ -188,8 +188,8 @@ def test_each_program_lowers_for_cuda_without_a_callback(programs, count):
 
 
 def test_a_callback_would_not_pass():
-    def step(model, shared, own):
-        return [jax.pure_callback(np.sin, own, own, vmap_method="sequential")]
+    def step(model, shared, chain):
+        return [jax.pure_callback(np.sin, chain, chain, vmap_method="sequential")]
 
     with pytest.raises((NotImplementedError, ValueError), match="callback|lowering platform"):
         for_cuda(step, None, None, np.ones(3, np.float32))

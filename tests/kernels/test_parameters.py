@@ -70,7 +70,7 @@ def test_a_prior_may_have_traced_bounds():
 def test_a_shifted_prior_keeps_its_floor_inside_a_compiled_program(base):
     shifted = dist.TransformedDistribution(base, AffineTransform(0.5, 1.0))
     prior = unknowns(Matern(length=shifted))["f.length"].prior
-    least = jax.jit(lambda own: dist.biject_to(own.support)(-50.0))(prior)
+    least = jax.jit(lambda traced: dist.biject_to(traced.support)(-50.0))(prior)
     assert least == pytest.approx(0.5) and prior.log_prob(0.8) == pytest.approx(base.log_prob(0.3))
     with pytest.raises(InputError, match="allows negative"):
         Matern(length=dist.TransformedDistribution(base, AffineTransform(0.5, -1.0)))

@@ -12,7 +12,7 @@ from fanova_jax.inference.runtime import computing
 
 def labelled(model, params, coefficients, effects):
     count = len(coefficients)
-    values = {name: np.array([[own] * count], float) for name, own in params.items()}
+    values = {name: np.array([[value] * count], float) for name, value in params.items()}
     outputs = jax.tree.map(lambda leaf: np.array(leaf)[None], (coefficients, effects))
     with computing():
         draws = model.labelled(

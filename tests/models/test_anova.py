@@ -52,7 +52,7 @@ def test_units_and_level_order_change_no_conclusion(fit, caplog):
     shift = ours.mean(("chain", "draw")).to_numpy() - theirs.mean(("chain", "draw")).to_numpy()
     assert np.abs(shift / sd).max() < 0.15
     np.testing.assert_allclose(other.table()["sd"] / 1e6, fit.table()["sd"], rtol=0.1)
-    lengths = [float(own.hyperparameters["a.length"].median()) for own in (fit, other)]
+    lengths = [float(each.hyperparameters["a.length"].median()) for each in (fit, other)]
     assert lengths[1] / 1e-4 == pytest.approx(lengths[0], rel=0.1)
 
 
@@ -87,10 +87,10 @@ def test_a_smooths_level_moves_to_the_mean_and_the_sum_stays():
     weights = design.data["z"].value_counts(normalize=True).sort_index().to_numpy()
     assert np.abs(fit.effect("a:smooth(z)").to_numpy() @ weights).max() < 1e-10
     mean, covariance = design.moments()
-    own = design.along("residual", design.data, design.data) * textbook.same(
+    residual = design.along("residual", design.data, design.data) * textbook.same(
         *[design.data] * 2, ["a", "rep"]
     )
-    expected = (own + 0.4**2 * np.eye(len(own))) @ np.linalg.solve(
+    expected = (residual + 0.4**2 * np.eye(len(residual))) @ np.linalg.solve(
         covariance, design.data["y"] - mean
     )
     np.testing.assert_allclose(
@@ -246,8 +246,8 @@ def test_kaufman_and_sains_first_example(shared, method):
     assert fit.verdict.trusted
     spreads = fit.finite_sd("region"), fit.finite_sd("residual")
     ours = {
-        f"region[{level}]": own
-        for level, own in zip(
+        f"region[{level}]": effect
+        for level, effect in zip(
             fit.layout.levels["region"], fit.effect("region").transpose("region", ...), strict=True
         )
     }
@@ -270,8 +270,8 @@ def test_an_effect_left_in_the_residual_is_a_doubt():
     kernel = {"mean": Matern(1.5, 1.0, 1.0), "residual": Matern(1.5, 2.0, 9.0) + White(1.0)}
 
     def problems(scale):
-        own = kernel | {"a": Matern(1.5, scale, 9.0)}
-        model = anova(data.assign(y=data["y"] + 5 * data["a"]), "y ~ a", kernel=own)
+        kernels = kernel | {"a": Matern(1.5, scale, 9.0)}
+        model = anova(data.assign(y=data["y"] + 5 * data["a"]), "y ~ a", kernel=kernels)
         return model.fit(progress=False).verdict.problems
 
     assert not problems(3.0)
@@ -288,6 +288,8 @@ def test_the_default_order_is_free_once_sites_are_many():
 def test_a_fold_keeps_an_exact_solver_however_dear(monkeypatch):
     model = anova(solver="exact")
     asked, plan = [], computation.plan_engine
-    monkeypatch.setattr(computation, "plan_engine", lambda *own: asked.append(own[1]) or plan(*own))
+    monkeypatch.setattr(
+        computation, "plan_engine", lambda *args: asked.append(args[1]) or plan(*args)
+    )
     model.computation.without_rows(model.layout.row_unit == 0)
     assert [type(solver) for solver in asked] == [fj.Exact]

@@ -35,7 +35,7 @@ def two_way(data, formula="y ~ a * b", unit="rep"):
 
 def simulated(scales, seed=0):
     return two_way(BALANCED).simulate(
-        seed, {f"{t}.scale": own for t, own in zip(TERMS, scales, strict=True)}
+        seed, {f"{t}.scale": scale for t, scale in zip(TERMS, scales, strict=True)}
     )
 
 
@@ -75,9 +75,9 @@ def refitted(data):
 
 
 def test_loo_agrees_with_refitting(fit, refitted):
-    own = fj.compare({"full": fit}, pointwise=True).loc["full"]
-    assert own[["a", "b", "rep"]].equals(fit.layout.units[["a", "b", "rep"]].rename_axis("unit"))
-    assert own["elpd"].to_numpy() == pytest.approx(refitted, abs=0.05)
+    scores = fj.compare({"full": fit}, pointwise=True).loc["full"]
+    assert scores[["a", "b", "rep"]].equals(fit.layout.units[["a", "b", "rep"]].rename_axis("unit"))
+    assert scores["elpd"].to_numpy() == pytest.approx(refitted, abs=0.05)
     table = fj.compare({"full": fit}).loc["full"]
     assert table["se"] == pytest.approx(np.sqrt(12) * refitted.std(ddof=1), rel=0.03)
     assert table["high_k"] == 0
@@ -95,8 +95,8 @@ def test_loo_with_a_smooth_term_is_the_dense_conditional():
     expected = textbook.log_density(y, mean, covariance) - np.array(expected)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fj.FanovaWarning)
-        own = fj.compare({0: fit}, pointwise=True)
-    assert ((abs(own["elpd"].to_numpy() - expected) < 0.1) | own["high_k"]).all()
+        scores = fj.compare({0: fit}, pointwise=True)
+    assert ((abs(scores["elpd"].to_numpy() - expected) < 0.1) | scores["high_k"]).all()
     # The warning's remedy serves every unit. Over seeds, the two most surprising units' Monte Carlo
     # errors have an sd of about 0.1, and the others' of 0.03.
     errors = fj.compare({0: fit}, folds=8, pointwise=True)["elpd"].to_numpy() - expected
@@ -113,9 +113,9 @@ def test_k_fold_never_sees_its_fold(fit, data):
     covariance = 1.0 + along + NOISE**2 * np.eye(len(data)) + np.tensordot(scales**2, parts, 1)
 
     def density(rows):
-        own, y = covariance[:, rows][:, :, rows], data["y"].to_numpy()[rows]
-        quadratic = np.linalg.solve(own, y[:, None])[..., 0] @ y
-        return -(np.linalg.slogdet(own)[1] + quadratic + len(y) * np.log(2 * np.pi)) / 2
+        block, y = covariance[:, rows][:, :, rows], data["y"].to_numpy()[rows]
+        quadratic = np.linalg.solve(block, y[:, None])[..., 0] @ y
+        return -(np.linalg.slogdet(block)[1] + quadratic + len(y) * np.log(2 * np.pi)) / 2
 
     weights, everything = softmax(density(~hidden)), np.ones(len(data), bool)
     expected = logsumexp(density(everything) - density(np.arange(len(data)) >= 5), b=weights)
@@ -135,7 +135,7 @@ def test_units_are_paired_whatever_the_formula(fit, data):
     assert each.loc["b alone", "elpd"].to_numpy() == pytest.approx(alone["elpd"].to_numpy())
     assert table["elpd_diff"].tolist() == pytest.approx([0, -abs(difference.sum())])
     assert table["se_diff"].iloc[1] == pytest.approx(np.sqrt(12) * difference.std(ddof=1))
-    ours, theirs = (own.to_arviz().log_likelihood["y"] for own in fits.values())
+    ours, theirs = (fitted.to_arviz().log_likelihood["y"] for fitted in fits.values())
     assert all((ours[name].values == theirs[name].values).all() for name in ("a", "b", "rep"))
 
 
@@ -180,10 +180,10 @@ def test_arviz_finds_the_same_loo(fit):
 
 def test_inclusion_agrees_with_quadrature(fit, data):
     models = [[], ["a"], ["b"], ["a", "b"], TERMS]
-    member = np.array([[term in own for term in TERMS] for own in models])
+    member = np.array([[term in subset for term in TERMS] for subset in models])
     table = fit.inclusion(details=True)
     for column, stretch in [("probability", 1), ("narrower_prior", 0.5), ("wider_prior", 2)]:
-        weights = softmax([log_evidence(data, own, stretch) for own in models])
+        weights = softmax([log_evidence(data, subset, stretch) for subset in models])
         assert table[column].to_numpy() == pytest.approx(weights @ member, abs=0.02)
         if stretch == 1:
             assert 0.1 < weights.max() < 0.9, "the data should leave the question open"
@@ -200,7 +200,7 @@ def test_a_fixed_scale_is_switched_off_too():
     design = DESIGNS["unbalanced and missing"]
     (mean, covariance), data = design.moments(), design.data
     without = covariance - design.covariance("a", data, data)
-    logs = [textbook.log_density(data["y"], mean, own) for own in (covariance, without)]
+    logs = [textbook.log_density(data["y"], mean, matrix) for matrix in (covariance, without)]
     ours = arbitrary_fit(design).inclusion(submodels=True)["probability"]
     assert np.log(ours["a"] / ours["1"]) == pytest.approx(logs[0] - logs[1], abs=1e-6)
 
@@ -247,7 +247,7 @@ def test_inclusion_finds_the_true_model(interaction, truth):
     params |= {"a:b.scale": interaction, "residual.scale": 0.4, "residual.noise": 0.2}
     for seed in range(30):
         model = fj.Anova("y ~ a * b", prior.simulate(seed, params), over="x", unit="rep")
-        own = model.fit(seed, chains=2, draws=300, progress=False)
-        chosen.append(own.inclusion(submodels=True, draws=600).index[0])
+        fitted = model.fit(seed, chains=2, draws=300, progress=False)
+        chosen.append(fitted.inclusion(submodels=True, draws=600).index[0])
     print(truth, chosen.count(truth), "of", len(chosen))
     assert chosen.count(truth) >= 0.85 * len(chosen)

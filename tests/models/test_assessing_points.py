@@ -50,9 +50,9 @@ def test_thinning_is_blind_to_the_places_of_points_simulated_with_a_plain_seed()
 
 @pytest.mark.parametrize("kind, words", [("inhibited", "inhibition"), ("clustered", "cluster")])
 def test_the_pair_correlation_tells_inhibition_from_clustering(kind, words):
-    own = envelope(kind)
-    assert own.replicates.mean(axis=0) == pytest.approx(1, abs=0.15)
-    assert own.flagged and words in own.problem
+    check = envelope(kind)
+    assert check.replicates.mean(axis=0) == pytest.approx(1, abs=0.15)
+    assert check.flagged and words in check.problem
 
 
 def test_uniform_points_have_uniform_p_values():
@@ -116,10 +116,10 @@ def test_a_joint_prediction_between_the_sites_is_the_dense_conditional():
     fit, new = joint_from_prior(400, link="linear", solver="exact"), np.array([[0.01], [0.5]])
     sites, mean, variance = fit.layout.sites, np.zeros((400, 2)), np.zeros((400, 2))
     for draw in range(400):
-        own = fit.hyperparameters.isel(chain=0, draw=draw)
-        mean[draw] = own["trend.Intercept"].sel(type="b").item()
-        for name, weight in [("a", own["link.slope"].item()), ("b", 1.0)]:
-            scale, length = own[f"{name}.scale"].item(), own[f"{name}.length"].item()
+        params = fit.hyperparameters.isel(chain=0, draw=draw)
+        mean[draw] = params["trend.Intercept"].sel(type="b").item()
+        for name, weight in [("a", params["link.slope"].item()), ("b", 1.0)]:
+            scale, length = params[f"{name}.scale"].item(), params[f"{name}.length"].item()
             among, across = (
                 textbook.matern(textbook.distances(sites, x), 1.5, scale, length)
                 for x in (sites, new)
@@ -139,8 +139,8 @@ def test_wild_replicates_are_thinned_before_their_pairs_are_counted():
     model = fj.CoxAnova("~ 1", pattern("uniform", random), over=["x", "y"], window=HOLED, grid=4)
     draws = made_cox_fit(model, draws=4).draws
     means = 1e9 * draws.patterns.area
-    own = pair_correlation(draws, random.poisson(means, (9, len(means))))
-    assert own.replicates.mean(axis=0) == pytest.approx(1, abs=0.15)
+    check = pair_correlation(draws, random.poisson(means, (9, len(means))))
+    assert check.replicates.mean(axis=0) == pytest.approx(1, abs=0.15)
 
 
 def from_prior(data, effect, count=400_000):
@@ -189,7 +189,7 @@ def test_count_inclusion_agrees_with_the_exact_evidence(tiny):
     table, absent = fit.inclusion(details=True, draws=8000).loc["g"], from_prior(data, 0.0)
     assert table["mc_error"] < 0.02
     for column, effect in [("probability", 0.8), ("narrower_prior", 0.4), ("wider_prior", 1.6)]:
-        logs = [logsumexp(own.sum(axis=1)) for own in (from_prior(data, effect), absent)]
+        logs = [logsumexp(logpmf.sum(axis=1)) for logpmf in (from_prior(data, effect), absent)]
         assert table[column] == pytest.approx(softmax(logs)[0], abs=0.03)
 
 

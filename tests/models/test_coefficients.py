@@ -31,7 +31,7 @@ def test_an_intercept_alone_is_not_printed_beside_the_terms():
 
 
 def test_a_joint_trend_takes_a_column_of_the_patterns():
-    table = points().assign(stage=lambda own: np.where(own["slide"], "late", "early"))
+    table = points().assign(stage=lambda rows: np.where(rows["slide"], "late", "early"))
     options = {"over": "x", "by": "g", "window": (0, 4), "grid": 4, "unit": "slide"}
     model = fj.JointCox(table, trend="stage", **options)
     assert model.trend.names == ("Intercept", "stage[T.late]")

@@ -106,7 +106,7 @@ def test_a_saved_model_may_not_name_a_file(named):
         decode_model(encode(recipe))
 
 
-def by_hand(fit, own):
+def by_hand(fit, patterns):
     """Each row's intensity in the first draw, by looking up its labels."""
     rows, first = fit.model.counts, {"chain": 0, "draw": 0}
     total = fit.hyperparameters["trend.elev"][0, 0].item() * (rows["elev"] - rows["elev"].mean())
@@ -117,7 +117,7 @@ def by_hand(fit, own):
                 np.interp(size, effect["size"], effect.sel(g=g) if "g" in effect.dims else effect)
                 for g, size in zip(rows["g"], rows["size"], strict=True)
             ]
-        elif own or name not in ("unit", "residual"):
+        elif patterns or name not in ("unit", "residual"):
             table = effect.to_dataframe("value").reset_index()
             keys = [key for key in ("g", "rep", "x", "y") if key in table]
             total += rows.merge(table, on=keys, how="left")["value"]
@@ -131,13 +131,15 @@ def marked():
 
 
 def test_intensities_hold_covariates_and_marks(marked):
-    own, typical = by_hand(marked, True), by_hand(marked, False)
-    np.testing.assert_allclose(marked.intensity(True)[0, 0].to_numpy().ravel(), own["intensity"])
+    specific, typical = by_hand(marked, True), by_hand(marked, False)
+    np.testing.assert_allclose(
+        marked.intensity(True)[0, 0].to_numpy().ravel(), specific["intensity"]
+    )
     cells = marked.intensity()
     assert cells.dims == (*SAMPLE, "g", "site")
     ratio = cells[0, 0].to_numpy().ravel() / typical.groupby(["g", "x", "y"])["intensity"].mean()
     np.testing.assert_allclose(ratio, ratio.groupby("g").transform("first"))
-    area = own["area"][: cells.shape[-1]].to_numpy()
+    area = specific["area"][: cells.shape[-1]].to_numpy()
     each = (marked.intensity(True) * area).sum("site").mean(SAMPLE).groupby("g").mean()
     np.testing.assert_allclose((cells * area).sum("site").mean(SAMPLE), each)
 
@@ -164,8 +166,10 @@ def test_intensity_outside_a_cells_windows_and_under_zero_inflation():
     family = fj.ZeroInflatedPoisson(0.25)
     fit = made_cox_fit(fj.CoxAnova("~ g", points, family=family, **options))
     np.testing.assert_allclose(fit.intensity(), 0.75 * np.exp(fit.cell_mean()))
-    own = fit.intensity(patterns=True)[0, 0]
-    np.testing.assert_array_equal(own.isnull(), (own["g"] == "a") & (own["x"] > 2))
+    intensity = fit.intensity(patterns=True)[0, 0]
+    np.testing.assert_array_equal(
+        intensity.isnull(), (intensity["g"] == "a") & (intensity["x"] > 2)
+    )
 
 
 @pytest.mark.parametrize(

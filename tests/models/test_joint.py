@@ -257,9 +257,9 @@ def test_in_wild_flu_m2_goes_with_ha_more_than_with_m1(shared):
     table = pd.read_csv(shared / "data/flu.csv").query("virustype == 'wt'")
     correlation = {}
     for other in ("HA", "M1"):
-        own = table[table["stain"] == f"M2-{other}"]
+        stained = table[table["stain"] == f"M2-{other}"]
         model = fj.JointCox(
-            own, over=["x", "y"], by="protein", types=["M2", other], unit="pattern", grid=16,
+            stained, over=["x", "y"], by="protein", types=["M2", other], unit="pattern", grid=16,
             window=(0, 3331, 0, 3331),
         )  # fmt: skip
         fit = model.fit(chains=2, draws=200, warmup=150, progress=False)

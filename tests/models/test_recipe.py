@@ -77,7 +77,7 @@ def test_a_polygon_keeps_every_digit():
 
 def test_no_two_classes_share_a_tag():
     for package in ["kernels", "solvers", "effects"]:
-        counts = Counter(own.__name__ for own in set(own_classes(package)))
+        counts = Counter(cls.__name__ for cls in set(own_classes(package)))
         assert [name for name, count in counts.items() if count > 1] == []
 
 

@@ -102,9 +102,9 @@ def made_draws(
     )
     effects = {term.name: label_effect(layout, term, values[term.name], KNOTS) for term in terms}
     if not gaussian:
-        own = rng.normal(0, 0.2, (chains, draws, len(units), len(sites)))
-        effects["residual"] = label_units(layout, own)
-        effects["unit"] = label_units(layout, rng.normal(0, 0.3, own.shape[:3]))
+        residual = rng.normal(0, 0.2, (chains, draws, len(units), len(sites)))
+        effects["residual"] = label_units(layout, residual)
+        effects["unit"] = label_units(layout, rng.normal(0, 0.3, residual.shape[:3]))
 
     def scalars(centres):
         coords = sample_coordinates(values["mean"])

@@ -62,13 +62,13 @@ def test_gaussian_residual_and_its_sd(slopes):
 
 def test_sampled_residual_includes_the_units_levels():
     draws = small(family="poisson", missing=0.2)
-    layout, own = draws.layout, draws.effects["residual"] + draws.effects["unit"]
+    layout, residual = draws.layout, draws.effects["residual"] + draws.effects["unit"]
     seen = np.zeros((18, 12), bool)
     seen[layout.row_unit, layout.row_site] = True
-    expected = np.sqrt((own**2).where(seen).mean("unit"))
+    expected = np.sqrt((residual**2).where(seen).mean("unit"))
     xr.testing.assert_allclose(Posterior(draws).finite_sd("residual"), expected)
     added = linear_predictor(draws) - linear_predictor(draws, units=False)
-    np.testing.assert_allclose(added, own.values[..., seen].reshape(30, -1), atol=1e-12)
+    np.testing.assert_allclose(added, residual.values[..., seen].reshape(30, -1), atol=1e-12)
 
 
 def test_counts_without_unit_effects_have_no_residual():
@@ -206,6 +206,6 @@ def test_arviz_reads_the_container(family):
 def test_arithmetic_on_the_hyperparameters_leaves_the_fit_alone():
     posterior = Posterior(small("grid"))
     name = next(iter(posterior.hyperparameters))
-    before, own = posterior.hyperparameters[name].to_numpy().copy(), posterior.hyperparameters[name]
-    own *= 2
+    before, got = posterior.hyperparameters[name].to_numpy().copy(), posterior.hyperparameters[name]
+    got *= 2
     np.testing.assert_array_equal(posterior.hyperparameters[name], before)

@@ -43,8 +43,8 @@ def test_neighbours_are_the_nearest_earlier_sites_and_are_scheduled_first(points
     steps = schedule(neighbours)
     step_of = {site: step for step, sites in enumerate(steps) for site in sites}
     assert len(step_of) == len(points)
-    for site, own in enumerate(neighbours):
-        real = own[:site]
+    for site, listed in enumerate(neighbours):
+        real = listed[:site]
         assert len(set(real)) == len(real) and all(step_of[one] < step_of[site] for one in real)
         np.testing.assert_allclose(distances[site, real], np.sort(distances[site, :site])[:count])
 

@@ -98,13 +98,13 @@ def test_the_colouring_matches_numpy(x64):
 
     slopes, root = jax.jit(jax.grad(score, has_aux=True))(at)
     columns, variance, footprint = jax.jit(
-        lambda own: (own.apply(jnp.eye(90)), own.innovation_variance, own.footprint)
+        lambda traced: (traced.apply(jnp.eye(90)), traced.innovation_variance, traced.footprint)
     )(root)
     columns = np.asarray(columns)
     np.testing.assert_allclose(columns.T @ columns, expected(at), atol=1e-7)
     np.testing.assert_allclose(variance, np.diagonal(columns) ** 2, rtol=1e-12)
     np.testing.assert_allclose(footprint, (columns**2).sum(axis=1), rtol=0.6)
-    exact = gradient(lambda own: (white @ expected(own) * target).sum(), at)
+    exact = gradient(lambda point: (white @ expected(point) * target).sum(), at)
     np.testing.assert_allclose(slopes, exact, rtol=1e-6)
 
 
@@ -133,7 +133,9 @@ def test_repeated_sites_are_finite_and_equal_dense_for_any_order(x64):
         slopes, (quadratic, covariance) = compiled(at)
         np.testing.assert_allclose(quadratic, expected(at)[1], rtol=1e-8)
         np.testing.assert_allclose(covariance, expected(at)[2], atol=1e-8)
-        np.testing.assert_allclose(slopes, gradient(lambda own: expected(own)[0], at), rtol=1e-6)
+        np.testing.assert_allclose(
+            slopes, gradient(lambda point: expected(point)[0], at), rtol=1e-6
+        )
 
 
 def test_an_indefinite_covariance_gives_nan_and_a_zero_scale_gives_zero(x64):
@@ -158,7 +160,9 @@ def test_an_indefinite_covariance_gives_nan_and_a_zero_scale_gives_zero(x64):
     ],
 )
 def test_an_axis_with_its_own_length_may_have_its_own_units(kernel, units):
-    given, rescaled = (Vecchia(4).prepare(scattered(40) * own, [kernel]) for own in (1, units))
+    given, rescaled = (
+        Vecchia(4).prepare(scattered(40) * stretch, [kernel]) for stretch in (1, units)
+    )
     np.testing.assert_array_equal(given.sites[given.members], rescaled.sites[rescaled.members])
 
 

@@ -218,8 +218,10 @@ def test_independent_marks_give_a_covariate_whose_mean_and_spread_ignore_the_cou
     assert largest_z_score(counts["size"] - 3) < 3
     assert largest_z_score((counts["size"] - 3) ** 2 - 1 / 5) < 3
     # The mean over a cell's own n points, whose variance is 1 / n, fails the same check.
-    own = np.random.default_rng(1).normal(size=len(counts)) / np.sqrt(counts["count"].clip(lower=1))
-    assert largest_z_score(own**2 - 1 / 5) > 5
+    mean = np.random.default_rng(1).normal(size=len(counts)) / np.sqrt(
+        counts["count"].clip(lower=1)
+    )
+    assert largest_z_score(mean**2 - 1 / 5) > 5
 
 
 def test_the_mark_covariate_is_the_mean_of_the_five_nearest_marks():

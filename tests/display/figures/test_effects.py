@@ -25,9 +25,9 @@ def test_each_level_has_its_own_mean_and_both_bands_on_one_centred_scale(fit):
     joint = fj.band(draws, 0.9)
     assert list(panels) == ["low", "mid", "high"]
     for level, ax in panels.items():
-        own = draws.sel(a=level).values.reshape(-1, 12)
-        assert_allclose(drawn(ax, "estimate").get_xydata().T, [np.arange(1, 13), own.mean(0)])
-        assert_allclose(band_limits(ax, "pointwise"), np.quantile(own, [0.05, 0.95], axis=0))
+        curves = draws.sel(a=level).values.reshape(-1, 12)
+        assert_allclose(drawn(ax, "estimate").get_xydata().T, [np.arange(1, 13), curves.mean(0)])
+        assert_allclose(band_limits(ax, "pointwise"), np.quantile(curves, [0.05, 0.95], axis=0))
         limits = joint.sel(a=level)
         assert_allclose(band_limits(ax, "simultaneous"), [limits["lower"], limits["upper"]])
     (limits,) = {ax.get_ylim() for ax in panels.values()}

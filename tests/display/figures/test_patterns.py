@@ -19,8 +19,8 @@ def fit():
 def test_a_patterns_points_lie_over_its_own_counts_within_the_window(fit):
     figure = fit.plot_points(select={"g": "b"})
     assert list(by_title(figure)) == ["g = b, rep = 0", "g = b, rep = 1"]
-    ax, own = figure.axes[1], "g == 'b' and rep == 1"
-    points, counts = made_points(within=HOLED).query(own), fit.model.counts.query(own)
+    ax, pattern = figure.axes[1], "g == 'b' and rep == 1"
+    points, counts = made_points(within=HOLED).query(pattern), fit.model.counts.query(pattern)
     np.testing.assert_allclose(drawn(ax, "points").get_xydata(), points[["x", "y"]])
     np.testing.assert_array_equal(map_values(ax, counts[["x", "y"]].to_numpy()), counts["count"])
     outer, hole = drawn(ax, "window").get_path().to_polygons()
@@ -41,8 +41,8 @@ def test_polygons_are_drawn_as_they_are_and_not_round_their_centroids():
 def test_slices_of_a_volume_share_out_the_points():
     figure = made_cox_fit(made_model(over="xyz", grid=(4, 3, 2))).plot_points(most=1)
     points = made_points("xyz").query("g == 'a' and rep == 0")
-    for ax, own in zip(figure.axes, ["z < 0.5", "z > 0.5"], strict=False):
-        np.testing.assert_allclose(drawn(ax, "points").get_xydata(), points.query(own)[["x", "y"]])
+    for ax, slab in zip(figure.axes, ["z < 0.5", "z > 0.5"], strict=False):
+        np.testing.assert_allclose(drawn(ax, "points").get_xydata(), points.query(slab)[["x", "y"]])
 
 
 def test_events_in_time_are_steps_over_a_rug_and_a_rate_per_day():
@@ -62,11 +62,11 @@ def test_events_in_time_are_steps_over_a_rug_and_a_rate_per_day():
 
 
 def test_intensity_maps_and_profiles_show_the_intensity(fit):
-    own = fit.intensity().sel(g="a")
+    intensity = fit.intensity().sel(g="a")
     shown = map_values(by_title(fit.plot_intensity())["a"], fit.layout.sites)
-    np.testing.assert_allclose(shown, own.mean(SAMPLE))
+    np.testing.assert_allclose(shown, intensity.mean(SAMPLE))
     ax = by_title(fit.plot_profiles(along="y", at=[2.7]))["a x = 2.8"]
-    cut = fj.band(own[..., np.isclose(own["x"], 2.8)], simultaneous=False)
+    cut = fj.band(intensity[..., np.isclose(intensity["x"], 2.8)], simultaneous=False)
     np.testing.assert_allclose(band_limits(ax, "pointwise"), [cut["lower"], cut["upper"]])
 
 

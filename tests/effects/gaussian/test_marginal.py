@@ -75,8 +75,8 @@ def probed_draw(model, values):
     jax.eval_shape(lambda: model.draw(values, counter))
     whites = jnp.eye(counter.used + 1)[:, 1:]
     draws = jax.lax.map(lambda white: model.draw(values, Noise(white)), whites)
-    mean = jax.tree.map(lambda own: own[0], draws)
-    root = jax.tree.map(lambda own: jnp.moveaxis(own[1:] - own[:1], 0, -1), draws)
+    mean = jax.tree.map(lambda leaf: leaf[0], draws)
+    root = jax.tree.map(lambda leaf: jnp.moveaxis(leaf[1:] - leaf[:1], 0, -1), draws)
     return model.log_likelihood(values), mean, root
 
 
@@ -100,7 +100,7 @@ def test_likelihood_and_conditionals_equal_the_dense_ones(name, solver, x64):
     for spec in model.layout.terms:
         term, levels = terms[spec.name], [model.layout.levels[factor] for factor in spec.factors]
         sites = term.knots[:, None] if spec.smooth else model.layout.sites
-        rows = [(*own, *site) for own in itertools.product(*levels) for site in sites]
+        rows = [(*cell, *site) for cell in itertools.product(*levels) for site in sites]
         exists = np.repeat(term.existing().ravel(), len(sites))
         axes = ["z"] if spec.smooth else design.over
         rows = pd.DataFrame(rows, columns=[*spec.factors, *axes])[exists]

@@ -40,15 +40,17 @@ def test_it_is_the_plain_models_times_the_jacobian(name):
 
             def white(z):
                 sites = transported.sites(values, pieces, z)
-                noise = [own for name, own in sites.items() if name.endswith(".white")]
+                noise = [value for name, value in sites.items() if name.endswith(".white")]
                 return ravel_pytree(noise)[0], sites
 
             jacobian, sites = jax.jacfwd(white, has_aux=True)(z)
             effects = transported.outputs(values, pieces, z).effects
-            given = {name: own for name, own in sites.items() if name not in effects}
+            given = {name: value for name, value in sites.items() if name not in effects}
             plain, trace = log_density(model.numpyro_model, (), {}, given)
             plain -= sum(free.prior.log_prob(values[free.name]).sum() for free in space.parameters)
-            errors = [jnp.abs(trace[name]["value"] - own).max() for name, own in effects.items()]
+            errors = [
+                jnp.abs(trace[name]["value"] - value).max() for name, value in effects.items()
+            ]
             ours = transported.join(values, pieces, transported.split(z))
             return ours - plain, jacobian, jnp.stack(errors).max()
 

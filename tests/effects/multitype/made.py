@@ -34,7 +34,7 @@ def counts(model):
     table = table.assign(plot=table.get("plot", 0))
     return np.array(
         [
-            [np.histogram(own["s"], CELLS, (0, 1))[0] for _, own in kind.groupby("plot")]
+            [np.histogram(plot["s"], CELLS, (0, 1))[0] for _, plot in kind.groupby("plot")]
             for _, kind in table.groupby("kind")
         ]
     )

@@ -47,8 +47,8 @@ def test_the_bivariate_matern_is_valid_and_reaches_the_bound(first, second, cohe
     given = [np.array(x) if x is not None else None for x in (first, second, coherence, length)]
     covariance, nu, length = map(float, pair_of(*given))
     cross = covariance * matern(GAPS, nu, 1.0, length) / (first[1] * second[1])
-    own = [matern(GAPS, order, 1.0, reach) for order, _, reach in (first, second)]
-    assert np.linalg.eigvalsh(np.block([[own[0], cross], [cross, own[1]]])).min() > -1e-9
+    within = [matern(GAPS, order, 1.0, reach) for order, _, reach in (first, second)]
+    assert np.linalg.eigvalsh(np.block([[within[0], cross], [cross, within[1]]])).min() > -1e-9
     # Cramér's criterion, which holds for any sites.
     omega = np.r_[0, np.logspace(-3, 8, 20_000)]
     logs = [log_density(order, reach, omega) for order, _, reach in (first, second)]
@@ -81,9 +81,9 @@ def test_the_lmc_is_positive_semidefinite(loadings, scale, triangular):
 
 
 def functions(model, values, distance):
-    own = {name: np.asarray(value, float)[None, None] for name, value in values.items()}
+    draws = {name: np.asarray(value, float)[None, None] for name, value in values.items()}
     found = model.labeller.functions(
-        own, model.spec.trend.centre[None, None, :1], np.array(distance)
+        draws, model.spec.trend.centre[None, None, :1], np.array(distance)
     )
     return (found[name].to_numpy()[0, 0] for name in ("cross_correlation", "pair_correlation"))
 
@@ -158,7 +158,7 @@ def test_the_samplers_coordinates_keep_the_prior(link):
     space = joint(link).space
 
     def flat(position):
-        return jax.numpy.concatenate([own.ravel() for own in space.values(position).values()])
+        return jax.numpy.concatenate([value.ravel() for value in space.values(position).values()])
 
     @jax.jit
     def both(position):

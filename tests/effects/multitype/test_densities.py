@@ -56,7 +56,7 @@ class Dense:
 
     def check(self, log_intensity):
         expected = self.total + stats.poisson.logpmf(self.y, np.exp(log_intensity) / CELLS).sum()
-        found = jax.jit(lambda own: log_density(self.model.numpyro_model, (), {}, own)[0])
+        found = jax.jit(lambda sites: log_density(self.model.numpyro_model, (), {}, sites)[0])
         assert float(found(self.sites)) == pytest.approx(expected, rel=1e-6)
 
 

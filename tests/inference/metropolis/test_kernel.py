@@ -37,16 +37,16 @@ def known():
     weights, firsts, seconds = [], [], []
     for scale in (np.arange(90) + 0.5) * 0.05:
         for noise in (np.arange(40) + 0.5) * 0.025:
-            own = scale**2 * effect
-            covariance = mean + own + noise**2 * np.eye(len(DATA))
+            scaled = scale**2 * effect
+            covariance = mean + scaled + noise**2 * np.eye(len(DATA))
             prior = scipy.stats.halfnorm.pdf(scale) * scipy.stats.lognorm.pdf(
                 noise, 0.5, 0, np.exp(-1)
             )
             weights.append(prior * np.exp(textbook.log_density(DATA["y"], None, covariance)))
-            centre, spread = textbook.conditional(own[:5, :5], own[:5], covariance, DATA["y"])
+            centre, spread = textbook.conditional(scaled[:5, :5], scaled[:5], covariance, DATA["y"])
             firsts.append([scale, noise, *centre])
             seconds.append(np.square(firsts[-1]) + [0, 0, *np.diag(spread)])
-    first, second = (np.average(own, axis=0, weights=weights) for own in (firsts, seconds))
+    first, second = (np.average(moment, axis=0, weights=weights) for moment in (firsts, seconds))
     return first, np.sqrt(second - first**2)
 
 

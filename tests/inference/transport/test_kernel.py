@@ -109,7 +109,7 @@ def test_laplace_is_the_textbooks_and_is_checked():
         density = y @ field - np.exp(field).sum() + (volume - field @ prior @ field) / 2
         return density - 2 * (log_scale - 0.5) ** 2, field, np.diag(np.linalg.inv(precision)) ** 0.5
 
-    mode = scipy.optimize.minimize_scalar(lambda own: -laplace(own)[0], (0, 1)).x
+    mode = scipy.optimize.minimize_scalar(lambda point: -laplace(point)[0], (0, 1)).x
     bend = np.diff([laplace(mode + step)[0] for step in (-0.01, 0, 0.01)], 2)[0] / 1e-4
     kernel = {"mean": Matern(1.5, dist.LogNormal(0.5, 0.5), 1.0), "residual": None, "unit": None}
     data = table({(0,): 1}, SITES).assign(y=y)
@@ -143,7 +143,7 @@ def test_as_a_numpyro_kernel(mcmc, known, x64):
 
 def test_numpyro_replays_the_kernels_draws(mcmc, tiny):
     with jax.enable_x64(True):
-        draws = {name: own[:20] for name, own in mcmc.get_samples().items()}
+        draws = {name: sample[:20] for name, sample in mcmc.get_samples().items()}
         again = Predictive(tiny.numpyro_model, draws)(jax.random.key(1))
         logs = log_likelihood(tiny.numpyro_model, draws)["observed"]
     np.testing.assert_allclose(again["a"], draws["a"], atol=1e-9)
@@ -195,8 +195,8 @@ def test_each_family_and_solver_against_the_weighted_prior(family, solver):
         prior["mean"] + 0.7 * prior["trend.intercept.white"].reshape(-1, 1),
         data["y"].to_numpy(),
     )
-    own = [prior[name][:, None] for name in model.space.names if name != "mean.scale"]
-    weights = likelihood(model.family.name, y, np.tile(eta, 2), *own).prod(axis=1)
+    extras = [prior[name][:, None] for name in model.space.names if name != "mean.scale"]
+    weights = likelihood(model.family.name, y, np.tile(eta, 2), *extras).prod(axis=1)
     assert weights.sum() ** 2 / (weights**2).sum() > 15_000
     for found, values in [
         (fit.effect("mean"), eta),

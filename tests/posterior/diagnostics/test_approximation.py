@@ -75,7 +75,7 @@ def test_default_vecchia_at_1000_sites(counts):
     for solver in ("exact", "vecchia"):
         model = simulated("a * b", counts, 1000, solver)
         with computing():
-            draw = eqx.filter_jit(lambda own, white: own.draw({}, Noise(white)))
+            draw = eqx.filter_jit(lambda marginal, white: marginal.draw({}, Noise(white)))
             counter = Noise(None)
             jax.eval_shape(lambda model=model, counter=counter: model.marginal.draw({}, counter))
             whites = np.random.default_rng(1).normal(size=(401, counter.used))
@@ -85,6 +85,8 @@ def test_default_vecchia_at_1000_sites(counts):
         found[solver] = effects | {"mean": effects["mean"].reshape(401, -1) + intercept}
     for term, exact in found["exact"].items():
         near = found["vecchia"][term]
-        sd, near_sd = (np.sqrt(np.mean((own[1:] - own[0]) ** 2, axis=0)) for own in (exact, near))
+        sd, near_sd = (
+            np.sqrt(np.mean((probes[1:] - probes[0]) ** 2, axis=0)) for probes in (exact, near)
+        )
         assert np.sqrt(np.mean(((near[0] - exact[0]) / sd) ** 2)) < 0.1, term
         assert np.sqrt(np.mean((near_sd / sd - 1) ** 2)) < 0.1, term

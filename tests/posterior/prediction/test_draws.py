@@ -26,9 +26,9 @@ def impulses(monkeypatch):
         slots = {}
 
         def normals(keys, draws, sites):
-            own = [[slots.setdefault((k, s), start + len(slots)) for s in sites] for k in keys]
+            indices = [[slots.setdefault((k, s), start + len(slots)) for s in sites] for k in keys]
             assert len(slots) <= SPARE
-            return 1.0 * (draws[:, None, None] == np.reshape(own, (len(keys), len(sites))))
+            return 1.0 * (draws[:, None, None] == np.reshape(indices, (len(keys), len(sites))))
 
         monkeypatch.setattr(prediction, "normals", normals)
 
@@ -43,18 +43,18 @@ def moments(draws):
 def dense(design, new, terms=None):
     """The conditional of the trend and the terms at the new rows, or of some terms alone."""
     data, (mean, covariance) = design.data, design.moments()
-    own, cross = (
+    prior, cross = (
         sum(design.covariance(term, new, other) for term in terms or design.across)
         for other in (new, data)
     )
     centre = 0.0
     if terms is None:
         columns = design.columns(new)
-        own = own + PRIOR_SD**2 * columns @ columns.T
+        prior = prior + PRIOR_SD**2 * columns @ columns.T
         cross = cross + PRIOR_SD**2 * columns @ design.columns(data).T
         centre = PRIOR_MEAN * columns.sum(axis=1)
         centre += new[design.options["offset"]].to_numpy() if "offset" in design.options else 0
-    shift, spread = textbook.conditional(own, cross, covariance, data["y"].to_numpy() - mean)
+    shift, spread = textbook.conditional(prior, cross, covariance, data["y"].to_numpy() - mean)
     return centre + shift, spread
 
 
@@ -80,15 +80,15 @@ def test_predictions_are_the_dense_conditional(name, bases, impulses):
     ours = moments(fit.predict(new))
     assert ours[0] == pytest.approx(mean, abs=1e-8)
     assert np.diag(ours[1]) == pytest.approx(np.diag(covariance), abs=1e-8)
-    own = design.along("residual", new, new)[0, 0] + NOISE**2
+    residual = design.along("residual", new, new)[0, 0] + NOISE**2
     observed = moments(fit.predict(new, kind="observation"))
-    assert np.diag(observed[1]) == pytest.approx(np.diag(covariance) + own, abs=1e-8)
+    assert np.diag(observed[1]) == pytest.approx(np.diag(covariance) + residual, abs=1e-8)
 
 
 def test_effects_on_a_finer_grid_are_jointly_the_dense_conditional(bases, impulses):
     design, (fit, start), x = DESIGNS["balanced"], bases("balanced"), [2.0, 0.2, 0.7, 0.3, 3.5]
     impulses(start)
-    grid = pd.DataFrame([(a, b, own) for a in range(3) for b in range(2) for own in x])
+    grid = pd.DataFrame([(a, b, site) for a in range(3) for b in range(2) for site in x])
     grid.columns = ["a", "b", "x"]
     effect = fit.effect("b:a", at=x)
     assert effect.dims == ("chain", "draw", "a", "b", "x") and effect["x"].values.tolist() == x
@@ -132,15 +132,15 @@ def test_neighbours_are_exact_for_a_markov_process(jointly, monkeypatch):
     old, new = np.linspace(0, 9, 50)[:, None], random.uniform(-1, 10, (12, 1))
     monkeypatch.setattr(kriging, "EXACT_SITES", 20)
     with computing():
-        own = kriging.Kriging(fj.kernels.Matern(0.5, 1.3, 2.0), old, new, jointly)
+        kriger = kriging.Kriging(fj.kernels.Matern(0.5, 1.3, 2.0), old, new, jointly)
         fields = np.broadcast_to(random.normal(size=50), (1, 13, 50))
-        drawn = own.given({}, 1)(fields, np.eye(13, 12, -1)[None])[0]
+        drawn = kriger.given({}, 1)(fields, np.eye(13, 12, -1)[None])[0]
     prior = [
         textbook.matern(textbook.distances(*p), 0.5, 1.3, 2.0)
         for p in [(new, new), (new, old), (old, old)]
     ]
     mean, covariance = textbook.conditional(*prior, fields[0, 0])
-    assert not own.exact and drawn[0] == pytest.approx(mean, abs=1e-7)
+    assert not kriger.exact and drawn[0] == pytest.approx(mean, abs=1e-7)
     expected = covariance if jointly else np.diag(np.diag(covariance))
     assert (drawn[1:] - drawn[0]).T @ (drawn[1:] - drawn[0]) == pytest.approx(expected, abs=1e-7)
 
@@ -200,8 +200,8 @@ def test_neighbours_do_not_depend_on_each_axis_unit():
     def sds(units):
         kernel = fj.kernels.Matern(1.5, 1.0, 0.5 * np.array(units))
         with computing():
-            own = kriging.Kriging(kernel, old * units, new * units, False)
-            return own.given({}, 1)(np.zeros((1, 1, 800)), np.ones((1, 1, 2)))[0, 0]
+            kriger = kriging.Kriging(kernel, old * units, new * units, False)
+            return kriger.given({}, 1)(np.zeros((1, 1, 800)), np.ones((1, 1, 2)))[0, 0]
 
     prior = [
         textbook.matern(textbook.distances(*pair), 1.5, 1.0, 0.5)

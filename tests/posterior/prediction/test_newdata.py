@@ -31,7 +31,7 @@ def test_a_column_in_other_units_gets_a_notice(case, column):
     assert np.isfinite(fit.predict(rows)).all()
     with pytest.warns(fj.FanovaWarning) as caught:
         fit.predict(rows.assign(**{column: rows[column] * [1, 1000, 1]}))
-    (first, *_) = (str(own.message) for own in caught)
+    (first, *_) = (str(notice.message) for notice in caught)
     assert f"'{column}' lies far outside the data" in first and "in row 1." in first
 
 

@@ -48,7 +48,7 @@ def test_gaussian_scores_are_the_dense_conditional(name):
     order = design.data.index.get_indexer(fit.layout.rows.index)
     columns = design.columns(design.data)[order]
     covariance = design.moments()[1][np.ix_(order, order)] - PRIOR_SD**2 * columns @ columns.T
-    trend = [own.values[0, 1] for key, own in fit.hyperparameters.items() if "trend" in key]
+    trend = [draws.values[0, 1] for key, draws in fit.hyperparameters.items() if "trend" in key]
     gap = fit.layout.y - fit.layout.offset - columns @ trend
     with computing():
         for by, engine in [
@@ -57,12 +57,12 @@ def test_gaussian_scores_are_the_dense_conditional(name):
             ("block", "grid"),
             ("observation", "grid"),
         ]:
-            own = scorer(fit, by, engine, blocks=2 if by == "block" else None)
+            scoring = scorer(fit, by, engine, blocks=2 if by == "block" else None)
             expected = [
                 textbook.log_density(gap[inside], mean, spread)
-                for inside, mean, spread in left_out(gap, covariance, own.groups.of_row)
+                for inside, mean, spread in left_out(gap, covariance, scoring.groups.of_row)
             ]
-            assert own.scores(np.arange(2))[1] == pytest.approx(expected, abs=1e-8)
+            assert scoring.scores(np.arange(2))[1] == pytest.approx(expected, abs=1e-8)
 
 
 @pytest.mark.parametrize("engine", ["grid", None])
@@ -75,7 +75,7 @@ def test_a_large_design_keeps_its_terms_at_their_draws(engine):
     with computing():
         scores = scorer(fit, "unit", engine, shared=False).scores(np.arange(1))[0]
     groups = left_out(gap, covariance, fit.layout.row_unit)
-    assert scores == pytest.approx([textbook.log_density(gap[g], *own) for g, *own in groups])
+    assert scores == pytest.approx([textbook.log_density(gap[g], *normal) for g, *normal in groups])
 
 
 def test_a_halo_of_all_sites_changes_nothing(monkeypatch):
@@ -99,10 +99,10 @@ def test_count_scores_agree_with_quadrature():
             distance, 1.5, *(values[f"{term}.{k}"].item() for k in ("scale", "length"))
         )
 
-    own = textbook.same(rows, rows, ["g", "rep"]) * (
+    within = textbook.same(rows, rows, ["g", "rep"]) * (
         along("residual") + values["unit.scale"].item() ** 2
     )
-    covariance = along("mean") + textbook.centred(rows, rows, "g", 2) * along("g") + own
+    covariance = along("mean") + textbook.centred(rows, rows, "g", 2) * along("g") + within
     base = layout.offset + values["trend.Intercept"].item()
     nodes = np.linspace(-7, 7, 57)
     grid = np.stack(np.meshgrid(nodes, nodes, nodes), axis=-1).reshape(-1, 3)
@@ -123,6 +123,6 @@ def test_count_scores_agree_with_quadrature():
 def test_blocks_are_compact_equal_and_the_same_in_any_units():
     sites = np.indices((8, 8)).reshape(2, -1).T * 0.1
     blocks = bisect(sites, 4)
-    assert all(np.ptp(sites[blocks == own], axis=0) == pytest.approx(0.3) for own in range(4))
+    assert all(np.ptp(sites[blocks == block], axis=0) == pytest.approx(0.3) for block in range(4))
     assert (bisect(sites * 7e3 + 1, 5) == bisect(sites, 5)).all()
     assert np.ptp(np.bincount(bisect(sites, 5))) <= 1
