@@ -22,7 +22,13 @@ from fanova_jax.errors import InputError
 from fanova_jax.inference.chains import Chains, Trace
 from fanova_jax.inference.metropolis.gibbs import Gibbs, Place
 from fanova_jax.inference.metropolis.kernel import EVERYTHING
-from fanova_jax.inference.metropolis.mode import Mode, Probe, find_mode, newton_round
+from fanova_jax.inference.metropolis.mode import (
+    MetropolisProbe,
+    Mode,
+    Probe,
+    find_mode,
+    newton_round,
+)
 from fanova_jax.inference.metropolis.warmup import (
     metropolis_chains,
     refitted,
@@ -68,7 +74,7 @@ def fit_collapsed(
     masks, method = model.space.blocks(), options.method
     with Runner(model, options) as runner:
         if model.space.size:
-            (probe := Probe(runner, masks)).warm()  # first, since all else waits for it
+            (probe := MetropolisProbe(runner, masks)).warm()  # first, since all else waits for it
             probe.warm_noise()
         outputs_at = _output_drawer(runner, model, model.space.size, per_call)
         if not model.space.size:
@@ -130,7 +136,7 @@ def fit_balanced(
 def _rough_mode(
     runner: Runner, space: ParameterSpace, guesses: Mapping[str, Any]
 ) -> tuple[Probe, Mode]:
-    (probe := Probe(runner, space.blocks())).warm()
+    (probe := MetropolisProbe(runner, space.blocks())).warm()
     return probe, find_mode(probe, call_compiled(ParameterSpace.start, space, guesses), False)
 
 
@@ -206,7 +212,7 @@ def _latent_laplace(pilot: Pilot, draws: int) -> Samples:
     pilot.run(within=0.05)  # a sampler corrects a rough mode, but here it is the answer
     runner, space, mode, zero = pilot.runner, pilot.model.space, pilot.mode, pilot.zero
     if space.size:
-        mode = newton_round(Probe(runner, space.blocks()), mode, [EVERYTHING])[0]
+        mode = newton_round(pilot, mode, [EVERYTHING])[0]
     trace, generators = Trace(draws, 1), runner.options.generators(1)
     root = np.linalg.cholesky(mode.covariance)
     for chunk in runner.chunks("Drawing", draws, 1):

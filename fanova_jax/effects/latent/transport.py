@@ -362,13 +362,9 @@ class Transported(Density):
         ]
 
     def join(self, values: Values, pieces: list[Factored], latent: Any = None) -> Float[Array, ""]:
-        """`latent` is z. Without it, z is zero and the result is Laplace's marginal of θ."""
-        model = bind(self.latent, values)
-        z = self.split(jnp.zeros(self.white_size)) if latent is None else latent
-        built = self.build(model, pieces, z)
-        log_density = built.log_prior + model.log_likelihood(built.predictor)
-        # Laplace's marginal must not pay for data in the padding, or it favours smooth fields.
-        return log_density + built.padding if latent is None else log_density
+        """`latent` is z."""
+        built = self.build(model := bind(self.latent, values), pieces, latent)
+        return built.log_prior + model.log_likelihood(built.predictor)
 
     def outputs(self, values: Values, pieces: list[Factored], z: Array) -> Outputs:
         built = self.build(model := bind(self.latent, values), pieces, self.split(z))

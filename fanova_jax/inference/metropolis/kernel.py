@@ -284,12 +284,8 @@ class Metropolis(Sampler):
 
     def init(self, model: Density, position: Float[Array, " entry"]) -> State:
         """Nothing is computed yet, so that the first sweep's code serves for that too."""
-        values = eqx.filter_eval_shape(_constrain, model.space, position)[0]
-        shapes: list[Any] = []
-        for index in range(len(model.needs())):
-            shapes.append(eqx.filter_eval_shape(_piece, model, index, values, shapes))
-        pieces = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-        return State(position, jnp.full((), -jnp.inf, position.dtype), pieces)
+        log_density = jnp.full((), -jnp.inf, position.dtype)
+        return State(position, log_density, blank_pieces(model, position))
 
     def noise(self, key: PRNGKeyArray) -> Float[Array, "move normal"]:
         return jax.random.normal(key, (len(self.blocks), len(self.proposal.means.T) + FREEDOM + 3))
@@ -323,17 +319,38 @@ class Metropolis(Sampler):
         mask = self.proposal.masks[move.block] | everything
         error = state.position - self.proposal.regression @ state.position
         position = state.position + move.shift - jnp.where(move.independence & mask, error, 0.0)
-        values, log_prior = _constrain(model.space, position)
-        pieces: list[Any] = []
-        for index, (names, old) in enumerate(zip(model.needs(), state.pieces, strict=True)):
-            stale = (mask & model.space.mask(names)).any() | everything
-            anew = functools.partial(_piece, model, index, values, list(pieces))
-            pieces.append(jax.lax.cond(stale, anew, lambda old=old: old))
+        values, log_prior, pieces = evaluated(model, position, state.pieces, mask, everything)
         proposed = log_prior + model.join(values, pieces, latent)
         back = jnp.where(move.independence, self.proposal.log_density(move.block, error), 0.0)
         accepted = jnp.isfinite(proposed) & (proposed - state.log_density + back > move.threshold)
         choose = functools.partial(jnp.where, accepted)
         return jax.tree.map(choose, State(position, proposed, pieces), state), accepted, proposed
+
+
+def blank_pieces(model: Density, position: Float[Array, " entry"]) -> list[Any]:
+    """Zeros in the pieces' shapes."""
+    values = eqx.filter_eval_shape(_constrain, model.space, position)[0]
+    shapes: list[Any] = []
+    for index in range(len(model.needs())):
+        shapes.append(eqx.filter_eval_shape(_piece, model, index, values, shapes))
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+
+def evaluated(
+    model: Density,
+    position: Float[Array, " entry"],
+    before: list[Any],
+    moved: Bool[Array, " entry"],
+    everything: Bool[Array, ""],
+) -> tuple[Values, Float[Array, ""], list[Any]]:
+    """The values, the log prior and the pieces. Those that read no `moved` entry stay as before."""
+    values, log_prior = _constrain(model.space, position)
+    pieces: list[Any] = []
+    for index, (names, old) in enumerate(zip(model.needs(), before, strict=True)):
+        stale = (moved & model.space.mask(names)).any() | everything
+        anew = functools.partial(_piece, model, index, values, list(pieces))
+        pieces.append(jax.lax.cond(stale, anew, lambda old=old: old))
+    return values, log_prior, pieces
 
 
 # Each is traced once, for its shapes and for the loop. They are functions rather than the methods

@@ -4,17 +4,17 @@ There are few hyperparameters and a term's touch few pieces, so differences cost
 gradient, and no gradient has to be compiled.
 """
 
+import abc
 import dataclasses
 import itertools
 from collections.abc import Iterable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from fanova_jax.errors import InputError
-from fanova_jax.inference.chains import Info, advance, draw_moves
+from fanova_jax.inference.chains import advance, draw_moves
 from fanova_jax.inference.metropolis.kernel import EVERYTHING, Metropolis, Move
 from fanova_jax.inference.runner import Runner, progress_bar, stacked
 
@@ -26,8 +26,8 @@ MOST_ROUNDS = 40
 # Two lanes of shares of a Newton step, each taken if it gains.
 _SEARCH = np.array([[1.0, 0.6, 0.3], [0.3, 0.08, 0.02]])
 
-
 Shifts = Float[np.ndarray, "lane shift entry"]
+Heights = Float[np.ndarray, "lane shift"]
 
 
 class Mode(NamedTuple):
@@ -35,13 +35,39 @@ class Mode(NamedTuple):
     covariance: Float[np.ndarray, "entry entry"]
 
 
-class Probe:
-    """Evaluates the density about a position, by the Metropolis sampler's compiled program."""
+class Probe(abc.ABC):
+    """Evaluates a density about a position, by a compiled program that the fit needs anyway.
+
+    Attributes:
+        length: how many shifts a lane has room for.
+    """
+
+    runner: Runner
+    masks: Bool[np.ndarray, "block entry"]
+    length: int
+
+    @abc.abstractmethod
+    def try_shifts(
+        self, position: np.ndarray, block: int, shifts: Shifts, threshold: float
+    ) -> tuple[Float[np.ndarray, "lane entry"], Heights]:
+        """Take each shift that gains more than the threshold, lane by lane from one position.
+
+        The results are the lanes' ends, and the log density that each try had over the position's.
+        """
+
+    def around(self, position: np.ndarray, block: int, shifts: Shifts) -> Heights:
+        """The log density at each shifted position, less that at the position."""
+        parts = np.split(shifts, range(self.length, shifts.shape[1], self.length), axis=1)
+        return np.hstack([self.try_shifts(position, block, part, np.inf)[1] for part in parts])
+
+
+class MetropolisProbe(Probe):
+    """Gives the Metropolis sampler moves of its own."""
 
     def __init__(self, runner: Runner, masks: Bool[np.ndarray, "block entry"]) -> None:
         self.runner, self.masks, size = runner, masks, masks.shape[1]
         sampler = Metropolis.about(masks, np.zeros(size), np.eye(size))
-        self.sampler = dataclasses.replace(sampler, used=np.asarray(1))
+        self.sampler, self.length = dataclasses.replace(sampler, used=np.asarray(1)), sampler.length
 
     def warm(self) -> None:
         """Compile meanwhile."""
@@ -51,29 +77,19 @@ class Probe:
 
     def warm_noise(self) -> None:
         """The sampler's other program compiles for free while tracing leaves a core idle."""
-        keys = np.zeros((self.sampler.length, 2), np.uint32)
+        keys = np.zeros((self.length, 2), np.uint32)
         self.runner.meanwhile(draw_moves, (self.sampler, np.asarray(0)), (None, keys))
 
     def try_shifts(
         self, position: np.ndarray, block: int, shifts: Shifts, threshold: float
-    ) -> tuple[np.ndarray, Info]:
-        """Take each shift that gains more than the threshold, lane by lane from one position."""
+    ) -> tuple[Float[np.ndarray, "lane entry"], Heights]:
         lanes = [(position, self._moves(block, lane, threshold)) for lane in shifts]
         shared = self.sampler, np.asarray(shifts.shape[1])
         ends, info = stacked(self.runner.each(advance, shared, lanes))
-        return ends, jax.tree.map(lambda leaf: leaf[:, : shifts.shape[1]], info)
-
-    def around(
-        self, position: np.ndarray, block: int, shifts: Shifts
-    ) -> Float[np.ndarray, "lane shift"]:
-        """The log density at each shifted position, less that at the position."""
-        length = self.sampler.length
-        parts = np.split(shifts, range(length, shifts.shape[1], length), axis=1)
-        found = [self.try_shifts(position, block, part, np.inf)[1].proposed for part in parts]
-        return np.hstack([proposed[..., 0] - proposed[:, :1, -1] for proposed in found])
+        return ends, info.proposed[:, : shifts.shape[1], 0] - info.proposed[:, :1, -1]
 
     def _moves(self, block: int, shifts: np.ndarray, threshold: float) -> Move:
-        shape = self.sampler.length, len(self.sampler.blocks)
+        shape = self.length, len(self.sampler.blocks)
         moves = np.zeros((*shape, shifts.shape[1]))
         moves[: len(shifts), 0] = shifts
         return Move(np.full(shape, block), np.zeros(shape, bool), moves, np.full(shape, threshold))
@@ -134,6 +150,6 @@ def _newton_step(
     values = np.maximum(np.abs(values), LEAST_CURVATURE)
     along = vectors.T @ (ahead - behind)[:size] / (2 * DIFFERENCE) / values
     step = vectors @ np.clip(along, -LONGEST_STEP, LONGEST_STEP) @ axes
-    ends, info = probe.try_shifts(position, block, _SEARCH[..., None] * step, 0.0)
-    gains = info.stats["lp"][:, -1] - info.proposed[:, 0, -1]
+    ends, heights = probe.try_shifts(position, block, _SEARCH[..., None] * step, 0.0)
+    gains = heights.max(axis=1, where=np.isfinite(heights), initial=0.0)
     return ends[gains.argmax()], float(gains.max()), vectors / values @ vectors.T

@@ -4,22 +4,23 @@ Each round takes Newton steps to the fields' mode, builds the surrogate there, a
 the mode of the density at z = 0, which is then Laplace's marginal with the surrogate's determinant.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from fanova_jax.compiling import call_compiled
+from fanova_jax.compiling import call_compiled, stable_jit
 from fanova_jax.effects.latent.model import Latent
 from fanova_jax.effects.latent.surrogates import Survey, build_surrogates, curvature, survey
-from fanova_jax.effects.latent.transport import Transported
-from fanova_jax.effects.parameters import Outputs, ParameterSpace
-from fanova_jax.inference.metropolis.mode import Mode, Probe, newton_round
-from fanova_jax.inference.runner import Runner, progress_bar
+from fanova_jax.effects.latent.transport import Factored, Transported
+from fanova_jax.effects.parameters import Outputs, ParameterSpace, Position, Values
+from fanova_jax.inference.metropolis.kernel import blank_pieces, evaluated
+from fanova_jax.inference.metropolis.mode import Heights, Mode, Probe, Shifts, newton_round
+from fanova_jax.inference.runner import Runner, progress_bar, stacked
 from fanova_jax.kernels.parameters import bind
 
 MOST_ROUNDS, MOST_NEWTON_STEPS, MOST_CG_STEPS = 12, 12, 40
@@ -47,10 +48,46 @@ class NewtonResult(NamedTuple):
     decrement: Float[Any, ""]
 
 
-def newton(model: Transported, most_steps: Array, chain: tuple[Array, NewtonInput]) -> NewtonResult:
-    position, given = chain
-    values, log_prior = model.space.constrain(position)
-    bound, pieces = bind(model.latent, values), model.pieces(values)
+def newton(
+    model: Transported,
+    shared: tuple[Int[Array, ""], Int[Array, ""], Float[Array, ""]],
+    chain: tuple[Position, Float[Array, "shift entry"], NewtonInput],
+) -> tuple[NewtonResult, Position, Float[Array, " shift"]]:
+    """Tries `count` shifts of θ in turn, of which the first is zero, and takes those that gain.
+
+    The results are Newton's at the last try, the end, and Laplace's marginal at each try. So the
+    searches for θ and for z share one program, which is most of what a small fit waits for.
+    """
+    (most_steps, count, threshold), (start, shifts, given) = shared, chain
+
+    def one(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        _, end, heights, height, last, pieces = carry
+        position, first = end + shifts[index], index == 0
+        values, log_prior, pieces = evaluated(model, position, pieces, position != last, first)
+        result, marginal = _newton_at(model, values, log_prior, pieces, given, most_steps)
+        taken = first | (jnp.isfinite(marginal) & (marginal - height > threshold))
+        end, height = jnp.where(taken, position, end), jnp.where(taken, marginal, height)
+        return result, end, heights.at[index].set(marginal), height, position, pieces
+
+    pieces = blank_pieces(model, start)
+    values, zero = eqx.filter_eval_shape(model.space.constrain, start)
+    shapes = eqx.filter_eval_shape(_newton_at, model, values, zero, pieces, given, most_steps)
+    result, height = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    blank = result, start, jnp.zeros(len(shifts)), height, start, pieces
+    return jax.lax.fori_loop(0, count, one, blank)[:3]
+
+
+@stable_jit
+def _newton_at(
+    model: Transported,
+    values: Values,
+    log_prior: Float[Array, ""],
+    pieces: list[Factored],
+    given: NewtonInput,
+    most_steps: Int[Array, ""],
+) -> tuple[NewtonResult, Float[Array, ""]]:
+    """And Laplace's marginal, if z is zero. With fewer than no steps, δ is left at zero."""
+    bound = bind(model.latent, values)
 
     def residuals(z: Array) -> Any:
         built = model.build(bound, pieces, model.split(z))
@@ -80,14 +117,16 @@ def newton(model: Transported, most_steps: Array, chain: tuple[Array, NewtonInpu
 
     def unfinished(state: tuple[Array, ...]) -> Array:
         count, _, residual, _, right = state
-        return (count == 0) | ((count <= most_steps) & (residual @ residual > 1e-4 * right @ right))
+        return (count <= most_steps) & ((count == 0) | (residual @ residual > 1e-4 * right @ right))
 
     start = jnp.asarray(0), *[0 * given.z] * 4
     _, step, _, _, right = jax.lax.while_loop(unfinished, iterate, start)
     log_density = log_prior + built.log_prior + bound.log_likelihood(built.predictor)
     outputs = bound.outputs(values, built.predictor, built.drawn)
     found = survey(bound, built.drawn, model.slopes(bound, pieces, built))
-    return NewtonResult(log_density, found, outputs, step, step @ right)
+    # Laplace's marginal must not pay for data in the padding, or it favours smooth fields.
+    marginal = log_density + built.padding
+    return NewtonResult(log_density, found, outputs, step, step @ right), marginal
 
 
 def unpiloted(latent: Latent) -> tuple[Transported, np.ndarray]:
@@ -106,11 +145,13 @@ def _blank_survey(
     return position, survey(bound, drawn, [block.coordinates for block in drawn.values()])
 
 
-class Pilot:
+class Pilot(Probe):
     """Holds the model with its current surrogate, about which z = 0 is the fields' mode."""
 
+    length = 63
+
     def __init__(self, runner: Runner, model: Transported, position: np.ndarray) -> None:
-        self.runner, self.model = runner, model
+        self.runner, self.model, self.masks = runner, model, model.space.blocks()
         self.mode = Mode(position, np.eye(len(position)))
         noise = model.white_size + model.latent.data.y.size
         self.zero = NewtonInput(z := np.zeros(model.white_size), np.zeros(()), z, np.zeros(noise))
@@ -118,21 +159,30 @@ class Pilot:
     def ask(
         self, inputs: list[tuple[np.ndarray, NewtonInput]], steps: int = MOST_CG_STEPS
     ) -> list[NewtonResult]:
-        return self.runner.each(newton, np.asarray(steps), inputs)
+        stay = np.zeros((self.length + 1, len(self.mode.position)))
+        lanes = [(position, stay, given) for position, given in inputs]
+        return [result for result, _, _ in self._each(lanes, steps, 1, 0.0)]
 
-    def run(self, meanwhile: Callable[[], None] = lambda: None, within: float = 1.0) -> None:
-        """Find the fields' mode to `within` posterior sds. `meanwhile` may queue compilations."""
-        masks = self.model.space.blocks()
-        probe = Probe(self.runner, masks) if len(masks) else None
-        if probe:
-            probe.warm()
-        meanwhile()
+    def try_shifts(
+        self, position: np.ndarray, block: int, shifts: Shifts, threshold: float
+    ) -> tuple[Float[np.ndarray, "lane entry"], Heights]:
+        count = shifts.shape[1]
+        tries = np.pad(shifts, [(0, 0), (1, self.length - count), (0, 0)])
+        done = self._each([(position, lane, self.zero) for lane in tries], -1, count + 1, threshold)
+        ends, heights = stacked([lane[1:] for lane in done])
+        return ends, heights[:, 1 : count + 1] - heights[:, :1]
+
+    def _each(self, lanes: list[Any], steps: int, count: int, threshold: float) -> list[Any]:
+        return self.runner.each(newton, tuple(map(np.asarray, (steps, count, threshold))), lanes)
+
+    def run(self, within: float = 1.0) -> None:
+        """Find the fields' mode to `within` posterior sds."""
         with progress_bar("Finding the mode", None, self.runner.options.progress) as advance:
             for _ in range(MOST_ROUNDS):
                 self._recentre(within)
-                if probe is None:
+                if not len(self.masks):
                     break
-                self.mode, gains = newton_round(probe, self.mode, range(len(masks))[::-1])
+                self.mode, gains = newton_round(self, self.mode, range(len(self.masks))[::-1])
                 advance(1)
                 if max(gains) < 0.2:
                     break

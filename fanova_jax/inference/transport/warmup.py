@@ -63,7 +63,8 @@ class Adapting(Sampler):
 
 def transport_chains(pilot: Pilot, sweeps: int) -> tuple[Chains, TransportSampler]:
     """Run the pilot and warm up about it. The last stage settles the step size alone."""
-    pilot.run(meanwhile=lambda: _start(pilot, 1.0)[0].warm())
+    _start(pilot, 1.0)[0].warm()
+    pilot.run()
     (chains, kernel), history = _start(pilot, pilot.widest_spread()), []
     stages = len(WARMUP_SHARES)
     for stage, share in enumerate(WARMUP_SHARES):
