@@ -17,7 +17,7 @@ from fanova_jax.effects.gaussian.planning import plan_engine
 from fanova_jax.effects.spread import priors
 from fanova_jax.effects.spread.estimate import SpreadEstimate, estimate_spread
 from fanova_jax.effects.spread.outliers import far_out, without_outliers
-from fanova_jax.effects.spread.roughness import Share
+from fanova_jax.effects.spread.roughness import WithRoughness
 from fanova_jax.effects.spread.scatter import scatter_of
 from fanova_jax.effects.spread.tails import with_tails
 from fanova_jax.effects.spread.widening import draw_stretch, widen
@@ -188,7 +188,7 @@ class Variance:
             if count := int(profile.exact.sum()):
                 parts.append(f"at {count:,} of the sites the units agree exactly")
         for name, kernel in self.spec.named_kernels().items():
-            if any(isinstance(part, Share) for part in summands(kernel)):
+            if any(isinstance(part, WithRoughness) for part in summands(kernel)):
                 parts.append(_range("r(x)", estimate.roughness[name], f"for {name!r}"))
         if factors := ", ".join(estimate.multipliers.factors):
             sd = estimate.multipliers.modelled(self.layout)

@@ -59,7 +59,7 @@ def interpolation_errors(
     return found._replace(exact=scatter.exact & False, independence=independence)
 
 
-class Share(Scaled):
+class WithRoughness(Scaled):
     """The smooth part or the noise of s(x) · (smooth + noise), where the noise follows r(x).
 
     The noise has the variance least² + (noise² − least²) r(x)². Both parts are then divided by the
@@ -96,4 +96,4 @@ def with_roughness(scaled: Scaled, roughness: Float[np.ndarray, " site"], least:
     """Of a kernel whose last part is its noise."""
     parts = summands(scaled.kernel)
     rest = scaled.sites, scaled.sd, roughness, Sum(parts), np.asarray(least)
-    return Share(Sum(parts[:-1]), *rest) + Share(parts[-1], *rest)
+    return WithRoughness(Sum(parts[:-1]), *rest) + WithRoughness(parts[-1], *rest)

@@ -13,7 +13,7 @@ from fanova_jax.design.formula import write_formula
 from fanova_jax.design.structure import Layout
 from fanova_jax.effects.batched import Stacked, loading_matrices
 from fanova_jax.effects.components import Specification
-from fanova_jax.effects.families import draw_observations, is_discrete
+from fanova_jax.effects.families import Family, draw_observations, is_discrete
 from fanova_jax.effects.kriging import Kriging
 from fanova_jax.effects.latent.model import Latent
 from fanova_jax.effects.rng import key_of
@@ -94,7 +94,7 @@ def posterior_checks(fitted: Fitted) -> list[Envelope]:
     points = np.asarray((residual or spec.kernels()[0]).embed(draws.layout.sites))
     found = [
         distribution(draws, replicates, discrete, prior=False),
-        residual_spread(draws, ours, theirs, predictor, discrete),
+        residual_spread(draws, ours, theirs, predictor, spec.family),
         correlation(draws, points, ours, theirs, residual, spec.anchor is not None),
     ]
     if draws.has_points:
@@ -134,7 +134,7 @@ def residuals(spec: Specification, y: AtRows, predictor: AtRows, discrete: bool)
 
 
 def residual_spread(
-    draws: Draws, ours: AtRows, theirs: AtRows, predictor: AtRows, discrete: bool
+    draws: Draws, ours: AtRows, theirs: AtRows, predictor: AtRows, family: Family
 ) -> Envelope:
     """The residuals' root mean square along a curve's domain, or else by the fitted value."""
     layout, along = draws.layout, len(draws.layout.over) == 1
@@ -157,12 +157,7 @@ def residual_spread(
         simulated,
         p_value(shape_and_size(observed), shape_and_size(simulated)),
         "The residuals' size is not the model's everywhere. Bands are too narrow where it is "
-        "larger, and too wide where it is smaller. "
-        + (
-            _other_spread(draws)
-            if not discrete
-            else "If it is larger in places, try a further term or covariate."
-        ),
+        "larger, and too wide where it is smaller. " + _other_spread(draws, family),
         "dates" if dated else "linear",
     )
 
@@ -242,8 +237,10 @@ def other_scale(layout: Layout) -> str:
     )
 
 
-def _other_spread(draws: Draws) -> str:
-    if changes_along(draws) or draws.family not in ("gaussian", "student"):
+def _other_spread(draws: Draws, family: Family) -> str:
+    if is_discrete(family):
+        return "If it is larger in places, try a further term or covariate."
+    if changes_along(draws) or family.has_noise:
         return other_scale(draws.layout)
     return 'Let it change, with variance="domain" or --variance domain.'
 
