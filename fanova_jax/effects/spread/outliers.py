@@ -59,10 +59,15 @@ def unit_scores(layout: Layout, scores: Float[np.ndarray, "3 row"]) -> Float[np.
         scores[1],
         np.bincount(layout.row_unit),
     )
+    usual = np.bincount(layout.row_unit, df) / rows
+    # A t from a site with few units is often large, and counts as the t that is as rare elsewhere.
+    if (few := df < 0.8 * usual[layout.row_unit]).any():
+        rarity = np.maximum(special.stdtr(df[few], -np.abs(z[few])), 1e-100)
+        z[few] = -np.sign(z[few]) * special.stdtrit(usual[layout.row_unit][few], rarity)
     squares = np.bincount(layout.row_unit, z**2) / rows
     # Its own values swell the neighbours' sd, which only hides it.
     sites = np.minimum(effective_sites(unit_curves(layout, z)), rows)
-    chance = special.fdtrc(sites, np.bincount(layout.row_unit, df) / rows, squares) * len(rows)
+    chance = special.fdtrc(sites, usual, squares) * len(rows)
     # A wild unit is at least as surprising as its worst row.
     worst = np.minimum.reduceat(scores[2], np.cumsum(rows) - rows)
     chance = np.where(is_wild(layout, scores[2] < LISTED), np.minimum(chance, worst), chance)
@@ -127,9 +132,11 @@ def _is_minority(
 
 
 def _beside(scatter: Scatter, values: Float[np.ndarray, " patch"]) -> Float[np.ndarray, "row 2"]:
-    """Those of the two patches that are nearest to each row's, or zero for want of them."""
-    near = KDTree(scatter.places).query(scatter.places, k=[2, 3])[1]
-    return np.append(values, 0.0)[near][scatter.patch]
+    """Those of the two nearest other patches that have any scatter, or zero for want of them."""
+    known = scatter.by_patch(scatter.freedom) > 0
+    near = KDTree(scatter.places[known]).query(scatter.places, k=3)[1]
+    near = np.where(known[:, None], near[:, 1:], near[:, :2])
+    return np.append(values[known], 0.0)[near][scatter.patch]
 
 
 def unit_curves(layout: Layout, rows: Float[np.ndarray, " row"]) -> Curves:

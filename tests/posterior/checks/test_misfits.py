@@ -101,3 +101,14 @@ def test_a_flagged_check_reaches_the_verdict_with_its_remedy():
     fit = model.fit(**SETTINGS)
     assert fit.checks().loc["residual spread", "flagged"]
     assert any("residual spread" in m and "--variance domain" in m for m in fit.verdict.misfits)
+
+
+def test_rounded_values_at_seldom_visited_sites_are_not_named():
+    """Two others that tie at such a site do not show that its sd is zero."""
+    for seed in range(10):
+        random, usual = np.random.default_rng(seed), curves((30, 30), np.ones(8), (1, 1), seed=seed)
+        rare = usual[usual["x"] == 7].copy()
+        rare["x"] = 8 + np.r_[np.arange(30) // 3, 10 + np.arange(30) // 3] * 3
+        alone = rare.assign(x=rare["x"] + random.uniform(0.1, 0.9, 60))
+        data = pd.concat([usual, rare, alone], ignore_index=True).round({"y": 1})
+        assert outlier_warnings(unfitted("y ~ g", data).draws) == []
