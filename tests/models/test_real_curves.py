@@ -176,3 +176,12 @@ def test_few_subjects_in_four_groups_keep_their_raw_difference(shared):
     assert 0.75 < kept < 1.1
     [dots] = fit.plot_contrast("group", "b", "a").findobj(lambda part: part.get_gid() == "raw")
     np.testing.assert_allclose(dots.get_ydata(), raw, atol=0.02)
+
+
+def test_sparse_visits_keep_their_noise_and_converge(shared):
+    """Half the squared change between close visits is nearly all noise."""
+    data = pd.read_csv(shared / "data/cd4.csv").sort_values(["man", "month"])
+    fit = fitted("cd4 ~ 1", data, {}, over="month", unit="man")
+    changes = data.groupby("man")[["month", "cd4"]].diff().query("month <= 6")["cd4"]
+    noise = float(fit.hyperparameters["residual.noise"].median())
+    assert fit.verdict.trusted and 0.7 < noise / (changes.std() / np.sqrt(2)) < 1

@@ -16,6 +16,8 @@ from scipy.special import digamma, polygamma, softmax
 Matrix = Float[np.ndarray, "entry entry"]
 # The priors' sds of a log variance; and its lengths, as shares of the domain, and its roughness.
 AMPLITUDES, LENGTHS, NUGGETS = (0.05, 0.5, 1.0, 1.5, 2.5, 4.0), (0.07, 0.2, 0.6), (0.01, 0.1, 0.35)
+# A flat prior between levels must reach far beyond any real difference.
+FURTHER_AMPLITUDES = (8.0, 16.0)
 # The prior variance of the common level, which is as good as flat.
 LEVEL = 25.0
 
@@ -55,8 +57,9 @@ def between_levels(logs: Normal, codes: Int[np.ndarray, "factor cell"], sizes: l
     shrunk, and two hardly are: that would narrow the band of a small and noisy group.
     """
     members = np.hstack([np.eye(size)[code] for size, code in zip(sizes, codes, strict=True)])
-    priors = (amplitude**2 / len(sizes) * np.eye(sum(sizes)) for amplitude in AMPLITUDES)
-    return _posterior(logs, members, priors, np.gradient(np.square(AMPLITUDES)))
+    variances = np.square([*AMPLITUDES, *FURTHER_AMPLITUDES])
+    priors = (variance / len(sizes) * np.eye(sum(sizes)) for variance in variances)
+    return _posterior(logs, members, priors, np.gradient(variances))
 
 
 def _posterior(

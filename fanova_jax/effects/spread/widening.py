@@ -86,12 +86,15 @@ def widen(
     positions = estimate.multipliers.positions(layout)
     cell = combine(list(positions.T), len(positions))
     first, sizes = first_rows(cell), np.bincount(cell)
-    drawn = np.exp(2 * stretch.levels[..., positions[first]].sum(axis=-1))
-    # A contrast among the groups' means has the variance Σ m² / n, and Σ n m² is the overall sd's.
-    ours, given = (m2 @ (1 / sizes) / (m2 @ sizes) for m2 in (drawn, spec.unit_sd[first] ** 2))
+    logs = estimate.multipliers.logs
+    # A contrast among the groups' means has the variance Σ m² / n. As in Satterthwaite's rule, each
+    # group's error counts by its share of that.
+    shares = np.exp(2 * logs[positions[first]].sum(axis=-1)) / sizes
+    errors = (stretch.levels - logs)[..., positions[first]].sum(axis=-1) @ shares / shares.sum()
+    by_groups = np.exp(errors) * np.sqrt(shares.sum() / (spec.unit_sd[first] ** 2 / sizes).sum())
     strata = error_strata(layout)
     for name, draws in [*outputs.effects.items(), ("mean", outputs.coefficients)]:
-        factor = (stretch.overall.get(strata.get(name, ""), 1.0) * np.sqrt(ours / given))[..., None]
+        factor = (stretch.overall.get(strata.get(name, ""), 1.0) * by_groups)[..., None]
         if name in [term.name for term in spec.terms[1:]]:
             factor = factor * stretch.along
         centre = draws.mean(axis=(0, 1))
