@@ -145,10 +145,14 @@ def _mixing(draws: Draws, diagnostics: pd.DataFrame) -> Iterable[str]:
             f"The sampler never moved {_some(stuck or r_hat.index)}. Fit again with a longer "
             f"warmup, or with {_other_method(draws)}."
         )
+    effective = _effective(diagnostics).sort_values()
+    low = effective[effective < FEWEST_EFFECTIVE]
+    needed = _draws_needed(draws, low.iloc[0]) if len(low) else 0
+    futile = stuck or (length >= 200 and r_hat.max() >= 1.1) or needed > MOST_ADVISED_DRAWS
     # Laplace's draws are independent, so a high R-hat there is chance.
     if len(high := r_hat[r_hat >= R_HAT_LIMIT]) and draws.run.get("method") != "laplace":
         remedy = (
-            "Fit again with more draws and a longer warmup."
+            f"Fit again with {'' if futile else 'more draws and '}a longer warmup."
             if high.iloc[0] < 1.1
             else "They may be in different modes: try a longer warmup, then narrower priors."
         )
@@ -156,12 +160,9 @@ def _mixing(draws: Draws, diagnostics: pd.DataFrame) -> Iterable[str]:
             f"The chains disagree on {_some(high.index)}: R-hat reaches {high.iloc[0]:.3f}, and "
             f"should be under {R_HAT_LIMIT}. {remedy}"
         )
-    effective = _effective(diagnostics).sort_values()
-    if len(low := effective[effective < FEWEST_EFFECTIVE]):
-        needed = _draws_needed(draws, low.iloc[0])
-        apart = length >= 200 and r_hat.max() >= 1.1
+    if len(low):
         remedy = f"Fit again with draws={needed}."
-        if stuck or apart or needed > MOST_ADVISED_DRAWS:
+        if futile:
             remedy = (
                 "The chains move too slowly for more draws to help. Try a longer warmup, "
                 f"{_other_method(draws)}, or a simpler model."

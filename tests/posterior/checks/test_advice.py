@@ -85,3 +85,14 @@ def test_the_terminal_adds_the_flags():
     assert with_flags(message) == f"{message} (As flags: --solver vecchia, --draws 300.)"
     assert with_flags("Give Matern(nu=None) or --nu free.").endswith("free.")
     assert with_flags("Write over=['lon', 'lat'].").endswith("--over lon lat.)")
+
+
+def test_two_problems_do_not_give_opposite_advice():
+    draws = made_draws(draws=1000)
+    scale = draws.hyperparameters["a.scale"].values
+    scale += 0.25 * scale.std() * np.arange(4)[:, None]
+    first, second = Posterior(
+        replace(draws, run={"method": "nuts", "thinning": 8})
+    ).verdict.problems
+    assert "R-hat reaches 1.0" in first and "more draws" not in first
+    assert "too slowly for more draws" in second
