@@ -90,7 +90,7 @@ def draw_moves(shared: tuple[Sampler, Array], chain: tuple[Any, Array]) -> tuple
 
 
 # Fully optimised, the generator takes up to five times as long to compile, and runs no faster.
-@eqx.filter_jit(compiler_options=lightly_optimised())
+@functools.partial(jax.jit, compiler_options=lightly_optimised())
 def _noises(sampler: Sampler, keys: UInt32[Array, "step 2"]) -> Any:
     return jax.vmap(sampler.noise)(jax.random.wrap_key_data(keys, impl="threefry2x32"))
 

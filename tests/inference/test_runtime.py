@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -7,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import fanova_jax as fj
-from fanova_jax.inference.runtime import cache_folder, tidy
+from fanova_jax.inference.runtime import OBJECTS_BETWEEN_COLLECTIONS, cache_folder, computing, tidy
 
 
 def entry(folder, name, used):
@@ -85,3 +86,16 @@ def test_another_process_finds_the_programs_and_mends_a_damaged_one(tmp_path):
     assert any("newton" in path.name for path in first)
     os.truncate(damaged := min(first, key=os.path.getsize), 20)
     assert entries_after("2") == first and damaged.stat().st_size > 20
+
+
+@pytest.mark.parametrize("youngest", [0, 700])
+def test_the_garbage_collector_is_left_as_it_was(youngest):
+    before = gc.get_threshold()
+    try:
+        gc.set_threshold(youngest, 9, 8)
+        given = gc.get_threshold()
+        with computing():
+            assert gc.get_threshold()[0] == (youngest and OBJECTS_BETWEEN_COLLECTIONS)
+        assert gc.get_threshold() == given
+    finally:
+        gc.set_threshold(*before)

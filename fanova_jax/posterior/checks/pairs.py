@@ -4,6 +4,7 @@ It is the number of pairs at a distance, over that among as many uniform points 
 windows, so it needs no correction for edges. No Cox process takes it below one.
 """
 
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -21,6 +22,8 @@ from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.predictor import AtRows
 
 RINGS, UNIFORM, MOST_POINTS, LARGEST_EXCESS = 12, 30, 4000, 4
+# Every fourth replicate is enough where it gives a p-value as large as this.
+SCREENING, PLAINLY_USUAL = 4, 0.15
 
 
 def pair_correlation(draws: Draws, replicates: AtRows) -> Envelope | None:
@@ -61,15 +64,20 @@ def pair_correlation(draws: Draws, replicates: AtRows) -> Envelope | None:
         shares = np.minimum(share, LARGEST_EXCESS * np.maximum(sizes, 10) / totals)
         return random.binomial(counts.astype(int), shares[layout.row_unit])
 
+    def counted(patterns: Iterable[np.ndarray]) -> Float[np.ndarray, "replicate ring"]:
+        with ThreadPoolExecutor(len(usable_cores())) as pool:
+            jobs = [pool.submit(rings, *scattered(counts)) for counts in patterns]
+        return np.stack([job.result() for job in jobs])
+
     even = area * (np.maximum(sizes, 10) / windows)[layout.row_unit]
-    with ThreadPoolExecutor(len(usable_cores())) as pool:
-        jobs = [pool.submit(rings, *scattered(random.poisson(even))) for _ in range(UNIFORM)]
-        jobs += [pool.submit(rings, *scattered(thinned(y))) for y in replicates]
-    counted = np.stack([job.result() for job in jobs])
-    uniform, simulated = counted[:UNIFORM].mean(axis=0), counted[UNIFORM:]
+    uniform = counted(random.poisson(even) for _ in range(UNIFORM)).mean(axis=0)
     observed = rings(points, unit)[None]
-    # Pairs within each distance gather the evidence that single rings scatter.
-    ours, theirs = (np.sqrt(pairs.cumsum(axis=1) + 0.375) for pairs in (observed, simulated))
+    for some in (replicates[::SCREENING], replicates):
+        simulated = counted(map(thinned, some))
+        # Pairs within each distance gather the evidence that single rings scatter.
+        ours, theirs = (np.sqrt(pairs.cumsum(axis=1) + 0.375) for pairs in (observed, simulated))
+        if p_value(ours, theirs) > PLAINLY_USUAL:
+            break
     excess = (ours[0] - theirs.mean(axis=0)) / np.maximum(theirs.std(axis=0), 1e-9)
     ring = np.abs(excess).argmax()
     problem = f"Points cluster within {radii[ring]:.3g} more than the model's do. Use a finer "
