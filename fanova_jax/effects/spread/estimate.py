@@ -319,7 +319,7 @@ def _multipliers(
     sizes, codes = [len(layout.levels[f]) for f in factors], [layout.codes[f] for f in factors]
     cell = combine(codes, len(layout.units))
     squares, df, excess = _mean_squares(scatter, s, np.ones(len(cell)), cell, correlation)
-    logs, noise = log_variance(squares[df > 0], np.maximum(df[df > 0] / max(excess, 1.0), 0.5))
+    logs, noise = log_variance(squares[df > 0], np.maximum(df[df > 0] / max(excess, 1.0), 1.0))
     seen = np.array(codes)[:, first_rows(cell)[df > 0]]
     found = shrinkage.between_levels(Normal(logs, np.diag(noise)), seen, sizes)
     # About each factor's average over the units, which is what the overall sd measures.

@@ -18,6 +18,8 @@ Matrix = Float[np.ndarray, "entry entry"]
 AMPLITUDES, LENGTHS, NUGGETS = (0.05, 0.5, 1.0, 1.5, 2.5, 4.0), (0.07, 0.2, 0.6), (0.01, 0.1, 0.35)
 # A flat prior between levels must reach far beyond any real difference.
 FURTHER_AMPLITUDES = (8.0, 16.0)
+# The largest prior sd of a log variance of which the data say nothing.
+UNTOLD = 0.5
 # The prior variance of the common level, which is as good as flat.
 LEVEL = 25.0
 
@@ -54,11 +56,14 @@ def between_levels(logs: Normal, codes: Int[np.ndarray, "factor cell"], sizes: l
     """What each level of each factor adds, end to end, from estimates for the cells.
 
     The prior of the levels' variance is flat, as in Stein's (1981) estimator. So many levels are
-    shrunk, and two hardly are: that would narrow the band of a small and noisy group.
+    shrunk, and two hardly are: that would narrow the band of a small and noisy group. What no
+    cell tells, as of a level without replicates, stays near the others.
     """
     members = np.hstack([np.eye(size)[code] for size, code in zip(sizes, codes, strict=True)])
     variances = np.square([*AMPLITUDES, *FURTHER_AMPLITUDES])
-    priors = (variance / len(sizes) * np.eye(sum(sizes)) for variance in variances)
+    told = scipy.linalg.orth((members - members.mean(axis=0)).T, rcond=1e-9)
+    known, unknown = told @ told.T, np.eye(sum(sizes)) - told @ told.T
+    priors = ((v * known + min(v, UNTOLD**2) * unknown) / len(sizes) for v in variances)
     return _posterior(logs, members, priors, np.gradient(variances))
 
 

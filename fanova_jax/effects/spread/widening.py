@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from fanova_jax.design.columns import combine, first_rows
 from fanova_jax.design.structure import Layout
-from fanova_jax.effects.components import Specification
+from fanova_jax.effects.components import RESIDUAL, Specification
 from fanova_jax.effects.parameters import Outputs
 from fanova_jax.effects.spread.estimate import Profile, SpreadEstimate
 from fanova_jax.effects.spread.priors import varies
@@ -94,7 +94,10 @@ def widen(
     by_groups = np.exp(errors) * np.sqrt(shares.sum() / (spec.unit_sd[first] ** 2 / sizes).sum())
     strata = error_strata(layout)
     for name, draws in [*outputs.effects.items(), ("mean", outputs.coefficients)]:
-        factor = (stretch.overall.get(strata.get(name, ""), 1.0) * by_groups)[..., None]
+        stratum = strata.get(name, RESIDUAL)
+        # The groups' multipliers are the residual's alone.
+        factor = np.where(stratum == RESIDUAL, by_groups, 1.0)
+        factor = (factor * stretch.overall.get(strata.get(name, ""), 1.0))[..., None]
         if name in [term.name for term in spec.terms[1:]]:
             factor = factor * stretch.along
         centre = draws.mean(axis=(0, 1))

@@ -12,6 +12,16 @@ from tests.effects.spread.made import curves
 DRAWS = 100_000
 
 
+def widened(model):
+    """Standard normal draws of the term "g", with hyperparameters that match the scatter."""
+    spec, estimate, random = model.spec, model.recipe()["variance"], np.random.default_rng(0)
+    values = dict.fromkeys(spec.anchor.names, np.full((1, DRAWS), estimate.sd / np.sqrt(3)))
+    effect = random.standard_normal((1, DRAWS, 1, 1))
+    outputs = Outputs(values, np.zeros((1, DRAWS, 1)), {"g": effect})
+    widen(outputs, spec, model.layout, estimate, draw_stretch(spec, estimate, outputs, [random]))
+    return effect
+
+
 @pytest.mark.parametrize(
     ("sizes", "sds"), [((10, 10), (1, 1)), ((5, 15), (4, 1)), ((15, 5), (4, 1))], ids=str
 )
@@ -20,15 +30,26 @@ def test_parallel_curves_get_welchs_interval(sizes, sds):
 
     Shrinking the groups' spreads narrows a small and noisy group's interval by up to a tenth.
     """
-    data, random = curves(sizes, 1e-3, (1, 1)), np.random.default_rng(0)
+    data = curves(sizes, 1e-3, (1, 1))
     scores = [stats.zscore(np.arange(n), ddof=1) * sd for n, sd in zip(sizes, sds, strict=True)]
     data["y"] += np.concatenate(scores)[data["rep"]]
     model = fj.Anova("y ~ g", data, over="x", unit="rep", variance="g")
-    spec, estimate = model.spec, model.recipe()["variance"]
-    values = dict.fromkeys(spec.anchor.names, np.full((1, DRAWS), estimate.sd / np.sqrt(3)))
-    error = estimate.sd * np.sqrt(np.sum(spec.unit_sd[[0, -1]] ** 2 / sizes))
-    effect = random.normal(0, error, (1, DRAWS, 1, 1))
-    outputs = Outputs(values, np.zeros((1, DRAWS, 1)), {"g": effect})
-    widen(outputs, spec, model.layout, estimate, draw_stretch(spec, estimate, outputs, [random]))
+    sd = model.recipe()["variance"].sd * model.spec.unit_sd[[0, -1]]
+    effect = widened(model) * np.sqrt(np.sum(sd**2 / sizes))
     welch = stats.ttest_ind(*scores, equal_var=False).confidence_interval()
     assert np.quantile(abs(effect), 0.95) == pytest.approx(np.ptp(welch) / 2, rel=0.1)
+
+
+def test_a_group_of_one_unit_borrows_the_others_spread():
+    model = fj.Anova("y ~ g", curves((1, 12), groups=(1, 1)), over="x", unit="rep", variance="g")
+    assert 2 < np.quantile(abs(widened(model)), 0.95) < 2.7
+
+
+def test_a_group_whose_subjects_have_one_trial_each_keeps_the_subjects_error():
+    data = curves((10, 20), groups=(1, 1))
+    data["who"] = np.where(data["g"] == "a", data["rep"], 100 + data["rep"] // 2)
+    model = fj.Anova("y ~ g + (1 | who)", data, over="x", unit="rep", variance="g")
+    draws = abs(widened(model))
+    assert np.quantile(draws, 0.95) / np.median(draws) < stats.t.ppf(0.975, 10) / stats.t.ppf(
+        0.75, 10
+    )
