@@ -124,7 +124,7 @@ def test_an_absent_device_is_named_beside_those_present(device):
 
 
 def noises(_, shared, keys):
-    return _noises(shared[0], keys)
+    return _noises.__wrapped__(shared[0], keys)  # its compiler options bar it from another jit
 
 
 class DryRunner(Runner):
