@@ -200,13 +200,21 @@ class Anchor(eqx.Module):
 
     def ratios(self, values: Mapping[str, Any]) -> Float[AnyArray, "... stratum"]:
         """The model's sds over the data's."""
-        each = [values[name] for name in self.names]
-        squares = namespace(*each, self.sd).stack(each, axis=-1) ** 2
-        return (squares @ (self.weights / self.sd[None] ** 2)) ** 0.5
+        return self._ratios(self._stacked(values))
 
     def log_density(self, values: Mapping[str, Any]) -> Any:
-        ratios = self.ratios(values)
+        return self.log_density_at(self._stacked(values))
+
+    def log_density_at(self, sds: Float[AnyArray, "... name"]) -> Any:
+        ratios = self._ratios(sds)
         return -(namespace(ratios).log(ratios) ** 2) @ self.df
+
+    def _stacked(self, values: Mapping[str, Any]) -> Float[AnyArray, "... name"]:
+        each = [values[name] for name in self.names]
+        return namespace(*each, self.sd).stack(each, axis=-1)
+
+    def _ratios(self, sds: Float[AnyArray, "... name"]) -> Float[AnyArray, "... stratum"]:
+        return (sds**2 @ (self.weights / self.sd[None] ** 2)) ** 0.5
 
 
 class Specification(eqx.Module):

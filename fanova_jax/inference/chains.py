@@ -7,8 +7,9 @@ checkpoints, and runs them on until they have converged.
 
 import abc
 import functools
+import operator
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -18,7 +19,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 from fanova_jax.compiling import lightly_optimised
 from fanova_jax.effects.parameters import Outputs
 from fanova_jax.inference.options import Converged
-from fanova_jax.inference.runner import Runner, padded, repeat, stacked
+from fanova_jax.inference.runner import Runner, padded, repeat
 
 MOST_DOUBLINGS = 3
 
@@ -67,6 +68,10 @@ class Sampler(eqx.Module):
         """All that follows from the noise alone. The driver gives many steps' at once, in NumPy."""
         return noise
 
+    def keeping(self, steps: slice) -> Self:
+        """For a call of which only these steps' outputs are kept."""
+        return self
+
     @abc.abstractmethod
     def transition(self, model: Any, state: State, moves: Any) -> tuple[State, Info]: ...
 
@@ -103,15 +108,30 @@ class Trace:
         self.kept: Any = None
 
     def add(self, chunk: slice, arrays: Any) -> None:
+        chains = range(len(jax.tree.leaves(arrays)[0]))
+        pickers = (operator.itemgetter((chain, self.wanted(chunk))) for chain in chains)
+        self.store(chunk, [jax.tree.map(pick, arrays) for pick in pickers])
+
+    def wanted(self, chunk: slice) -> slice:
+        return slice((-chunk.start - 1) % self.thinning, chunk.stop - chunk.start, self.thinning)
+
+    def store(self, chunk: slice, chains: list[Any]) -> None:
+        """Each chain's wanted iterations."""
         if self.kept is None:
-            self.kept = jax.tree.map(lambda a: np.repeat(a[:, :1], self.count, axis=1), arrays)
-        wanted = slice((-chunk.start - 1) % self.thinning, chunk.stop - chunk.start, self.thinning)
-        for store, array in zip(jax.tree.leaves(self.kept), jax.tree.leaves(arrays), strict=True):
-            store[:, chunk.start // self.thinning : chunk.stop // self.thinning] = array[:, wanted]
+            lead = len(chains), self.count
+            self.kept = jax.tree.map(lambda a: np.empty(lead + a.shape[1:], a.dtype), chains[0])
+        place = slice(chunk.start // self.thinning, chunk.stop // self.thinning)
+        for store, *arrays in zip(*map(jax.tree.leaves, (self.kept, *chains)), strict=True):
+            for chain, array in enumerate(arrays):
+                store[chain, place] = array
 
 
 class Chains:
-    """A call of the compiled program has room for `length` steps, and takes up to `per_call`."""
+    """A call of the compiled program has room for `length` steps, and takes up to `per_call`.
+
+    Attributes:
+        finish: from one chain's outputs as the program gives them to those that a fit keeps.
+    """
 
     def __init__(
         self, runner: Runner, sampler: Sampler, positions: list[Any], length: int, per_call: int = 0
@@ -120,6 +140,7 @@ class Chains:
         self.length, self.per_call, self.steps = length, min(per_call or length, length), 0
         self.keys = [r.integers(0, 2**32, 2, np.uint32) for r in runner.options.generators(0)]
         self.divergences, self.failed = 0, 0.0
+        self.finish: Callable[[Any], Outputs] = lambda outputs: outputs
 
     def warm(self) -> None:
         """Compile meanwhile."""
@@ -128,14 +149,20 @@ class Chains:
     def run(self, count: int, label: str, thinning: int = 1, outputs: bool = True) -> Info:
         """Continue the chains. The report's arrays start with (chain, count)."""
         trace = Trace(count, thinning)
+
+        def kept(wanted: slice, info: Info) -> Info:
+            info = jax.tree.map(operator.itemgetter(wanted), info)
+            return info._replace(outputs=self.finish(info.outputs) if outputs else None)
+
         for chunk in self.runner.chunks(label, count * thinning, self.per_call):
-            shared = self.sampler, np.asarray(chunk.stop - chunk.start)
+            steps, wanted = chunk.stop - chunk.start, trace.wanted(chunk)
+            shared = self.sampler.keeping(wanted if outputs else slice(0)), np.asarray(steps)
             results = self.runner.each(advance, shared, self._arguments(), draw_moves)
-            self.positions, info = [r[0] for r in results], stacked([r[1] for r in results])
-            self.steps += chunk.stop - chunk.start
-            self.divergences += int(np.sum(info.stats.get("diverging", 0)))
-            self.failed += info.failed.mean(axis=0).sum()
-            trace.add(chunk, info if outputs else info._replace(outputs=None))
+            self.positions, reports = [r[0] for r in results], [r[1] for r in results]
+            self.steps += steps
+            self.divergences += int(np.sum([r.stats.get("diverging", 0) for r in reports]))
+            self.failed += np.mean([r.failed.sum() for r in reports])
+            trace.store(chunk, self.runner.on_all_cores(functools.partial(kept, wanted), reports))
         return trace.kept
 
     def sample(

@@ -18,6 +18,7 @@ from fanova_jax.effects.latent.model import Latent
 from fanova_jax.effects.latent.transport import NonCentred
 from fanova_jax.effects.parameters import Noise, Outputs, ParameterSpace
 from fanova_jax.effects.spread.tails import SHARE
+from fanova_jax.effects.stacked.model import Stacked
 from fanova_jax.errors import InputError
 from fanova_jax.inference.chains import Chains, Trace
 from fanova_jax.inference.metropolis.gibbs import Gibbs, Place
@@ -29,6 +30,7 @@ from fanova_jax.inference.metropolis.mode import (
     find_mode,
     newton_round,
 )
+from fanova_jax.inference.metropolis.stacked import StackedProbe
 from fanova_jax.inference.metropolis.warmup import (
     metropolis_chains,
     refitted,
@@ -51,6 +53,7 @@ CHEAP_FLOPS = 2e7
 # A likelihood that costs next to nothing, or this few latent variables, afford two sweeps a draw.
 SLIGHT_FLOPS, FEW_LATENTS = 3e5, 5000
 TRANSPORT_WARMUP = 250
+REFILLS = 2
 # Steps in one call, where each keeps its effects.
 MOST_KEPT_STEPS = 50
 
@@ -100,6 +103,43 @@ def fit_collapsed(
             kept, thinning, doubts = chains.sample(draws, thinning, converged, retune)
         run = _run(method, warmup, thinning)
         return Samples(outputs_at(kept.position), kept.stats, run, doubts)
+
+
+def fit_stacked(
+    model: Stacked,
+    guesses: Mapping[str, Any],
+    flops: float,
+    options: Options,
+    draws: int,
+    converged: Converged,
+) -> Samples:
+    """Sample the hyperparameters in turn with any latent variables. A likelihood costs `flops`."""
+    program = model.program
+    with Runner(model.evened, options) as runner:
+        (probe := StackedProbe(runner, model)).warm()
+        probe.warm_noise()
+        mode = find_mode(probe, call_compiled(ParameterSpace.start, model.space, guesses), False)
+        # The gaps were filled by a guess, which the first mode takes for noise.
+        for turn in range(1, 1 + REFILLS * bool(program.gaps)):
+            [(_, completion)] = probe.completed([mode.position], turn)
+            probe.completion = probe.completion._replace(rows=completion.rows)
+            mode = find_mode(probe, mode.position, False)
+        starts = spread_starts(probe, mode)
+        runner.hold(program)
+        sampler, per_call = (
+            probe.sampler_about(mode),
+            int(np.clip(CALL_FLOPS / (5 * flops), 2, 500)),
+        )
+        chains = Chains(runner, sampler, probe.completed(starts, 0), sampler.length, per_call)
+        chains.finish = lambda raw: _finite(model.outputs(raw))
+        sweeps = _warmup(options, 250 if flops < CHEAP_FLOPS else 150)
+        warmup = warmed_up(chains, sampler, mode, sweeps, options.warmup is None).steps
+        kept, thinning, doubts = chains.sample(
+            draws, 1, converged, lambda sampler, kept: refitted(sampler, kept.position, mode)
+        )
+    assert kept.outputs is not None
+    run = _run("gibbs" if program.has_latents else "metropolis", warmup, thinning)
+    return Samples(kept.outputs, kept.stats, run, doubts)
 
 
 def fit_tailed(

@@ -122,6 +122,9 @@ class Runner:
         """Call it in the background, with a chain's settings, so that they share their traces."""
         return self._background.submit(self._on, 0, function, *arguments)
 
+    def on_all_cores(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        return list(self._pool.map(function, items))
+
     def chunks(self, label: str, total: int, size: int) -> Iterator[slice]:
         """Consecutive slices of some work, with progress shown."""
         with progress_bar(label, total, self.options.progress) as advance:

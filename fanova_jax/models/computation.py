@@ -17,17 +17,19 @@ from jaxtyping import Bool
 from fanova_jax.effects.components import Specification
 from fanova_jax.effects.families import Family, Gaussian, Student
 from fanova_jax.effects.gaussian.marginal import Marginal
-from fanova_jax.effects.gaussian.planning import least_squares_scales, plan_engine
+from fanova_jax.effects.gaussian.planning import least_squares_scales
 from fanova_jax.effects.gaussian.tailed import Tailed
 from fanova_jax.effects.latent.model import Latent
 from fanova_jax.effects.parameters import Outputs, ParameterSpace
 from fanova_jax.effects.spread.priors import has_floors, without_floors
+from fanova_jax.effects.stacked.planning import plan_sampling
 from fanova_jax.effects.tails import Departures, Tails
 from fanova_jax.errors import InputError, check_memory, warn
 from fanova_jax.inference.fitting import (
     fit_balanced,
     fit_collapsed,
     fit_latent,
+    fit_stacked,
     fit_tailed,
     suits_metropolis,
 )
@@ -144,8 +146,9 @@ class Collapsed(Computation):
     free_order = True
 
     def __init__(self, spec: Specification, solver: Solver | None) -> None:
-        self.spec, self.chosen = spec, plan_engine(spec, solver)
-        self.solver, self.words = self.chosen.solver, self.chosen.words
+        self.spec, self.sampling = spec, plan_sampling(spec, solver)
+        self.chosen, self.words = self.sampling.engine, self.sampling.words
+        self.solver = self.chosen.solver
 
     @staticmethod
     def most_knots(solver: Solver | None) -> int:
@@ -164,8 +167,10 @@ class Collapsed(Computation):
 
     def sample(self, options: Options, draws: int, converged: Converged) -> Samples:
         guesses = least_squares_scales(self.spec)
-        balancing = self.chosen.balancing if options.method == "auto" else None
-        if balancing and suits_metropolis(ParameterSpace.of(self.spec)):
+        usual = options.method == "auto" and suits_metropolis(ParameterSpace.of(self.spec))
+        if usual and (stacking := self.sampling.stacking):
+            return fit_stacked(stacking.model, guesses, stacking.flops, options, draws, converged)
+        if usual and (balancing := self.chosen.balancing):
             model = balancing.build()
             return fit_balanced(model, guesses, balancing.flops, options, draws, converged)
         return fit_collapsed(self.marginal, guesses, self.chosen.flops, options, draws, converged)

@@ -13,7 +13,6 @@ from fanova_jax.design import columns as checked
 from fanova_jax.design.structure import Layout
 from fanova_jax.effects.components import Specification
 from fanova_jax.effects.families import Family, Student
-from fanova_jax.effects.gaussian.planning import plan_engine
 from fanova_jax.effects.spread import priors
 from fanova_jax.effects.spread.estimate import SpreadEstimate, estimate_spread
 from fanova_jax.effects.spread.outliers import far_out, without_outliers
@@ -21,6 +20,7 @@ from fanova_jax.effects.spread.roughness import WithRoughness
 from fanova_jax.effects.spread.scatter import scatter_of
 from fanova_jax.effects.spread.tails import with_tails
 from fanova_jax.effects.spread.widening import draw_stretch, widen
+from fanova_jax.effects.stacked.planning import plan_sampling
 from fanova_jax.errors import InputError
 from fanova_jax.inference.options import Options, Samples
 from fanova_jax.kernels.base import summands
@@ -209,7 +209,7 @@ def _affordable(
 
     def cost(estimate: SpreadEstimate) -> float:
         try:
-            return plan_engine(specified(estimate), solver).cost
+            return plan_sampling(specified(estimate), solver).cost
         except InputError:  # it would not fit in memory
             return np.inf
 

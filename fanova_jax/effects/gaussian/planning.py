@@ -59,11 +59,12 @@ class Candidate(NamedTuple):
         return self.balancing.cost if self.balancing else self.flops
 
 
-def plan_engine(spec: Specification, solver: Solver | None) -> Candidate:
+def plan_engine(spec: Specification, solver: Solver | None, sampling: float = np.inf) -> Candidate:
     """The cheapest candidate of the solver's.
 
     Without a solver it is the cheapest exact candidate, unless that is dear and an approximation is
     under half the cost: Vecchia's where units share their sites, a sine basis where they do not.
+    `sampling` is the cost of any other exact way that the default sampler has.
     """
     cases = reduction.generic_cases(spec)
     reduced = reduction.reduce_design(cases)
@@ -74,14 +75,15 @@ def plan_engine(spec: Specification, solver: Solver | None) -> Candidate:
     elif isinstance(solver, Exact | None):
         engines = [_exact_contrasts(spec, cases[0], reduced), _elimination(spec, None), _rows(spec)]
         candidate = _with_balancing(spec, min(engines, key=lambda candidate: candidate.flops))
-        if solver is None and candidate.cost > EXACT_FLOPS:
+        cost = min(candidate.cost, sampling if candidate.flops < MOST_FLOPS else np.inf)
+        if solver is None and cost > EXACT_FLOPS:
             others = [_vecchia(spec, cases[0], reduced, Vecchia())]
             if spec.sites.shape[1] <= 2 and all(has_spectrum(t.kernel) for t in spec.terms):
                 ragged = len(spec.y) < np.prod(spec.grid_shape) / 2
                 others += [_elimination(spec, Spectral())] if ragged else []
             other = min(others, key=lambda candidate: candidate.flops)
-            if 2 * other.flops < candidate.cost:
-                why = f"; exact would cost {candidate.cost / other.flops:.0f} times as much"
+            if 2 * other.flops < cost:
+                why = f"; exact would cost {cost / other.flops:.0f} times as much"
                 candidate = other._replace(words=other.words + why)
     else:
         raise InputError(f"A Gaussian model cannot use the solver {solver!r}.")
@@ -119,8 +121,7 @@ def _with_balancing(spec: Specification, candidate: Candidate) -> Candidate:
     balancing = plan_balancing(spec) if DEAR_FLOPS < candidate.flops < MOST_FLOPS else None
     if balancing is None or balancing.cost >= candidate.flops:
         return candidate
-    words = f"{candidate.words}; the default sampler balances the design"
-    return candidate._replace(words=words, balancing=balancing)
+    return candidate._replace(balancing=balancing)
 
 
 def _columns(spec: Specification) -> int:

@@ -146,7 +146,7 @@ def reduce_design(cases: list[Specification]) -> Reduction:
         roots = [p @ t.loadings.matrix() for p, t in zip(projections, case.terms, strict=True)]
         covariance = least_squares(span[cell], case, span[cell]).covariance
         matrices += [*(root @ root.T for root in roots), covariance]
-    rotation, blocks = _block_diagonalised(
+    rotation, blocks = block_diagonalised(
         np.stack([m / (np.abs(m).max() or 1.0) for m in matrices])
     )
     sizes = np.stack(
@@ -172,7 +172,7 @@ def reduce_design(cases: list[Specification]) -> Reduction:
     return Reduction((span @ rotation)[cell], turned, tuple(groups))
 
 
-def _block_diagonalised(
+def block_diagonalised(
     matrices: Float[np.ndarray, "matrix n n"],
 ) -> tuple[Float[np.ndarray, "n n"], list[Int[np.ndarray, "copy field"]]]:
     """A rotation under which all matrices are block diagonal, and the columns of the equal blocks.

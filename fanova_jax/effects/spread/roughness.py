@@ -81,15 +81,20 @@ class WithRoughness(Scaled):
     def site_sds(self) -> Float[AnyArray, "*draw site"]:
         scales = [cast(Any, part).scale for part in self.whole.parts]
         xp = namespace(self.sd, *scales)
-        # The tiny part keeps a term whose scales are all zero finite.
-        *smooth, noise = (xp.asarray(scale)[..., None] ** 2 + 1e-150 for scale in scales)
-        free = xp.maximum(1 - self.least**2 / noise, 0.0)
-        local = 1 + free * (self.roughness**2 - 1)
-        kept = (sum(smooth) + noise) / (sum(smooth) + noise * local)
-        return self.sd * xp.sqrt(kept * local if self.kernel.is_white else kept)
+        *smooth, noise = (xp.asarray(scale)[..., None] ** 2 for scale in scales)
+        factors = variance_factors(sum(smooth), noise, self.least, self.roughness)
+        return self.sd * xp.sqrt(factors[self.kernel.is_white])
 
     def __str__(self) -> str:
         return super().__str__().replace("s(x)", "s(x) r(x)" if self.kernel.is_white else "s(x)", 1)
+
+
+def variance_factors(smooth: Any, noise: Any, least: Any, roughness: Any) -> tuple[Any, Any]:
+    """What multiplies the smooth part's variance at each site, and the noise's."""
+    noise = noise + 1e-150  # keeps a term whose scales are all zero finite
+    local = 1 + namespace(noise).maximum(1 - least**2 / noise, 0.0) * (roughness**2 - 1)
+    kept = (smooth + noise) / (smooth + noise * local)
+    return kept, kept * local
 
 
 def with_roughness(scaled: Scaled, roughness: Float[np.ndarray, " site"], least: float) -> Kernel:

@@ -8,14 +8,15 @@ import abc
 import dataclasses
 import itertools
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from fanova_jax.errors import InputError
 from fanova_jax.inference.chains import advance, draw_moves
-from fanova_jax.inference.metropolis.kernel import EVERYTHING, Metropolis, Move
+from fanova_jax.inference.metropolis.kernel import EVERYTHING, Metropolis
+from fanova_jax.inference.metropolis.proposals import Move
 from fanova_jax.inference.runner import Runner, progress_bar, stacked
 
 DIFFERENCE = 0.01
@@ -66,13 +67,20 @@ class MetropolisProbe(Probe):
 
     def __init__(self, runner: Runner, masks: Bool[np.ndarray, "block entry"]) -> None:
         self.runner, self.masks, size = runner, masks, masks.shape[1]
-        sampler = Metropolis.about(masks, np.zeros(size), np.eye(size))
+        sampler = self.sampler_about(Mode(np.zeros(size), np.eye(size)))
         self.sampler, self.length = dataclasses.replace(sampler, used=np.asarray(1)), sampler.length
+
+    def sampler_about(self, mode: Mode) -> Metropolis:
+        return Metropolis.about(self.masks, *mode)
+
+    def lane(self, position: np.ndarray, moves: Move) -> tuple[Any, Any]:
+        """A chain's arguments to the sampler's program."""
+        return position, moves
 
     def warm(self) -> None:
         """Compile meanwhile."""
         position = np.zeros(self.masks.shape[1])
-        chain = position, self._moves(0, position[None], 0.0)
+        chain = self.lane(position, self._moves(0, position[None], 0.0))
         self.runner.warm(advance, (self.sampler, np.asarray(0)), chain)
 
     def warm_noise(self) -> None:
@@ -83,10 +91,12 @@ class MetropolisProbe(Probe):
     def try_shifts(
         self, position: np.ndarray, block: int, shifts: Shifts, threshold: float
     ) -> tuple[Float[np.ndarray, "lane entry"], Heights]:
-        lanes = [(position, self._moves(block, lane, threshold)) for lane in shifts]
-        shared = self.sampler, np.asarray(shifts.shape[1])
-        ends, info = stacked(self.runner.each(advance, shared, lanes))
-        return ends, info.proposed[:, : shifts.shape[1], 0] - info.proposed[:, :1, -1]
+        lanes = [self.lane(position, self._moves(block, lane, threshold)) for lane in shifts]
+        results = self.runner.each(
+            advance, (self.sampler, np.asarray(count := len(shifts[0]))), lanes
+        )
+        ends, proposed = stacked([(info.position[count - 1], info.proposed) for _, info in results])
+        return ends, proposed[:, :count, 0] - proposed[:, :1, -1]
 
     def _moves(self, block: int, shifts: np.ndarray, threshold: float) -> Move:
         shape = self.length, len(self.sampler.blocks)

@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from fanova_jax.inference.chains import Chains
-from fanova_jax.inference.metropolis.kernel import EVERYTHING, Metropolis, fitted_proposal
+from fanova_jax.inference.metropolis.kernel import EVERYTHING, Metropolis
 from fanova_jax.inference.metropolis.mode import Mode, Probe
+from fanova_jax.inference.metropolis.proposals import fitted_proposal
 from fanova_jax.inference.runner import padded
 
 WARMUP_SHARES = (0.2, 0.3, 0.5)
@@ -40,7 +41,8 @@ def rescheduled(
         kept = ~walks | np.isin(blocks, blocks[~walks & (rates < POOR_ACCEPTANCE)])
         shares, slots = ~walks * (1 - WALK_SHARE), len(sampler.blocks)
         blocks, shares = padded(blocks[kept], slots), padded(shares[kept], slots)
-        sampler = type(sampler)(sampler.proposal, blocks, shares, sizes, np.asarray(kept.sum()))
+        used = np.asarray(kept.sum())
+        sampler = dataclasses.replace(sampler, blocks=blocks, independence=shares, used=used)
     return sampler, rates[~walks].min()
 
 

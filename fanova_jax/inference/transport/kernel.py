@@ -19,7 +19,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from fanova_jax.effects.latent.transport import Transported
 from fanova_jax.inference.chains import Info, Sampler, State
-from fanova_jax.inference.metropolis.kernel import Metropolis, Move, skewness
+from fanova_jax.inference.metropolis.kernel import Metropolis
+from fanova_jax.inference.metropolis.proposals import Move, skewness
 from fanova_jax.inference.transport import hmc
 from fanova_jax.kernels.arrays import AnyArray, namespace
 from fanova_jax.linalg import solve_lower

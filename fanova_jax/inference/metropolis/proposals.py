@@ -1,0 +1,283 @@
+"""Proposals for one block of hyperparameters at a time, and how they are fitted to draws.
+
+A block is its linear regression on the other blocks plus an error. An *independence* move draws the
+error afresh from a mixture of Student-t distributions, whose tails outweigh the posterior's; a
+*random-walk* move adds a little to the block. A kernel's scale, length and order lie near a curved
+sheet, so the mixture describes the error once a quadratic shear, which keeps volumes, has
+flattened it.
+
+All blocks are padded to the *width* of the widest, so that their arrays can be stacked.
+"""
+
+import functools
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jaxtyping import Bool, Float, Int
+
+from fanova_jax.kernels.arrays import AnyArray, namespace
+
+FREEDOM = 8
+# The last component is the whole error, widened and not sheared, in case the others miss a region.
+COMPONENTS, WIDE_SHARE, WIDENING = 4, 0.06, 2.0
+# Beyond this many sds the shear stops growing.
+REACH = 3.5
+Errors = Float[AnyArray, "*block draw width"]
+
+
+class Move(NamedTuple):
+    """x' = x + shift, or for an independence move the block's regression + shift.
+
+    It is taken if the log ratio of the densities exceeds the threshold, which holds the uniform
+    random number and the proposal's density at x'.
+    """
+
+    block: Int[AnyArray, "..."]
+    independence: Bool[AnyArray, "..."]
+    shift: Float[AnyArray, "... entry"]
+    threshold: Float[AnyArray, "..."]
+
+
+class Shear(NamedTuple):
+    """e ↦ e − Q(s, s), in which an entry reads only the features s of those of a lower rank.
+
+    A feature is the standardised entry. For the log of a scale that may be zero it is the variance,
+    which is what the other parameters answer to, and then it enters linearly too.
+    """
+
+    centre: Float[AnyArray, "*block width"]
+    spread: Float[AnyArray, "*block width"]
+    as_variance: Bool[AnyArray, "*block width"]
+    linear: Float[AnyArray, "*block width width"]
+    quadratic: Float[AnyArray, "*block width width width"]
+
+    def features(self, errors: Errors) -> Errors:
+        xp = namespace(errors)
+        centre, spread, as_variance = (array[..., None, :] for array in self[:3])
+        standard = xp.clip((errors - centre) / spread, -REACH, REACH)
+        return xp.where(as_variance, xp.exp(2 * xp.minimum(standard, 2.0) * spread), standard)
+
+    def bend(self, errors: Errors) -> Errors:
+        features, width = self.features(errors), errors.shape[-1]
+        half = features @ self.quadratic.reshape(*self.centre.shape[:-1], -1, width).mT
+        half = half.reshape(*errors.shape, width) + self.linear[..., None, :, :]
+        return namespace(errors).einsum("...ij,...j->...i", half, features)
+
+
+class Mixture(NamedTuple):
+    """The distribution of a block's error. `picks` takes a block's entries from all."""
+
+    picks: Float[AnyArray, "*block width entry"]
+    shear: Shear
+    log_weights: Float[AnyArray, "*block component"]
+    means: Float[AnyArray, "*block component width"]
+    roots: Float[AnyArray, "*block component width width"]
+    whiteners: Float[AnyArray, "*block component width width"]
+    log_heights: Float[AnyArray, "*block component"]
+    power: Float[AnyArray, "*block"]
+
+    def log_density(self, errors: Errors) -> Float[AnyArray, "*block draw"]:
+        """Up to a constant."""
+        xp, sheared = namespace(errors), np.arange(COMPONENTS) < COMPONENTS - 1
+        sheared = sheared.reshape(*[1] * (errors.ndim - 2), -1, 1, 1)
+        flat = errors[..., None, :, :] - sheared * self.shear.bend(errors)[..., None, :, :]
+        white = (flat - self.means[..., None, :]) @ self.whiteners.mT
+        tails = self.power[..., None, None] * xp.log1p((white**2).sum(axis=-1) / FREEDOM)
+        logs = self.log_heights[..., None] - tails
+        return (top := logs.max(axis=-2)) + xp.log(xp.exp(logs - top[..., None, :]).sum(axis=-2))
+
+    def drawn(self, student: Errors, pick: Float[AnyArray, "*block draw"]) -> Errors:
+        """From standard Student vectors, and uniform numbers that pick the component."""
+        xp = namespace(student)
+        bounds = xp.exp(self.log_weights).cumsum(axis=-1)[..., :-1, None]
+        component = (bounds < pick[..., None, :]).sum(axis=-2)[..., None]
+        each = self.means[..., None, :] + student[..., None, :, :] @ self.roots.mT
+        flat = xp.take_along_axis(each, component[..., None, :, :], axis=-3)[..., 0, :, :]
+
+        def unshear(_: int, errors: AnyArray) -> AnyArray:
+            """Each pass undoes the shear for one more rank."""
+            return flat + self.shear.bend(errors) * (component < COMPONENTS - 1)
+
+        return (_in_python if xp is np else jax.lax.fori_loop)(1, flat.shape[-1], unshear, flat)
+
+
+class Proposal(NamedTuple):
+    """`regression` is zero within each block."""
+
+    masks: Bool[AnyArray, "block entry"]
+    regression: Float[AnyArray, "entry entry"]
+    mixtures: Mixture
+
+    def of(self, block: Int[AnyArray, "..."]) -> Mixture:
+        return jax.tree.map(lambda array: namespace(block).asarray(array)[block], self.mixtures)
+
+    def log_density(self, block: Int[AnyArray, ""], error: Float[AnyArray, " entry"]) -> Any:
+        """Of a block's error, up to a constant."""
+        mixture = self.of(block)
+        return mixture.log_density((mixture.picks @ error)[None])[0]
+
+    def moves(
+        self,
+        block: Int[AnyArray, " slot"],
+        share: Float[AnyArray, " slot"],
+        step_size: Float[AnyArray, " slot"],
+        normal: Float[AnyArray, "slot draw normal"],
+    ) -> Move:
+        """Independence moves with the probability `share`, and else random-walk ones.
+
+        A step's size is in units of the error's spread. A move's chances all come from its row of
+        `normal`, which has FREEDOM + 3 more entries than θ.
+        """
+        xp, mixture = namespace(normal), self.of(block)
+        special: Any = scipy.special if xp is np else jax.scipy.special
+        white, squares = xp.split(normal[..., 3:], [self.masks.shape[1]], axis=-1)
+        white = white @ mixture.picks.mT
+        kind, pick, uniform = xp.moveaxis(special.ndtr(normal[..., :3]), -1, 0)
+        errors = mixture.drawn(white / xp.sqrt((squares**2).mean(axis=-1, keepdims=True)), pick)
+        independence = kind <= share[:, None]
+        step = white @ mixture.roots[:, -1].mT * step_size[:, None, None] / WIDENING
+        threshold = xp.log(uniform) + xp.where(independence, mixture.log_density(errors), 0.0)
+        shift = xp.where(independence[..., None], errors, step) @ mixture.picks
+        return Move(xp.broadcast_to(block[:, None], kind.shape), independence, shift, threshold)
+
+
+def _in_python(first: int, stop: int, body: Any, value: Any) -> Any:
+    return functools.reduce(lambda value, index: body(index, value), range(first, stop), value)
+
+
+def skewness(draws: Float[np.ndarray, "draw ..."]) -> Float[np.ndarray, "..."]:
+    centred = draws - draws.mean(axis=0)
+    return np.mean(centred**3, axis=0) / (np.mean(centred**2, axis=0) ** 1.5 + 1e-300)
+
+
+def _no_shear(size: int) -> Shear:
+    centre, linear, quadratic = (np.zeros((size,) * rank) for rank in (1, 2, 3))
+    return Shear(centre, np.ones(size), np.zeros(size, bool), linear, quadratic)
+
+
+def _padded(mask: np.ndarray, width: int, shear: Shear, components: list[Any]) -> Mixture:
+    """The components are (weight, mean, covariance), and last come those of the whole error."""
+    *mixture, (_, centre, whole) = components
+    size, wide = len(centre), _no_shear(width)
+    for padded, part in zip(wide, shear, strict=True):
+        padded[(slice(size),) * part.ndim] = part
+    log_weights = np.full(COMPONENTS, -np.inf)
+    means, roots = np.zeros((COMPONENTS, width)), np.tile(np.eye(width), (COMPONENTS, 1, 1))
+    parts = {i: (w * (1 - WIDE_SHARE), mean, c) for i, (w, mean, c) in enumerate(mixture)}
+    parts[COMPONENTS - 1] = WIDE_SHARE, centre, WIDENING**2 * whole
+    for index, (weight, mean, covariance) in parts.items():
+        log_weights[index], means[index, :size] = np.log(weight), mean
+        roots[index, :size, :size] = np.linalg.cholesky(covariance)
+    picks = np.eye(width, size) @ np.eye(len(mask))[mask]
+    heights = log_weights - np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
+    power = np.asarray((FREEDOM + size) / 2)
+    return Mixture(picks, wide, log_weights, means, roots, np.linalg.inv(roots), heights, power)
+
+
+def _assemble(masks: np.ndarray, regression: np.ndarray, fitted: list[Any]) -> Proposal:
+    """From each block's shear and components."""
+    width = masks.sum(axis=1).max()
+    each = [_padded(mask, width, *parts) for mask, parts in zip(masks, fitted, strict=True)]
+    return Proposal(masks, regression, jax.tree.map(lambda *leaves: np.stack(leaves), *each))
+
+
+def normal_proposal(masks: np.ndarray, centre: np.ndarray, covariance: np.ndarray) -> Proposal:
+    """Each block on its own, from a normal approximation."""
+    fitted = [
+        (_no_shear(mask.sum()), [(1.0, centre[mask], covariance[np.ix_(mask, mask)])] * 2)
+        for mask in masks
+    ]
+    return _assemble(masks, np.zeros_like(covariance), fitted)
+
+
+def fitted_proposal(
+    masks: np.ndarray,
+    draws: Float[np.ndarray, "draw entry"],
+    fallback: Float[np.ndarray, "entry entry"],
+) -> Proposal:
+    """From draws of the posterior. `fallback`, a covariance, counts as a few draws more."""
+    regression, fitted = np.zeros_like(fallback), []
+    for mask in masks:
+        # A rejected move repeats a draw, and tells nothing new.
+        distinct = len(np.unique(draws[:, mask.argmax()]))
+        regression[np.ix_(mask, ~mask)] = _regress(draws[:, mask], draws[:, ~mask], distinct / 2)
+        errors = draws[:, mask] - draws @ regression[mask].T
+        shear = _fitted_shear(errors, distinct / 2)
+        flat, share = errors - shear.bend(errors), 1 / (1 + distinct**2 / (10 * mask.sum()))
+        flat_spread, spread = (
+            (1 - share) * np.atleast_2d(np.cov(values.T, bias=True))
+            + share * fallback[np.ix_(mask, mask)]
+            for values in (flat, errors)
+        )
+        whole = 1.0, errors.mean(axis=0), spread
+        fitted.append((shear, [*_mixture(flat, flat_spread, distinct), whole]))
+    return _assemble(masks, regression, fitted)
+
+
+def _fitted_shear(errors: Float[np.ndarray, "draw entry"], effective: float) -> Shear:
+    """Each entry's quadratic regression on the wider ones, where it clearly beats a linear one."""
+    size = errors.shape[1]
+    shear = _no_shear(size)._replace(centre=errors.mean(axis=0), spread=errors.std(axis=0) + 1e-12)
+    shear.as_variance[:] = (skewness(errors) < -0.5) & (shear.spread > 0.2)
+    features = shear.features(errors)
+    order = np.argsort(-shear.spread)
+    for rank, entry in enumerate(order[1:], start=1):
+        first, second = np.array(list(itertools.combinations_with_replacement(order[:rank], 2))).T
+        linear = np.column_stack([np.ones(len(errors)), errors[:, order[:rank]]])
+        scales = order[:rank][shear.as_variance[order[:rank]]]
+        products = features[:, first] * features[:, second]
+        both = np.column_stack([linear, features[:, scales], products])
+        if effective < 4 * both.shape[1]:
+            break
+        fits = [np.linalg.lstsq(x, errors[:, entry])[0] for x in (linear, both)]
+        left = [np.var(errors[:, entry] - fitted) for fitted in map(np.dot, (linear, both), fits)]
+        if effective * (left[0] - left[1]) > 2 * (len(first) + 2) * left[1]:
+            shear.linear[entry, scales] = fits[1][1 + rank : -len(first)]
+            shear.quadratic[entry, first, second] = fits[1][-len(first) :]
+    return shear
+
+
+def _regress(block: np.ndarray, others: np.ndarray, effective: float) -> np.ndarray:
+    """Least squares on those of the others, added one by one, that clearly tell something."""
+    block, others = block - block.mean(axis=0), others - others.mean(axis=0)
+    slopes = np.zeros((block.shape[1], others.shape[1]))
+    if effective < 10 * block.shape[1] or not others.size:
+        return slopes
+    chosen: list[int] = []
+    while len(chosen) < others.shape[1]:
+        known = np.linalg.qr(others[:, chosen])[0]
+        span = np.linalg.qr(block - known @ (known.T @ block))[0]
+        rest = others - known @ (known.T @ others)
+        explained = np.square(span.T @ rest).sum(axis=0) / (np.square(rest).sum(axis=0) + 1e-300)
+        explained[chosen] = 0
+        if effective * explained.max() < 8 + 2 * block.shape[1]:
+            break
+        chosen.append(int(explained.argmax()))
+    slopes[:, chosen] = np.linalg.lstsq(others[:, chosen], block)[0].T
+    return slopes
+
+
+def _mixture(errors: np.ndarray, whole: np.ndarray, distinct: int) -> list[Any]:
+    """A normal mixture by EM, with as many components as the draws support."""
+    count, size = errors.shape
+    components = int(np.clip(distinct // (6 * (size + 1) * (size + 2) // 2), 1, COMPONENTS - 1))
+    centre, values = errors.mean(axis=0), np.linalg.eigh(whole)
+    if components == 1:
+        return [(1.0, centre, whole)]
+    rank = np.argsort(np.argsort(errors @ values.eigenvectors[:, -1]))
+    shares = np.eye(components)[rank * components // count]
+    for _ in range(15):
+        mixture, scores = [], []
+        for share in shares.T + 1e-9:
+            mean = share @ errors / share.sum()
+            away, pull = errors - mean, (size + 2) * count / distinct
+            covariance = ((away.T * share) @ away + pull * whole) / (share.sum() + pull)
+            mixture.append((share.mean(), mean, covariance))
+            squares = (away @ np.linalg.inv(covariance) * away).sum(axis=1)
+            scores.append(np.log(share.mean()) - (np.linalg.slogdet(covariance)[1] + squares) / 2)
+        shares = scipy.special.softmax(np.column_stack(scores), axis=1)
+    return mixture

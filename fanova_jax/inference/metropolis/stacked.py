@@ -1,0 +1,153 @@
+"""The sampler of a stacked model. One compiled program finds the mode, warms up, and draws.
+
+A step moves the hyperparameters with the effects integrated out, draws the effects if they are to
+be kept, and renews the excess and the missing values. Each leaves the joint posterior as it is.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
+
+from fanova_jax.effects.parameters import Noise
+from fanova_jax.effects.stacked.density import Completion
+from fanova_jax.effects.stacked.loops import for_first
+from fanova_jax.effects.stacked.model import RawDraw, Stacked, StackedProgram
+from fanova_jax.inference.chains import Info, State, advance, draw_moves
+from fanova_jax.inference.metropolis.kernel import Metropolis
+from fanova_jax.inference.metropolis.mode import MetropolisProbe, Mode
+from fanova_jax.inference.metropolis.proposals import Move
+from fanova_jax.inference.runner import Runner
+
+# The normal numbers of one call, and the bounds on its steps. A search needs room for its shifts.
+CALL_NUMBERS, FEWEST_STEPS, MOST_STEPS = 500_000, 32, 256
+
+
+class Step(NamedTuple):
+    """The moves, and white noise for the latent variables and for the effects."""
+
+    sweep: Move
+    renews: Bool[Any, "..."]
+    renewal: Float[Any, "... white"]
+    draws: Bool[Any, "..."]
+    drawing: Float[Any, "... white"]
+    seed: UInt32[Any, "... 2"]
+
+
+class StackedGibbs(Metropolis):
+    """Its model is a `StackedProgram`, and its position θ and a `Completion`.
+
+    Attributes:
+        draws: for each step of a call, whether its effects are wanted.
+        sizes: those of `StackedProgram.noise_sizes`.
+    """
+
+    draws: Bool[Any, " step"]
+    sizes: tuple[int, int] = eqx.field(static=True)
+
+    @property
+    def length(self) -> int:
+        return len(self.draws)
+
+    def keeping(self, steps: slice) -> Self:
+        draws = np.zeros(self.length, bool)
+        draws[steps] = True
+        return dataclasses.replace(self, draws=draws)
+
+    def init(self, model: Any, position: Any) -> State:
+        theta, completion = position
+        return State(position, jnp.full((), -jnp.inf, theta.dtype), model.density.blank(completion))
+
+    def noise(self, key: PRNGKeyArray) -> Any:
+        first, second = jax.random.split(key)
+        return super().noise(first), jax.random.key_data(second)
+
+    def moves(self, noise: Any) -> Any:
+        """For the driver, NumPy makes the white noise: twice as fast, and with nothing to compile."""
+        sweep, seeds = super().moves(noise[0]), noise[1]
+        if not isinstance(seeds, np.ndarray):
+            white = jax.random.normal(
+                jax.random.wrap_key_data(seeds, impl="threefry2x32"), (sum(self.sizes),)
+            )
+            return Step(sweep, True, white[: self.sizes[0]], True, white[self.sizes[0] :], seeds)
+        random, draws = np.random.default_rng(seeds[:1].ravel().tolist()), self.draws[: len(seeds)]
+        renewal = random.standard_normal((len(seeds), self.sizes[0]))
+        drawing = np.zeros((len(seeds), self.sizes[1]))
+        drawing[draws] = random.standard_normal((draws.sum(), self.sizes[1]))
+        return Step(sweep, np.ones(len(seeds), bool), renewal, draws, drawing, seeds)
+
+    def transition(
+        self, model: Any, state: State, moves: Any, latent: Any = None
+    ) -> tuple[State, Info]:
+        step: Step = moves
+        after, info = super().transition(
+            model, state._replace(position=state.position[0]), step.sweep
+        )
+        (store, ledger), log_density = after.pieces, after.log_density
+
+        # Loops that run once or never, since a branch would copy the store.
+        def draw(*_: Any) -> Any:
+            return model.drawn(store, ledger, Noise(step.drawing))
+
+        def renew(*_: Any) -> Completion:
+            return model.renewed(store, ledger, Noise(step.renewal))
+
+        drawn = for_first(jnp.asarray(step.draws), draw, model.blank_draw(store.completion))
+        lp = log_density - jnp.square(store.completion.excess).sum() / 2
+        if model.has_latents:
+            renews = jnp.asarray(step.renews)
+            store = store._replace(completion=for_first(renews, renew, store.completion))
+            ledger = ledger._replace(renewed=renews)
+            log_density = jnp.where(renews, -jnp.inf, log_density)
+        raw = RawDraw(ledger.values, *drawn, step.seed)
+        info = info._replace(stats=info.stats | {"lp": lp}, outputs=raw)  # type: ignore[arg-type]
+        return State((after.position, store.completion), log_density, (store, ledger)), info
+
+    def tried(
+        self, model: StackedProgram, position: Array, before: Any, moved: Any, latent: Any
+    ) -> State:
+        log_density, *pieces = model.density.evaluated(position, *before)
+        return State(position, log_density, tuple(pieces))
+
+    def chosen(self, accepted: Bool[Array, ""], tried: State, state: State) -> State:
+        """The store holds both, so only the ledger is chosen."""
+        each = (one._replace(pieces=one.pieces[1]) for one in (tried, state))
+        chosen = super().chosen(accepted, *each)
+        return chosen._replace(pieces=(tried.pieces[0], chosen.pieces))
+
+
+class StackedProbe(MetropolisProbe):
+    """Its lanes have one `completion`, which they leave as it is."""
+
+    def __init__(self, runner: Runner, model: Stacked) -> None:
+        self.completion = model.start
+        self.sizes = model.program.noise_sizes(self.completion)
+        super().__init__(runner, model.space.blocks())
+
+    def sampler_about(self, mode: Mode) -> StackedGibbs:
+        steps = np.clip(CALL_NUMBERS // sum(self.sizes), FEWEST_STEPS, MOST_STEPS)
+        return StackedGibbs.about(self.masks, *mode, draws=np.zeros(steps, bool), sizes=self.sizes)
+
+    def lane(self, position: np.ndarray, moves: Move) -> tuple[Any, Any]:
+        return (position, self.completion), self._idle._replace(sweep=moves)
+
+    def completed(self, positions: list[np.ndarray], turn: int) -> list[tuple[Any, Completion]]:
+        """Each position, with the latent variables drawn there."""
+        sampler = dataclasses.replace(self.sampler, used=np.asarray(0))
+        random = self.runner.options.generators(10 + turn)[0]
+        keys = random.integers(0, 2**32, (len(positions), self.length, 2), np.uint32)
+        lanes = [((at, self.completion), key) for at, key in zip(positions, keys, strict=True)]
+        results = self.runner.each(advance, (sampler, np.asarray(1)), lanes, draw_moves)
+        return [position for position, _ in results]
+
+    @functools.cached_property
+    def _idle(self) -> Step:
+        never = np.zeros(self.length, bool)
+        renewal, drawing = (np.zeros((self.length, size)) for size in self.sizes)
+        seeds = np.zeros((self.length, 2), np.uint32)
+        return Step(None, never, renewal, never, drawing, seeds)  # type: ignore[arg-type]
