@@ -8,6 +8,7 @@ travel as stand-ins whose leaves have a fixed order.
 import functools
 import os
 from collections.abc import Callable
+from importlib.metadata import version
 from typing import Any
 
 import equinox as eqx
@@ -74,6 +75,16 @@ def lightly_optimised() -> dict[str, int]:
     """Options for a program that compiles longer than it runs. The user's own flag wins."""
     option = "xla_backend_optimization_level"
     return {} if option in os.environ.get("XLA_FLAGS", "") else {option: 1}
+
+
+def quickly_compiled() -> dict[str, int]:
+    """Options for a program of many small loops. jaxlib 0.10 still has its older code generator,
+    which takes 40% less time over them."""
+    option = "xla_cpu_use_fusion_emitters"
+    has_older = version("jaxlib").startswith("0.10.") and option not in os.environ.get(
+        "XLA_FLAGS", ""
+    )
+    return {option: False} if has_older else {}
 
 
 def call_compiled(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -115,7 +115,7 @@ def fit_stacked(
 ) -> Samples:
     """Sample the hyperparameters in turn with any latent variables. A likelihood costs `flops`."""
     program = model.program
-    with Runner(model.evened, options) as runner:
+    with Runner(model.evened, options, quickly=True) as runner:
         (probe := StackedProbe(runner, model)).warm()
         probe.warm_noise()
         mode = find_mode(probe, call_compiled(ParameterSpace.start, model.space, guesses), False)
@@ -133,7 +133,8 @@ def fit_stacked(
         chains = Chains(runner, sampler, probe.completed(starts, 0), sampler.length, per_call)
         chains.finish = lambda raw: _finite(model.outputs(raw))
         sweeps = _warmup(options, 250 if flops < CHEAP_FLOPS else 150)
-        warmup = warmed_up(chains, sampler, mode, sweeps, options.warmup is None).steps
+        total = options.chains * draws
+        warmup = warmed_up(chains, sampler, mode, sweeps, options.warmup is None, total).steps
         kept, thinning, doubts = chains.sample(
             draws, 1, converged, lambda sampler, kept: refitted(sampler, kept.position, mode)
         )

@@ -20,10 +20,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
-from fanova_jax.compiling import in_fixed_order, with_priors
+from fanova_jax.compiling import in_fixed_order, quickly_compiled, with_priors
 from fanova_jax.inference.checkpoint import Journal
 from fanova_jax.inference.options import Options
 from fanova_jax.inference.runtime import find_devices, usable_cores
+from fanova_jax.kernels.arrays import put
 
 # program(model, shared, chain) → a pytree of arrays, for one chain's arguments.
 Program = Callable[[Any, Any, Any], PyTree]
@@ -32,15 +33,15 @@ SECONDS_BETWEEN_LINES = 20
 
 
 @functools.cache
-def compiled(program: Program, vectorised: bool = False) -> Program:
-    """For one chain, or for a batch of them."""
+def compiled(program: Program, vectorised: bool = False, quickly: bool = False) -> Program:
+    """For one chain, or for a batch of them; `quickly` if most of its work is in LAPACK."""
 
     def run(model: Any, shared: Any, chain: Any) -> PyTree:
         one = functools.partial(program, with_priors(model), shared)
         return jax.vmap(one)(chain) if vectorised else one(chain)
 
     run.__name__ = program.__name__
-    return eqx.filter_jit(run)
+    return eqx.filter_jit(run, compiler_options=quickly_compiled() if quickly else None)
 
 
 def stacked(trees: Sequence[PyTree]) -> PyTree:
@@ -53,11 +54,16 @@ def repeat(body: Callable[[Any, Any], Any], carry: Any, inputs: Any, count: Int[
     length = len(jax.tree.leaves(inputs)[0])
 
     def row(index: Any) -> Any:
-        return jax.tree.map(lambda leaf: leaf[index], inputs)
+        return jax.tree.map(
+            lambda leaf: jax.lax.dynamic_index_in_dim(
+                leaf, index, keepdims=False, allow_negative_indices=False
+            ),
+            inputs,
+        )
 
     def advance(index: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
         carry, output = body(state[0], row(index))
-        return carry, jax.tree.map(lambda rows, new: rows.at[index].set(new), state[1], output)
+        return carry, jax.tree.map(lambda rows, new: put(rows, index, new), state[1], output)
 
     shapes = jax.eval_shape(body, carry, row(0))[1]
     outputs = jax.tree.map(lambda leaf: jnp.zeros((length, *leaf.shape), leaf.dtype), shapes)
@@ -78,8 +84,8 @@ def is_accelerator(device: jax.Device) -> bool:
 class Runner:
     """Holds a model on the devices, and runs programs on it."""
 
-    def __init__(self, model: Any, options: Options) -> None:
-        self.options = options
+    def __init__(self, model: Any, options: Options, quickly: bool = False) -> None:
+        self.options, self.quickly = options, quickly
         self.devices = find_devices(options.device)
         self.vectorised = is_accelerator(self.devices[0])
         self.journal = None
@@ -147,7 +153,8 @@ class Runner:
 
     def _call(self, program: Program, prepare: Prepare, shared: Any, chain: Any, on: int) -> PyTree:
         chain = self._on(on, prepare, shared, chain) if prepare else chain
-        result = self._on(on, compiled(program, self.vectorised), self._models[on], shared, chain)
+        run = compiled(program, self.vectorised, self.quickly)
+        result = self._on(on, run, self._models[on], shared, chain)
         return jax.tree.map(np.asarray, result)
 
     def _on(self, device: int, function: Callable[..., Any], *arguments: Any) -> Any:

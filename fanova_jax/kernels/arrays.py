@@ -48,6 +48,11 @@ def take(values: Any, index: Any) -> jax.Array:
     return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def put(rows: Any, index: Any, row: Any) -> jax.Array:
+    """`rows` with one replaced. Unlike `.at[].set`, this checks no bounds and is done in place."""
+    return jax.lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
+
+
 def safe_sqrt(squared: Float[AnyArray, "..."]) -> Float[AnyArray, "..."]:
     """The square root, with a gradient of zero, not infinity, at zero."""
     xp = namespace(squared)

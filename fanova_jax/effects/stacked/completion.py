@@ -3,7 +3,6 @@
 from typing import Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
@@ -19,6 +18,7 @@ from fanova_jax.effects.stacked.density import (
 from fanova_jax.effects.stacked.loops import for_first
 from fanova_jax.effects.stacked.padding import grown, room_for
 from fanova_jax.effects.stacked.rows import Strata
+from fanova_jax.kernels.arrays import put, take
 from fanova_jax.linalg import cholesky, solve_lower
 from fanova_jax.solvers.base import conjugate_gradients
 
@@ -42,7 +42,7 @@ def drawn_excess(
         return jnp.stack([z @ upper for z, upper in zip(white, uppers, strict=True)])
 
     def back(rows: Chunks, noise: Chunks | None = None) -> Fields:
-        solved = density.solved(store, ledger, chunks, rows, noise)
+        solved = density.solved(store, ledger, jnp.arange(len(rows)) < chunks, rows, noise)
         fields = (loadings.T @ solved.reshape(len(loadings), -1)).reshape(shape)
         return jnp.stack([u @ upper.T for u, upper in zip(fields, uppers, strict=True)])
 
@@ -61,7 +61,7 @@ class Gaps(eqx.Module):
         site: each value's position among them.
         loadings: what each value adds to the rows at its site.
         products: the cross-products of those within each stratum.
-        counts: of the batches, the strata and the chunks.
+        counts: of the batches and of the strata.
     """
 
     sites: Float[np.ndarray, "gappy site"]
@@ -69,7 +69,7 @@ class Gaps(eqx.Module):
     loadings: Float[np.ndarray, "batch row value"]
     products: Float[np.ndarray, "batch stratum value value"]
     is_padding: Float[np.ndarray, "batch value"]
-    counts: Int[np.ndarray, " 3"]
+    counts: Int[np.ndarray, " 2"]
 
     @classmethod
     def of(
@@ -94,19 +94,19 @@ class Gaps(eqx.Module):
             grown(chunked, len(batches), len(density.stratum)).reshape(len(batches), -1, size),
             products,
             np.stack([np.arange(size) >= len(b) for b in batches]) * 1.0,
-            np.array([len(batches), strata.stratum.max() + 1, len(strata.rows)]),
+            np.array([len(batches), strata.stratum.max() + 1]),
         )
 
     def refilled(
         self, density: StackedDensity, store: Store, ledger: Ledger, noise: Noise
     ) -> Chunks:
         """The rows, with each batch drawn from its normal distribution given all else."""
-        batches, strata, chunks = self.counts
+        batches, strata = self.counts
         whites = noise.take(*self.site.shape)
 
         def invert(stratum: Array, inverses: Array) -> Array:
             white = solve_lower(store.factors[ledger.factor[stratum]].T, self.sites.T)
-            return inverses.at[stratum].set(white.T @ white)
+            return put(inverses, stratum, white.T @ white)
 
         inverses = for_first(strata, invert, jnp.zeros((len(density.df), *[len(self.sites)] * 2)))
 
@@ -114,13 +114,15 @@ class Gaps(eqx.Module):
             site, loadings = self.site[batch], self.loadings[batch]
 
             def add(stratum: Array, total: Array) -> Array:
-                inverse = jax.lax.optimization_barrier(inverses[stratum][site].T)[site]
+                inverse = take(
+                    inverses[stratum].ravel(), site[:, None] * len(self.sites) + site[None]
+                )
                 return total + self.products[batch, stratum] * inverse
 
             lower = cholesky(for_first(strata, add, jnp.diag(self.is_padding[batch])))
             residual = density.all_less_excess(rows, ledger.excess)
-            solved = density.solved(store, ledger, chunks, residual).reshape(len(loadings), -1)
-            slope = ((loadings.T @ solved) * (places := self.sites[site])).sum(axis=1)
+            solved = density.solved(store, ledger, density.completed, residual).reshape(len(loadings), -1)
+            slope = ((loadings.T @ solved) * (places := take(self.sites, site))).sum(axis=1)
             change = solve_lower(lower, whites[batch] - solve_lower(lower, slope), transposed=True)
             return rows + (loadings @ (change[:, None] * places)).reshape(rows.shape)
 

@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, UInt32
 
 from fanova_jax.effects.parameters import Position
 from fanova_jax.effects.stacked.kernels import Profiles, StackedKernels
-from fanova_jax.effects.stacked.loops import for_each, for_first
+from fanova_jax.effects.stacked.loops import for_each
 from fanova_jax.effects.stacked.priors import StackedPriors
-from fanova_jax.kernels.arrays import AnyArray
+from fanova_jax.kernels.arrays import AnyArray, put
 from fanova_jax.linalg import cholesky, solve_lower
 
 Chunks = Float[AnyArray, "chunk slot site"]
@@ -134,14 +134,14 @@ class StackedDensity(eqx.Module):
 
             def coloured(index: Array, excess: Array) -> Array:
                 upper = store.factors[ledger.factor[self.roots[index]]]
-                return excess.at[index].set(store.completion.excess[index] @ upper)
+                return put(excess, index, store.completion.excess[index] @ upper)
 
             excess = for_each(strata[self.roots] | before.renewed, coloured, excess)
 
         def solve(chunk: Array, squares: Array) -> Array:
             rows = self.less_excess(chunk, store.completion.rows[chunk], excess)
             white = solve_lower(self.lower(store, ledger, chunk), rows.T)
-            return squares.at[chunk].set(jnp.square(white).sum())
+            return put(squares, chunk, jnp.square(white).sum())
 
         squares = for_each(chunks | (self.completed & before.renewed), solve, before.squares)
         deviance = self.constant + ledger.log_determinants.sum() + squares.sum()
@@ -157,20 +157,21 @@ class StackedDensity(eqx.Module):
 
         def fill(kernel: Array, matrices: Array) -> Array:
             matrix = self.kernels.matrix(kernel, numbers, profiles)
-            return matrices.at[ledger.matrix[kernel]].set(matrix)
+            return put(matrices, ledger.matrix[kernel], matrix)
 
         matrices = for_each(kernels, fill, store.matrices)
 
         def factorise(stratum: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             terms, weights = self.terms[stratum], self.weights[stratum]
-            places = ledger.matrix[terms]
-            total: Any = sum(weights[i] * matrices[places[i]] for i in range(len(terms)))
+            total: Any = sum(
+                weights[i] * matrices[ledger.matrix[terms[i]]] for i in range(len(terms))
+            )
             lower = cholesky(steadied(total, self.jitter[stratum], self.is_padding))
             log_determinant = 2 * self.df[stratum] * jnp.log(jnp.diagonal(lower)).sum()
             if self.leftover:
                 log_determinant += self.leftover.deviance(stratum, weights @ whites[terms])
-            factors = carry[0].at[ledger.factor[stratum]].set(lower.T)
-            return factors, carry[1].at[stratum].set(log_determinant)
+            factors = put(carry[0], ledger.factor[stratum], lower.T)
+            return factors, put(carry[1], stratum, log_determinant)
 
         factors, logs = for_each(strata, factorise, (store.factors, ledger.log_determinants))
         return Store(matrices, factors, store.completion), ledger._replace(log_determinants=logs)
@@ -189,19 +190,20 @@ class StackedDensity(eqx.Module):
         if not len(self.roots):
             return rows
         loadings = self.loadings[: len(rows)]
-        return rows.at[: len(loadings)].add(-loadings @ excess.reshape(1, -1, rows.shape[2]))
+        shifts = jnp.tensordot(loadings, excess.reshape(-1, rows.shape[2]), 1)
+        return rows - jnp.pad(shifts, ((0, len(rows) - len(shifts)), (0, 0), (0, 0)))
 
     def solved(
-        self, store: Store, ledger: Ledger, count: Int[Array, ""], rows: Chunks, noise: Any = None
+        self, store: Store, ledger: Ledger, chosen: Array, rows: Chunks, noise: Any = None
     ) -> Chunks:
-        """C⁻¹ v for the first chunks' rows v, plus white `noise` turned to the covariance C⁻¹."""
+        """C⁻¹ v for the chosen chunks' rows v, plus white `noise` turned to the covariance C⁻¹."""
 
         def solve(chunk: Array, rows: Array) -> Array:
             white = solve_lower(lower := self.lower(store, ledger, chunk), rows[chunk].T)
             white += 0.0 if noise is None else noise[chunk].T
-            return rows.at[chunk].set(solve_lower(lower, white, transposed=True).T)
+            return put(rows, chunk, solve_lower(lower, white, transposed=True).T)
 
-        return for_first(count, solve, rows)
+        return for_each(chosen, solve, rows)
 
 
 def steadied(matrix: Array, jitter: Any, is_padding: Any) -> Float[Array, "site site"]:

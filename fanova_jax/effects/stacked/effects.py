@@ -16,6 +16,7 @@ from fanova_jax.effects.stacked.density import Chunks, Ledger, StackedDensity, S
 from fanova_jax.effects.stacked.loops import for_first
 from fanova_jax.effects.stacked.padding import grown, room_for
 from fanova_jax.effects.stacked.rows import Contrasts, Strata
+from fanova_jax.kernels.arrays import put
 from fanova_jax.linalg import cholesky
 from fanova_jax.solvers.base import relative_jitter
 
@@ -114,8 +115,9 @@ class Shares(eqx.Module):
             def one(step: Array, carry: tuple[Array, Chunks]) -> tuple[Array, Chunks]:
                 (shares, rest), share = carry, self.starts[kernel] + step
                 fields = shares[share] @ upper
-                rest = rest.at[self.chunk[share]].add(-self.size[share] * fields)
-                return shares.at[share].set(fields), rest
+                chunk = self.chunk[share]
+                rest = put(rest, chunk, rest[chunk] - self.size[share] * fields)
+                return put(shares, share, fields), rest
 
             return for_first(self.starts[kernel + 1] - self.starts[kernel], one, carry)
 
@@ -124,11 +126,12 @@ class Shares(eqx.Module):
         )
         rest -= self.trend_sizes[..., None] * (standard @ self.trend)[None, None]
         shares, rest = for_first(jnp.asarray(len(self.starts) - 1), from_prior, (white, rest))
-        solved = density.solved(store, ledger, self.counts[0], rest)
+        solved = density.solved(store, ledger, jnp.arange(len(rest)) < self.counts[0], rest)
 
         def update(share: Array, shares: Array) -> Array:
             matrix = store.matrices[ledger.matrix[self.kernel[share]]]
-            return shares.at[share].add(self.size[share] * (solved[self.chunk[share]] @ matrix))
+            change = self.size[share] * (solved[self.chunk[share]] @ matrix)
+            return put(shares, share, shares[share] + change)
 
         shares = for_first(self.counts[1], update, shares)[: len(self.kernel)]
         fields = jnp.concatenate([shares.reshape(-1, sites), ledger.excess.reshape(-1, sites)])

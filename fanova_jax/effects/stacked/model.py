@@ -75,8 +75,8 @@ class StackedProgram(eqx.Module):
         return jnp.zeros((fields, sites)), jnp.zeros(len(self.shares.trend))
 
     def drawn(self, store: Store, ledger: Ledger, noise: Noise) -> tuple[Array, Array]:
-        white = noise.take(len(self.shares.chunk), *store.completion.rows.shape[1:])
         standard = noise.take(len(self.shares.trend))
+        white = noise.take(len(self.shares.chunk), *store.completion.rows.shape[1:])
         return self.shares.drawn(self.density, store, ledger, white, standard)
 
 

@@ -12,6 +12,7 @@ from numpyro.distributions import Distribution, biject_to
 from fanova_jax.compiling import in_fixed_order, with_priors
 from fanova_jax.effects.components import Anchor
 from fanova_jax.effects.parameters import ParameterSpace, Position
+from fanova_jax.kernels.arrays import take
 from fanova_jax.kernels.parameters import Free
 
 
@@ -54,9 +55,9 @@ class StackedPriors(eqx.Module):
     def constrain(self, position: Position) -> tuple[Float[Array, " entry"], Float[Array, ""]]:
         """The parameters' values, and the log prior density of the vector."""
         pairs = zip(self.families, self.entries, strict=True)
-        each = [jax.vmap(_one)(in_fixed_order(family), position[at]) for family, at in pairs]
+        each = [jax.vmap(_one)(in_fixed_order(family), take(position, at)) for family, at in pairs]
         values, logs = (jnp.concatenate(parts) for parts in zip(*each, strict=True))
-        values = jax.lax.optimization_barrier(values)[self.order]
+        values = take(jax.lax.optimization_barrier(values), self.order)
         return values, logs.sum() + (self.anchor.log_density_at(values) if self.anchor else 0.0)
 
 

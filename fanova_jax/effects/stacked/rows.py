@@ -96,6 +96,8 @@ class Contrasts:
         triangle = np.linalg.qr(found.within / size, mode="r")
         _, values, vectors = np.linalg.svd(triangle, full_matrices=False)
         within = (values[:, None] * vectors * size)[: self.residual_df]
+        # In a triangle, the first columns touch only the first rows.
+        within = np.linalg.qr(within, mode="r") if len(within) else within
         log_volume = float(found.log_determinant) - 2 * np.linalg.slogdet(self.turn)[1]
         return np.vstack([self.turn @ found.contrasts, within]), log_volume
 

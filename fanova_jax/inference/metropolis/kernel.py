@@ -6,7 +6,7 @@ evaluations of the likelihood, and no gradient.
 """
 
 import functools
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -18,7 +18,8 @@ from fanova_jax.compiling import stable_jit
 from fanova_jax.effects.parameters import Density, ParameterSpace, Values
 from fanova_jax.inference.chains import Info, Sampler, State
 from fanova_jax.inference.metropolis.proposals import FREEDOM, Move, Proposal, normal_proposal
-from fanova_jax.kernels.arrays import AnyArray, namespace
+from fanova_jax.inference.runner import padded
+from fanova_jax.kernels.arrays import AnyArray, namespace, put
 
 # As a block's number: all parameters at once.
 EVERYTHING = -1
@@ -32,8 +33,10 @@ class Metropolis(Sampler):
         blocks: the block of each move.
         independence: the probability that a move is an independence one.
         step_sizes: of each block's random walk.
+        SLOTS: how many moves of each block a sweep has room for.
     """
 
+    SLOTS: ClassVar[int] = 2
     proposal: Proposal
     blocks: Int[Any, " move"]
     independence: Float[Any, " move"]
@@ -47,7 +50,8 @@ class Metropolis(Sampler):
         """One move of each kind for each block, from a normal approximation."""
         blocks, kinds = np.arange(len(masks)).repeat(2), np.tile([1.0, 0.0], len(masks))
         proposal, sizes = normal_proposal(masks, centre, covariance), 2 / np.sqrt(masks.sum(axis=1))
-        return cls(proposal, blocks, kinds, sizes, np.asarray(len(blocks)), **fields)
+        schedule = (padded(each, cls.SLOTS * len(masks)) for each in (blocks, kinds))
+        return cls(proposal, *schedule, sizes, np.asarray(len(blocks)), **fields)
 
     @property
     def length(self) -> int:
@@ -80,8 +84,9 @@ class Metropolis(Sampler):
 
         def one(index: Array, carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
             move = jax.tree.map(lambda x, xs: jnp.where(index < 0, x, xs[index]), evaluation, moves)
+            slot = jnp.where(index < 0, len(self.blocks), index)
             state, accepted, proposed = self._move(model, carry[0], move, latent)
-            return state, carry[1].at[index].set(accepted), carry[2].at[index].set(proposed)
+            return state, put(carry[1], slot, accepted), put(carry[2], slot, proposed)
 
         blank, first = jnp.zeros(len(self.blocks) + 1), -jnp.isneginf(state.log_density).astype(int)
         state, taken, proposed = jax.lax.fori_loop(first, self.used, one, (state, blank > 0, blank))

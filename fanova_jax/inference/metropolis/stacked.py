@@ -6,17 +6,16 @@ be kept, and renews the excess and the missing values. Each leaves the joint pos
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from fanova_jax.effects.parameters import Noise
 from fanova_jax.effects.stacked.density import Completion
-from fanova_jax.effects.stacked.loops import for_first
 from fanova_jax.effects.stacked.model import RawDraw, Stacked, StackedProgram
 from fanova_jax.inference.chains import Info, State, advance, draw_moves
 from fanova_jax.inference.metropolis.kernel import Metropolis
@@ -44,10 +43,13 @@ class StackedGibbs(Metropolis):
 
     Attributes:
         draws: for each step of a call, whether its effects are wanted.
+        needed: how much of a draw's white noise is not padding.
         sizes: those of `StackedProgram.noise_sizes`.
     """
 
+    SLOTS: ClassVar[int] = 3
     draws: Bool[Any, " step"]
+    needed: Int[Any, ""]
     sizes: tuple[int, int] = eqx.field(static=True)
 
     @property
@@ -75,10 +77,14 @@ class StackedGibbs(Metropolis):
                 jax.random.wrap_key_data(seeds, impl="threefry2x32"), (sum(self.sizes),)
             )
             return Step(sweep, True, white[: self.sizes[0]], True, white[self.sizes[0] :], seeds)
-        random, draws = np.random.default_rng(seeds[:1].ravel().tolist()), self.draws[: len(seeds)]
+        random, draws = (
+            np.random.Generator(np.random.SFC64(seeds[:1].ravel().tolist())),
+            self.draws[: len(seeds)],
+        )
         renewal = random.standard_normal((len(seeds), self.sizes[0]))
         drawing = np.zeros((len(seeds), self.sizes[1]))
-        drawing[draws] = random.standard_normal((draws.sum(), self.sizes[1]))
+        for step in np.flatnonzero(draws):
+            random.standard_normal(out=drawing[step, : self.needed])
         return Step(sweep, np.ones(len(seeds), bool), renewal, draws, drawing, seeds)
 
     def transition(
@@ -90,19 +96,20 @@ class StackedGibbs(Metropolis):
         )
         (store, ledger), log_density = after.pieces, after.log_density
 
-        # Loops that run once or never, since a branch would copy the store.
-        def draw(*_: Any) -> Any:
-            return model.drawn(store, ledger, Noise(step.drawing))
-
-        def renew(*_: Any) -> Completion:
-            return model.renewed(store, ledger, Noise(step.renewal))
-
-        drawn = for_first(jnp.asarray(step.draws), draw, model.blank_draw(store.completion))
+        drawn = jax.lax.cond(
+            step.draws,
+            lambda: model.drawn(store, ledger, Noise(step.drawing)),
+            lambda: model.blank_draw(store.completion),
+        )
         lp = log_density - jnp.square(store.completion.excess).sum() / 2
         if model.has_latents:
             renews = jnp.asarray(step.renews)
-            store = store._replace(completion=for_first(renews, renew, store.completion))
-            ledger = ledger._replace(renewed=renews)
+            completion = jax.lax.cond(
+                renews,
+                lambda: model.renewed(store, ledger, Noise(step.renewal)),
+                lambda: store.completion,
+            )
+            store, ledger = store._replace(completion=completion), ledger._replace(renewed=renews)
             log_density = jnp.where(renews, -jnp.inf, log_density)
         raw = RawDraw(ledger.values, *drawn, step.seed)
         info = info._replace(stats=info.stats | {"lp": lp}, outputs=raw)  # type: ignore[arg-type]
@@ -127,11 +134,17 @@ class StackedProbe(MetropolisProbe):
     def __init__(self, runner: Runner, model: Stacked) -> None:
         self.completion = model.start
         self.sizes = model.program.noise_sizes(self.completion)
+        shares = model.program.shares
+        self.needed = np.asarray(
+            len(shares.trend) + int(shares.starts[-1]) * self.completion.rows[0].size
+        )
         super().__init__(runner, model.space.blocks())
 
     def sampler_about(self, mode: Mode) -> StackedGibbs:
         steps = np.clip(CALL_NUMBERS // sum(self.sizes), FEWEST_STEPS, MOST_STEPS)
-        return StackedGibbs.about(self.masks, *mode, draws=np.zeros(steps, bool), sizes=self.sizes)
+        return StackedGibbs.about(
+            self.masks, *mode, draws=np.zeros(steps, bool), needed=self.needed, sizes=self.sizes
+        )
 
     def lane(self, position: np.ndarray, moves: Move) -> tuple[Any, Any]:
         return (position, self.completion), self._idle._replace(sweep=moves)
