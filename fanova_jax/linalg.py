@@ -4,6 +4,8 @@ On a CPU, JAX 0.10 and 0.11 deal a batch of matrices or of FFTs out to the threa
 itself runs on, and wait. Once every thread waits so, the process hangs for good. A single matrix or
 FFT is done on the spot. So these functions go through a batch one at a time on a CPU, whether it
 comes from the arrays' shapes, from `vmap` or from a derivative. Other devices get the whole batch.
+
+Many small matrices are not worth a call each. They are eliminated side by side, without LAPACK.
 """
 
 import functools
@@ -20,8 +22,14 @@ from jaxtyping import Array, Float, Int
 Matrices = Float[Array, "*batch n n"]
 Columns = Float[Array, "*batch n column"]
 
+# A batch goes side by side if its matrices have at most so many rows, and there are so many.
+SMALL, MANY = 12, 64
+SideBySide = Callable[..., Array] | None
 
-def _in_turn(function: Callable[..., Any], rank: int, *arrays: Array) -> Any:
+
+def _in_turn(
+    function: Callable[..., Any], rank: int, *arrays: Array, side_by_side: SideBySide = None
+) -> Any:
     """`function` of arrays whose items have `rank` axes, and which share the axes before those."""
     batch = arrays[0].shape[:-rank]
     if not batch:
@@ -29,15 +37,45 @@ def _in_turn(function: Callable[..., Any], rank: int, *arrays: Array) -> Any:
 
     def on_a_cpu(*arrays: Array) -> Any:
         items = [lax.collapse(array, 0, len(batch)) for array in arrays]
-        results = lax.map(lambda item: function(*item), items)
+        small = all(0 < size <= SMALL for item in items for size in item.shape[1:])
+        if side_by_side and small and len(items[0]) >= MANY:
+            last = side_by_side(*(jnp.moveaxis(item, 0, -1) for item in items))
+            results = jnp.moveaxis(last, -1, 0)
+        else:
+            results = lax.map(lambda item: function(*item), items)
         return jax.tree.map(lambda result: result.reshape(batch + result.shape[1:]), results)
 
     return lax.platform_dependent(*arrays, cpu=on_a_cpu, default=function)
 
 
-def _never_batched(function: Callable[[Array], Any], rank: int) -> Callable[[Array], Any]:
+def _factors_side_by_side(matrices: Float[Array, "n n batch"]) -> Float[Array, "n n batch"]:
+    rows = jnp.arange(len(matrices))[:, None]
+
+    def eliminate(rest: Array, pivot: Array) -> tuple[Array, Array]:
+        column = jnp.where(rows >= pivot, rest[pivot] * lax.rsqrt(rest[pivot, pivot])[None], 0.0)
+        column = lax.optimization_barrier(column)
+        return rest - column[:, None] * column[None], column
+
+    return lax.scan(eliminate, matrices, rows[:, 0])[1].swapaxes(0, 1)
+
+
+def _substitution_side_by_side(
+    lower: Float[Array, "n n batch"], columns: Float[Array, "n column batch"], transpose_a: bool
+) -> Float[Array, "n column batch"]:
+    def eliminate(rest: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        pivot, column = step
+        row = lax.optimization_barrier(rest[pivot] / column[pivot][None])
+        return rest - column[:, None] * row[None], row
+
+    steps = jnp.arange(len(lower)), lower if transpose_a else lower.swapaxes(0, 1)
+    return lax.scan(eliminate, columns, steps, reverse=transpose_a)[1]
+
+
+def _never_batched(
+    function: Callable[[Array], Any], rank: int, side_by_side: SideBySide = None
+) -> Callable[[Array], Any]:
     """A function of one array, for which an axis that `vmap` adds is one more of the batch."""
-    wrapped = custom_vmap(lambda array: _in_turn(function, rank, array))
+    wrapped = custom_vmap(lambda array: _in_turn(function, rank, array, side_by_side=side_by_side))
 
     @wrapped.def_vmap
     def _(size: int, mapped: list[bool], array: Array) -> tuple[Any, Any]:
@@ -48,7 +86,9 @@ def _never_batched(function: Callable[[Array], Any], rank: int) -> Callable[[Arr
 
 
 # A symmetric matrix is its own transpose, which is already in LAPACK's layout.
-_cholesky = _never_batched(lambda a: lax.linalg.cholesky(a.mT, symmetrize_input=False), 2)
+_cholesky = _never_batched(
+    lambda a: lax.linalg.cholesky(a.mT, symmetrize_input=False), 2, _factors_side_by_side
+)
 _eigh = _never_batched(lambda a: tuple(jnp.linalg.eigh(a, symmetrize_input=False)), 2)
 _lu = _never_batched(lambda a: tuple(lax.linalg.lu(a)[::2]), 2)
 
@@ -57,7 +97,10 @@ _lu = _never_batched(lambda a: tuple(lax.linalg.lu(a)[::2]), 2)
 def _substitution(**options: bool) -> Callable[[Array, Array], Array]:
     """A triangular solve without derivatives, with the options of `lax.linalg.triangular_solve`."""
     solve = functools.partial(lax.linalg.triangular_solve, left_side=True, **options)
-    wrapped = custom_vmap(lambda triangle, columns: _in_turn(solve, 2, triangle, columns))
+    together = None
+    if options["lower"] and not options.get("unit_diagonal"):
+        together = functools.partial(_substitution_side_by_side, transpose_a=options["transpose_a"])
+    wrapped = custom_vmap(lambda *arrays: _in_turn(solve, 2, *arrays, side_by_side=together))
 
     @wrapped.def_vmap
     def _(size: int, mapped: list[bool], triangle: Array, columns: Array) -> tuple[Array, bool]:

@@ -72,7 +72,13 @@ def x64():
 
 
 @pytest.fixture
-def always_balance(monkeypatch):
+def never_stack(monkeypatch):
+    """Models built meanwhile are sampled as those are that cannot be stacked."""
+    monkeypatch.setattr("fanova_jax.effects.stacked.planning.plan_stacking", lambda *_: None)
+
+
+@pytest.fixture
+def always_balance(monkeypatch, never_stack):
     """Models built meanwhile are balanced, though small ones would not repay it."""
     for name in ("DEAR_FLOPS", "STEP_COST"):
         monkeypatch.setattr(f"fanova_jax.effects.gaussian.planning.{name}", 0)

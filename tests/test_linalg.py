@@ -95,3 +95,13 @@ def test_eigenvalues():
 def test_a_matrix_without_a_factor_spoils_no_other():
     lower = np.asarray(linalg.cholesky(np.stack([np.eye(2), -np.eye(2)])))
     assert np.array_equal(lower[0], np.eye(2)) and np.isnan(np.diag(lower[1])).all()
+
+
+@pytest.mark.parametrize("name", ["cholesky", "solve", "transposed, of a vector", "cho_solve"])
+def test_many_small_matrices_go_side_by_side_to_the_same_answer(name):
+    ours, theirs = CASES[name]
+    random = np.random.default_rng(1)
+    squares, columns = (random.normal(size=(linalg.MANY, 5, width)) / 2 for width in (5, 4))
+    assert not calls(jax.jit(ours).lower(squares, columns).as_text())
+    expected = [theirs(*pair) for pair in zip(squares, columns, strict=True)]
+    np.testing.assert_allclose(jax.jit(ours)(squares, columns), expected, atol=1e-12)

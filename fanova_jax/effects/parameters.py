@@ -27,18 +27,40 @@ class Outputs(NamedTuple):
     effects: dict[str, Any]
 
 
+class Totals(eqx.Module):
+    """Sets of sds whose squares add up to a variance that is held tightly.
+
+    Their logs lie near a bent sheet, in whose corners chains stick. So a sampler sees each set
+    shifted, such that its mean is the log of the total sd. A shift that depends only on the
+    differences keeps volumes.
+    """
+
+    members: Float[np.ndarray, "set entry"]
+
+    def shift(self, position: Position) -> Position:
+        """What takes a sampler's coordinates to the logs; and taken off the logs, back."""
+        means = self.members @ position / self.members.sum(axis=1)
+        away = self.members * (position[None] - means[:, None])
+        return -jnp.log((self.members * jnp.exp(2 * away)).sum(axis=1)) / 2 @ self.members
+
+
 class ParameterSpace(eqx.Module):
     """The unknowns of a pytree. Those of one term, which share a prefix, form a block."""
 
     parameters: tuple[Free, ...]
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    totals: Totals | None = None
 
     @classmethod
     def of(cls, tree: Any) -> "ParameterSpace":
         parameters = tuple(free_parameters(tree).values())
         priors = [(biject_to(free.prior.support), free.prior.shape()) for free in parameters]
         shapes = tuple(tuple(onto.inverse_shape(shape)) if shape else () for onto, shape in priors)
-        return cls(parameters, shapes)
+        space = cls(parameters, shapes)
+        if not (anchor := getattr(tree, "anchor", None)):
+            return space
+        members = space.blocks() & space.mask(anchor.names)
+        return cls(parameters, shapes, Totals(1.0 * members[members.any(axis=1)]))
 
     @property
     def names(self) -> list[str]:
@@ -66,6 +88,7 @@ class ParameterSpace(eqx.Module):
         """The parameters' values, and the log prior density of the vector."""
         values: Values = {}
         log_prior, offset = jnp.zeros(()), 0
+        position = position + self.totals.shift(position) if self.totals else position
         for free, shape in zip(self.parameters, self.shapes, strict=True):
             raw = position[offset : offset + math.prod(shape)].reshape(shape)
             offset += raw.size
@@ -88,7 +111,8 @@ class ParameterSpace(eqx.Module):
             raw = biject_to(free.prior.support).inv(guess)
             usable = jnp.all(free.prior.support(guess)) & jnp.isfinite(raw).all()
             entries.append(jnp.where(usable, raw, 0.0).ravel())
-        return jnp.concatenate(entries)
+        position = jnp.concatenate(entries)
+        return position - self.totals.shift(position) if self.totals else position
 
     def moved(self, position: Position, unconstrained: Mapping[str, Any]) -> Position:
         """The vector with some parameters set, in the unconstrained values that NumPyro uses."""

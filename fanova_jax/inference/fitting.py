@@ -53,7 +53,11 @@ CHEAP_FLOPS = 2e7
 # A likelihood that costs next to nothing, or this few latent variables, afford two sweeps a draw.
 SLIGHT_FLOPS, FEW_LATENTS = 3e5, 5000
 TRANSPORT_WARMUP = 250
+# How often a stacked model's gaps are drawn anew, and its mode found again.
 REFILLS = 2
+# With fewer effective draws, one R-hat among some dozens passes its limit by chance. A stacked
+# model that is cheaper than this gets as many as its sweep has room for.
+WANTED_EFFECTIVE, TRIFLING_FLOPS = 1100, 1e5
 # Steps in one call, where each keeps its effects.
 MOST_KEPT_STEPS = 50
 
@@ -97,9 +101,10 @@ def fit_collapsed(
             warmup, (kept, thinning, doubts) = chains.steps, chains.sample(draws, 1, converged)
         else:
             sweeps = _warmup(options, 250 if cheap else 100)
-            chains = metropolis_chains(probe, mode, per_call, sweeps, options.warmup is None)
-            warmup, retune = chains.steps, lambda s, kept: refitted(s, kept.position, mode)
             thinning = 2 if flops < SLIGHT_FLOPS else 1
+            share = WANTED_EFFECTIVE / (options.chains * draws * thinning)
+            chains = metropolis_chains(probe, mode, per_call, sweeps, options.warmup is None, share)
+            warmup, retune = chains.steps, lambda s, kept: refitted(s, kept.position, mode)
             kept, thinning, doubts = chains.sample(draws, thinning, converged, retune)
         run = _run(method, warmup, thinning)
         return Samples(outputs_at(kept.position), kept.stats, run, doubts)
@@ -133,13 +138,14 @@ def fit_stacked(
         chains = Chains(runner, sampler, probe.completed(starts, 0), sampler.length, per_call)
         chains.finish = lambda raw: _finite(model.outputs(raw))
         sweeps = _warmup(options, 250 if flops < CHEAP_FLOPS else 150)
-        total = options.chains * draws
-        warmup = warmed_up(chains, sampler, mode, sweeps, options.warmup is None, total).steps
+        share = 1.0 if flops < TRIFLING_FLOPS else WANTED_EFFECTIVE / (options.chains * draws)
+        warmup = warmed_up(chains, sampler, mode, sweeps, options.warmup is None, share).steps
         kept, thinning, doubts = chains.sample(
             draws, 1, converged, lambda sampler, kept: refitted(sampler, kept.position, mode)
         )
     assert kept.outputs is not None
     run = _run("gibbs" if program.has_latents else "metropolis", warmup, thinning)
+    run |= {"knots": len(model.knots.at)} if model.knots else {}
     return Samples(kept.outputs, kept.stats, run, doubts)
 
 

@@ -41,7 +41,8 @@ def compiled(program: Program, vectorised: bool = False, quickly: bool = False) 
         return jax.vmap(one)(chain) if vectorised else one(chain)
 
     run.__name__ = program.__name__
-    return eqx.filter_jit(run, compiler_options=quickly_compiled() if quickly else None)
+    options: dict[str, Any] = {"compiler_options": quickly_compiled()} if quickly else {}
+    return eqx.filter_jit(run, **options)
 
 
 def stacked(trees: Sequence[PyTree]) -> PyTree:

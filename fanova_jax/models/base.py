@@ -215,8 +215,8 @@ class Model(abc.ABC):
     def labelled(self, samples: Samples, computation: Computation | None = None) -> Draws:
         """A sampler's draws under the user's names, with remarks on how they were computed."""
         computation = computation or self.computation
-        draws, outputs = self.labeller.draws(samples, str(self)), samples.outputs
-        notes, doubts = computation.remarks(draws, outputs)
+        draws = dataclasses.replace(self.labeller.draws(samples, str(self)), run=samples.run)
+        notes, doubts = computation.remarks(draws, samples.outputs)
         notes, doubts = [*self.notices, *draws.notes, *notes], [*draws.doubts, *doubts]
         return dataclasses.replace(draws, notes=tuple(notes), doubts=tuple(doubts))
 

@@ -136,8 +136,7 @@ class Computation(abc.ABC):
         else:
             raise InputError("This fit's solver is exact, so there is no approximation to check.")
         with computing():
-            rows = self.shifts(type(self)(self.spec, solver), draws, count, refit)
-        return pd.DataFrame(rows, index=["shift", "sd_ratio"]).T.rename_axis("quantity")
+            return _table_of(self.shifts(type(self)(self.spec, solver), draws, count, refit))
 
 
 class Collapsed(Computation):
@@ -145,8 +144,8 @@ class Collapsed(Computation):
 
     free_order = True
 
-    def __init__(self, spec: Specification, solver: Solver | None) -> None:
-        self.spec, self.sampling = spec, plan_sampling(spec, solver)
+    def __init__(self, spec: Specification, solver: Solver | None, knots: int = 0) -> None:
+        self.spec, self.sampling = spec, plan_sampling(spec, solver, knots)
         self.chosen, self.words = self.sampling.engine, self.sampling.words
         self.solver = self.chosen.solver
 
@@ -196,11 +195,25 @@ class Collapsed(Computation):
     def shifts(self, finer: Self, draws: Draws, count: int, refit: Refit) -> Shifts:
         return approximation.paired_shifts(draws, (self.marginal, finer.marginal), count)
 
+    def check_approximation(self, draws: Draws, count: int, refit: Refit) -> pd.DataFrame:
+        if "knots" not in draws.run:
+            return super().check_approximation(draws, count, refit)
+        with computing():
+            finer = Collapsed(self.spec, None, 2 * draws.run["knots"])
+        return _table_of(_refitted_shifts(finer, draws, refit))
+
     def kept_kernels(self) -> dict[str, Kernel]:
         return {term.name: term.kernel for term in self.spec.terms}
 
     def remarks(self, draws: Draws, outputs: Outputs) -> Remarks:
         notes, doubts = super().remarks(draws, outputs)
+        if "knots" in draws.run and (knots := self.sampling.knots):
+            notes = [
+                f"The curves were held as splines through {len(knots.at)} of their sites, plus "
+                f"white noise. Any other detail is at most {np.ceil(100 * knots.lost + 1e-9):.0f}% "
+                "of a standard error. fit.check_approximation() shows what twice the knots change, "
+                'and solver="exact" uses none.'
+            ]
         whole = len(self.spec.y) == len(draws.layout.y)
         return notes, doubts + (leakage_doubts(draws, self.spec) if whole else [])
 
@@ -311,11 +324,19 @@ class Sampled(Computation):
         return inclusion.count_evidence(scales, values, models, _random(fitted))
 
     def shifts(self, finer: Self, draws: Draws, count: int, refit: Refit) -> Shifts:
-        options = Options.again(draws.run, 0, chains=4, draws=None, warmup=None, progress=True)
-        return approximation.refitted_shifts(draws, refit(finer, options).draws)
+        return _refitted_shifts(finer, draws, refit)
 
     def kept_kernels(self) -> dict[str, Kernel]:
         return self.spec.named_kernels()
+
+
+def _refitted_shifts(finer: Computation, draws: Draws, refit: Refit) -> Shifts:
+    options = Options.again(draws.run, 0, chains=4, draws=None, warmup=None, progress=True)
+    return approximation.refitted_shifts(draws, refit(finer, options).draws)
+
+
+def _table_of(shifts: Shifts) -> pd.DataFrame:
+    return pd.DataFrame(shifts, index=["shift", "sd_ratio"]).T.rename_axis("quantity")
 
 
 def computation_for(family: Family) -> type[Computation]:

@@ -204,11 +204,12 @@ class Fit(Posterior):
             temporary.write_text(render_report(self, self._checks_or_reason()), encoding="utf-8")
 
     def check_approximation(self, draws: int = 50) -> pd.DataFrame:
-        """What a finer solver changes: twice the neighbours, or twice the padding and basis.
+        """What a finer solver changes: twice the neighbours, the knots, or the padding and basis.
 
         For each hyperparameter and term, `shift` is the change of the posterior mean in posterior
         sds (a root mean square over a term's entries), and `sd_ratio` that of the sd. A Gaussian
-        model is evaluated again at `draws` of the fit's draws; any other is fitted again.
+        model is evaluated again at `draws` of the fit's draws. One on knots, or of any other
+        family, is fitted again.
         """
         return self.model.computation.check_approximation(self.draws, draws, self.model.run)
 
@@ -280,7 +281,7 @@ class Fit(Posterior):
     def _checks(self) -> list[Envelope]:
         from fanova_jax.posterior.checks.statistics import posterior_checks, prior_check
 
-        prior = prior_check(self._fitted(), self.model.computation.latent)
+        prior = prior_check(self._fitted(), lambda: self.model.computation.latent)
         return [prior, *(self._posterior_checks or posterior_checks(self._fitted()))]
 
     def _to_store(self) -> Stored:

@@ -15,7 +15,7 @@ import xarray as xr
 from jaxtyping import Float, Int
 
 from fanova_jax.errors import InputError
-from fanova_jax.posterior.chunks import chunks
+from fanova_jax.posterior.chunks import chunks, on_threads
 from fanova_jax.posterior.labels import SAMPLE
 
 Dimensions = str | Sequence[Hashable] | None
@@ -53,9 +53,16 @@ def band(
         raise InputError(f"method must be 'scaled' or 'additive', not {method!r}.")
     limits = partial(_limits, prob=prob, method=method if simultaneous else None)
     names = ("mean", "lower", "upper")
-    results = _jointly(limits, draws, over if simultaneous else None)
+    results = _jointly(limits, draws, over if simultaneous else None)[:3]
     attrs = {"prob": prob, "kind": "simultaneous" if simultaneous else "pointwise"}
     return xr.Dataset(dict(zip(names, results, strict=True)), attrs=attrs)
+
+
+def both_bands(draws: xr.DataArray, prob: float) -> dict[str, list[xr.DataArray]]:
+    """The lower and upper limits of each kind of `band`, from one pass over the draws."""
+    _check(draws, prob)
+    limits = _jointly(partial(_limits, prob=prob, method="scaled"), draws, None)
+    return {"pointwise": limits[3:], "simultaneous": limits[1:3]}
 
 
 def excursion(
@@ -120,21 +127,24 @@ def _at_rank(ordered: Float[np.ndarray, "entry sample"], rank: float) -> np.ndar
     return np.where(below == above, below, below + rank % 1 * (above - below))
 
 
-def _limits(values: Sample, prob: float, method: str | None) -> Float[np.ndarray, "3 entry"]:
-    """The mean and the two limits, pointwise if there is no `method`."""
+def _limits(values: Sample, prob: float, method: str | None) -> Float[np.ndarray, "5 entry"]:
+    """The mean, the two limits, pointwise if there is no `method`, and the pointwise limits."""
     count, size = values.shape
     tail, middle = (count - 1) * (1 - prob) / 2, (count - 1) / 2
-    mean, (limits, widths, extremes) = np.empty(size), np.zeros((3, 2, size))
-    reach = np.full((2, count), -np.inf)  # how far each draw passes each limit, in widths
-    for part in chunks(size, count):
+    mean, (limits, pointwise, widths, extremes) = np.empty(size), np.zeros((4, 2, size))
+
+    def fill(part: slice) -> Float[np.ndarray, "2 sample"]:
+        """Gives how far each draw passes each limit, in widths."""
+        reach = np.full((2, count), -np.inf)
         block = np.array(values[:, part].T, dtype=float, order="C")
         ordered = np.sort(block, axis=1)
         ordered[np.isnan(ordered[:, -1])] = np.nan
         low, high = extremes[:, part] = ordered[:, 0], ordered[:, -1]
         mean[part] = np.clip(block.mean(1), low, high)
         limits[:, part] = _at_rank(ordered, tail), _at_rank(ordered, count - 1 - tail)
+        pointwise[:, part] = limits[:, part]
         if method is None:
-            continue
+            return reach
         # Without a draw from its own tail, a quantile lies one rank further in.
         inward = min(tail + 1, middle)
         inner = np.stack([_at_rank(ordered, inward), _at_rank(ordered, count - 1 - inward)])
@@ -151,6 +161,9 @@ def _limits(values: Sample, prob: float, method: str | None) -> Float[np.ndarray
             np.subtract(block, inner[side, :, None], out=ordered)
             ordered *= slope[:, None]
             reach[side] = np.fmax(reach[side], np.fmax.reduce(ordered, axis=0))
+        return reach
+
+    reach = np.max(on_threads(fill, chunks(size, count)), axis=0)
     if method is not None:
         widening = _widening(reach, prob, shared=method == "additive")
         limits += _OUTWARD * np.where(widths > 0, widening[:, None] * widths, 0)
@@ -158,7 +171,7 @@ def _limits(values: Sample, prob: float, method: str | None) -> Float[np.ndarray
             limits = np.maximum(limits, 0)
         if not (extremes > 0).any():
             limits = np.minimum(limits, 0)
-    return np.vstack([mean, limits])
+    return np.vstack([mean, limits, pointwise])
 
 
 def _widening(reach: Float[np.ndarray, "2 sample"], prob: float, shared: bool) -> np.ndarray:
@@ -178,8 +191,10 @@ def _signs(values: Sample, level: float, prob: float) -> Int[np.ndarray, "1 entr
     count, size = values.shape
     allowed = _allowed(count, prob)
     signs, doubt = np.zeros(size, np.int8), np.full(size, np.inf)
-    first_failure = np.full(count, np.inf)  # the least doubtful entry that each draw gets wrong
-    for part in chunks(size, count):
+
+    def fill(part: slice) -> Float[np.ndarray, " sample"]:
+        """Gives the doubt of the least doubtful entry that each draw gets wrong."""
+        first_failure = np.full(count, np.inf)
         block = np.subtract(values[:, part], level, dtype=float)
         signs[part] = np.where((block > 0).sum(0) >= (block < 0).sum(0), 1, -1)
         block *= signs[part]
@@ -193,7 +208,9 @@ def _signs(values: Sample, level: float, prob: float) -> Int[np.ndarray, "1 entr
         without = failures[entry] - 1, total[entry] - value, squares[entry] - value**2
         others = _doubt(*without, count - 1)
         np.minimum.at(first_failure, draw, others)
-    limit = np.sort(first_failure)[min(allowed, count - 1)]
+        return first_failure
+
+    limit = np.sort(np.min(on_threads(fill, chunks(size, count)), axis=0))[min(allowed, count - 1)]
     return (signs * (doubt < limit))[None]
 
 

@@ -153,7 +153,7 @@ def gaussian_evidence(
     random: np.random.Generator,
 ) -> Evidence:
     """`values` are draws from the full model's posterior."""
-    space = model.space
+    space = dataclasses.replace(model.space, totals=None)  # each prior is read by itself here
     free = {name: values[name] for name in space.names}
     positions = np.asarray(_positions(space, free)) if free else np.zeros((1, 0))
     logs, errors = np.full((len(STRETCHES), len(models)), -np.inf), np.zeros(len(models))

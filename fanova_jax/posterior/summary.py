@@ -1,7 +1,7 @@
 """The questions that every fit answers, the ANOVA table of Kaufman and Sain (2010) among them."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from difflib import get_close_matches
 from functools import cached_property
@@ -136,7 +136,9 @@ class Posterior:
         That is where its simultaneous band leaves out zero. The fixed terms share a 5% chance of a
         false finding equally, so with two of them the band has the probability 97.5%.
         """
-        return Rule.of(self.draws).signs(self.draws.effects[self._find(term, list(self.terms))])
+        if (name := self._find(term, list(self.terms))) not in self._findings:
+            self._findings[name] = Rule.of(self.draws).signs(self.draws.effects[name])
+        return self._findings[name].copy()
 
     def table(self) -> pd.DataFrame:
         """The ANOVA table: a row for each term but the grand mean, and the residual last.
@@ -167,7 +169,11 @@ class Posterior:
 
     @cached_property
     def _table(self) -> pd.DataFrame:
-        return anova_table(self.draws)
+        return anova_table(self.draws, self.findings)
+
+    @cached_property
+    def _findings(self) -> dict[str, xr.DataArray]:
+        return {}
 
     @cached_property
     def _diagnostics(self) -> pd.DataFrame:
@@ -213,11 +219,11 @@ def finite_sd(draws: Draws, term: TermSpec | None) -> xr.DataArray:
     return xr.DataArray(values.reshape(like.shape), like.coords, like.dims, name=name)
 
 
-def anova_table(draws: Draws) -> pd.DataFrame:
+def anova_table(draws: Draws, findings: Callable[[str], xr.DataArray]) -> pd.DataFrame:
     """A row for each source of variation among the units, which the grand mean is not."""
     rows, variances = {}, []
     for term in draws.layout.terms[1:]:
-        signs = Rule.of(draws).signs(draws.effects[term.name]).to_numpy()
+        signs = findings(term.name).to_numpy()
         nonzero = signs.reshape(-1, signs.shape[-1]).any(0).mean()
         sd = _summary(_domain_mean_square(draws, term))
         rows[term.name] = [draws.degrees_of_freedom[term.name], *sd, np.nan, nonzero]

@@ -287,9 +287,9 @@ def test_the_default_order_is_free_once_sites_are_many():
 
 def test_a_fold_keeps_an_exact_solver_however_dear(monkeypatch):
     model = anova(solver="exact")
-    asked, plan = [], computation.plan_engine
+    asked, plan = [], computation.plan_sampling
     monkeypatch.setattr(
-        computation, "plan_engine", lambda *args: asked.append(args[1]) or plan(*args)
+        computation, "plan_sampling", lambda *args: asked.append(args[1]) or plan(*args)
     )
     model.computation.without_rows(model.layout.row_unit == 0)
     assert [type(solver) for solver in asked] == [fj.Exact]

@@ -15,7 +15,7 @@ from fanova_jax.display.canvas.rasters import Overlay
 from fanova_jax.display.canvas.style import level_label
 from fanova_jax.errors import InputError
 from fanova_jax.labels import ABSENT, find_levels
-from fanova_jax.posterior.bands import band, excursion
+from fanova_jax.posterior.bands import both_bands, excursion
 from fanova_jax.posterior.findings import Rule
 from fanova_jax.posterior.labels import SAMPLE
 from fanova_jax.posterior.summary import Posterior
@@ -55,10 +55,9 @@ def summarise(
     """
     change = transform or (lambda values: values)
     summary = {"estimate": change(draws).mean(SAMPLE, skipna=False)}
-    for name in _BANDS if bands else ():
-        limits = band(draws, prob, simultaneous=name == "simultaneous")
-        for side in Limits._fields:
-            summary[f"{name}_{side}"] = change(limits[side])
+    for name, limits in both_bands(draws, prob).items() if bands else ():
+        for side, limit in zip(Limits._fields, limits, strict=True):
+            summary[f"{name}_{side}"] = change(limit.rename(side))
     if level is not None:
         summary["region"] = (rule.signs if rule else excursion)(draws, level, prob)
     return summary

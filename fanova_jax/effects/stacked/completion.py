@@ -1,4 +1,4 @@
-"""Draws the excess and the missing values, each given the other, with the effects integrated out."""
+"""Draws the excess and the missing values in turn, with the effects integrated out."""
 
 from typing import Self
 
@@ -18,7 +18,7 @@ from fanova_jax.effects.stacked.density import (
 from fanova_jax.effects.stacked.loops import for_first
 from fanova_jax.effects.stacked.padding import grown, room_for
 from fanova_jax.effects.stacked.rows import Strata
-from fanova_jax.kernels.arrays import put, take
+from fanova_jax.kernels.arrays import AnyArray, put, take
 from fanova_jax.linalg import cholesky, solve_lower
 from fanova_jax.solvers.base import conjugate_gradients
 
@@ -27,7 +27,7 @@ LARGEST_BATCH = 192
 
 
 def drawn_excess(
-    density: StackedDensity, store: Store, ledger: Ledger, chunks: Int[Array, ""], noise: Noise
+    density: StackedDensity, store: Store, ledger: Ledger, chunks: Int[AnyArray, ""], noise: Noise
 ) -> Fields:
     """As white noise z. Only so many `chunks` have any.
 
@@ -112,16 +112,17 @@ class Gaps(eqx.Module):
 
         def refill(batch: Array, rows: Array) -> Array:
             site, loadings = self.site[batch], self.loadings[batch]
+            pairs = site[:, None] * len(self.sites) + site[None]
 
             def add(stratum: Array, total: Array) -> Array:
-                inverse = take(
-                    inverses[stratum].ravel(), site[:, None] * len(self.sites) + site[None]
-                )
+                inverse = take(inverses[stratum].ravel(), pairs)
                 return total + self.products[batch, stratum] * inverse
 
             lower = cholesky(for_first(strata, add, jnp.diag(self.is_padding[batch])))
             residual = density.all_less_excess(rows, ledger.excess)
-            solved = density.solved(store, ledger, density.completed, residual).reshape(len(loadings), -1)
+            solved = density.solved(store, ledger, density.completed, residual).reshape(
+                len(loadings), -1
+            )
             slope = ((loadings.T @ solved) * (places := take(self.sites, site))).sum(axis=1)
             change = solve_lower(lower, whites[batch] - solve_lower(lower, slope), transposed=True)
             return rows + (loadings @ (change[:, None] * places)).reshape(rows.shape)

@@ -109,10 +109,16 @@ class StackedDensity(eqx.Module):
         store = Store(
             jnp.zeros((2 * kernels, *square)), jnp.zeros((2 * strata, *square)), completion
         )
-        places = (2 * jnp.arange(count, dtype=jnp.uint32) for count in (kernels, strata))
-        nowhere, zeros = jnp.full(entries, jnp.nan, float), jnp.zeros(len(self.stratum))
-        sums = jnp.zeros(strata), jnp.asarray(True), jnp.zeros_like(completion.excess), zeros
-        return store, Ledger(nowhere, nowhere, *places, *sums)
+        return store, Ledger(
+            position=(nowhere := jnp.full(entries, jnp.nan, float)),
+            values=nowhere,
+            matrix=2 * jnp.arange(kernels, dtype=jnp.uint32),
+            factor=2 * jnp.arange(strata, dtype=jnp.uint32),
+            log_determinants=jnp.zeros(strata),
+            renewed=jnp.asarray(True),
+            excess=jnp.zeros_like(completion.excess),
+            squares=jnp.zeros(len(self.stratum)),
+        )
 
     def evaluated(
         self, position: Position, store: Store, before: Ledger
@@ -194,7 +200,7 @@ class StackedDensity(eqx.Module):
         return rows - jnp.pad(shifts, ((0, len(rows) - len(shifts)), (0, 0), (0, 0)))
 
     def solved(
-        self, store: Store, ledger: Ledger, chosen: Array, rows: Chunks, noise: Any = None
+        self, store: Store, ledger: Ledger, chosen: AnyArray, rows: Chunks, noise: Any = None
     ) -> Chunks:
         """C⁻¹ v for the chosen chunks' rows v, plus white `noise` turned to the covariance C⁻¹."""
 

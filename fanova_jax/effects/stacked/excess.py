@@ -48,7 +48,8 @@ def uncoupled(matrices: Sequence[Matrix]) -> Uncoupled:
 
 def _coefficients(terms: Sequence[Matrix]) -> tuple[Matrix, Int[np.ndarray, " row"]]:
     """Rows that read the coefficients of each term that overlaps none before it, and the rest."""
-    chosen, owners = np.zeros((len(terms[0]), 0)), []
+    chosen = np.zeros((len(terms[0]), 0))
+    owners: list[int] = []
     for index, matrix in enumerate(terms):
         values, vectors = np.linalg.eigh(matrix)
         both = np.hstack([chosen, (vectors * np.sqrt(abs(values)))[:, values > ROUNDING]])

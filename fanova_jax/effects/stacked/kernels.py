@@ -203,8 +203,9 @@ class StackedKernels(eqx.Module):
         """The `profiles` are those of `Profiles.at`."""
 
         def curved(template: Kernel) -> Array:
-            pick = lambda leaf: numbers[leaf[kernel]] if eqx.is_array(leaf) else leaf  # noqa: E731
-            return self.pairs.distinct(jax.tree.map(pick, template))
+            positions, rest = eqx.partition(template, eqx.is_array)
+            values = jax.tree.map(lambda position: numbers[position[kernel]], positions)
+            return self.pairs.distinct(eqx.combine(values, rest))
 
         branches = [functools.partial(curved, template) for template in self.templates]
         level, _, _, floor = self.squares(numbers)[:, kernel, 0]

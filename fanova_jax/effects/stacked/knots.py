@@ -75,7 +75,7 @@ def fewest_knots(
     least: int = 0,
 ) -> Knots | None:
     """None if no number of knots leaves only white noise, or there are no errors to judge by."""
-    pure = ~variances[:, ~is_error].any(axis=1)
+    pure = variances[:, ~is_error].sum(axis=1) == 0
     if not pure.any() or not noise.max() < MOST_UNEVEN * noise.min():
         return None
     members = np.unique(kind := equal_rows(variances.round(6)))[:, None] == kind

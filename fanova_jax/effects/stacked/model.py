@@ -204,7 +204,8 @@ class Stacked:
         kernels = StackedKernels.of(forms, self.space.names, self._sites, room)
         kernels.floors[-1] = trend.T @ trend
         leftover = None
-        count, chunks = room_for(len(strata.df), least=4), room_for(len(strata.rows) + 1, 1, 8)
+        count = room_for(len(strata.df), least=4)
+        chunks = room_for(len(strata.rows) + 1, steps=1, least=max(8, 128 // len(strata.rows.T)))
         if self.knots:
             noises = typical_noises(spec, forms)
             blur = grown([self.knots.blur(noise) for noise in noises], len(forms), room, room)

@@ -64,8 +64,9 @@ class Sampling(NamedTuple):
         return self.engine.words + sampler
 
 
-def plan_sampling(spec: Specification, solver: Solver | None) -> Sampling:
-    stacking = plan_stacking(spec, solver)
+def plan_sampling(spec: Specification, solver: Solver | None, knots: int = 0) -> Sampling:
+    """Without a solver, dense curves get the fewest knots that will do, and at least so many."""
+    stacking = plan_stacking(spec, solver, knots)
     exact = stacking is not None and stacking.model.knots is None
     candidate = plan_engine(spec, solver, stacking.cost if stacking and exact else np.inf)
     if stacking is None or stacking.cost > candidate.cost + COMPILING_FLOPS:
@@ -76,7 +77,6 @@ def plan_sampling(spec: Specification, solver: Solver | None) -> Sampling:
 
 
 def plan_stacking(spec: Specification, solver: Solver | None, knots: int = 0) -> Stacking | None:
-    """Without a solver, dense curves get the fewest knots that will do, and at least so many."""
     if not isinstance(solver, Exact | None) or not _suits(spec):
         return None
     reduced = reduce_design(generic_cases(spec))

@@ -11,7 +11,7 @@ from numpyro.distributions import Distribution, biject_to
 
 from fanova_jax.compiling import in_fixed_order, with_priors
 from fanova_jax.effects.components import Anchor
-from fanova_jax.effects.parameters import ParameterSpace, Position
+from fanova_jax.effects.parameters import ParameterSpace, Position, Totals
 from fanova_jax.kernels.arrays import take
 from fanova_jax.kernels.parameters import Free
 
@@ -30,6 +30,7 @@ class StackedPriors(eqx.Module):
     entries: tuple[Int[np.ndarray, " member"], ...]
     order: Int[np.ndarray, " entry"]
     anchor: Anchor | None
+    totals: Totals | None
 
     @staticmethod
     def can_hold(space: ParameterSpace) -> bool:
@@ -38,7 +39,8 @@ class StackedPriors(eqx.Module):
 
     @classmethod
     def of(cls, space: ParameterSpace, anchor: Anchor | None) -> Self:
-        priors, members = [in_fixed_order(free.prior) for free in space.parameters], {}  # type: ignore[var-annotated]
+        priors = [in_fixed_order(free.prior) for free in space.parameters]
+        members: dict[Any, list[int]] = {}
         for entry, prior in enumerate(priors):
             shapes = tuple(map(np.shape, jax.tree.leaves(prior)))
             members.setdefault((jax.tree.structure(prior), shapes), []).append(entry)
@@ -50,15 +52,23 @@ class StackedPriors(eqx.Module):
         if anchor:
             weights = np.equal.outer(space.names, anchor.names) @ anchor.weights
             anchor = Anchor((), (), weights, anchor.sd, anchor.df)
-        return cls(families, entries, np.argsort(np.concatenate(entries)), anchor)
+        return cls(families, entries, np.argsort(np.concatenate(entries)), anchor, space.totals)
 
     def constrain(self, position: Position) -> tuple[Float[Array, " entry"], Float[Array, ""]]:
         """The parameters' values, and the log prior density of the vector."""
+        position = position + self.totals.shift(position) if self.totals else position
         pairs = zip(self.families, self.entries, strict=True)
         each = [jax.vmap(_one)(in_fixed_order(family), take(position, at)) for family, at in pairs]
         values, logs = (jnp.concatenate(parts) for parts in zip(*each, strict=True))
         values = take(jax.lax.optimization_barrier(values), self.order)
         return values, logs.sum() + (self.anchor.log_density_at(values) if self.anchor else 0.0)
+
+    def quantiles(self, shares: Float[Array, " entry"]) -> Float[Array, " entry"]:
+        """Of each prior by itself, without the anchor."""
+        pairs = zip(self.families, self.entries, strict=True)
+        quantile = jax.vmap(lambda prior, share: with_priors(prior).icdf(share))
+        each = [quantile(in_fixed_order(family), take(shares, at)) for family, at in pairs]
+        return take(jnp.concatenate(each), self.order)
 
 
 def _one(prior: Any, raw: Float[Array, ""]) -> tuple[Array, Array]:

@@ -42,7 +42,8 @@ class Contrasts:
     def of(cls, spec: Specification, reduced: Reduction) -> Self:
         basis, kernels = reduced.basis, len(spec.terms) + 1
         covariance = least_squares(basis, spec, basis[:, :0]).covariance
-        turns, weights, excess = [], [], [[] for _ in range(kernels)]  # type: ignore[var-annotated]
+        turns, weights = [], []
+        excess: list[list[np.ndarray]] = [[] for _ in range(kernels)]
         for group in reduced.groups:
             matrices = dict(
                 zip((*group.terms, -1), reduced.weights(spec, group, covariance), strict=True)
@@ -92,7 +93,7 @@ class Contrasts:
     ) -> tuple[Float[np.ndarray, "row column"], float]:
         """The rows, then as few as have the residuals' cross-products; and a site's log |Σ|."""
         found = least_squares(self.basis, spec, columns)
-        size = np.linalg.norm(found.within, axis=0) + 1e-300
+        size = np.linalg.norm(columns, axis=0) + 1e-300
         triangle = np.linalg.qr(found.within / size, mode="r")
         _, values, vectors = np.linalg.svd(triangle, full_matrices=False)
         within = (values[:, None] * vectors * size)[: self.residual_df]

@@ -50,8 +50,8 @@ class Metropolis(Sampler):
         """One move of each kind for each block, from a normal approximation."""
         blocks, kinds = np.arange(len(masks)).repeat(2), np.tile([1.0, 0.0], len(masks))
         proposal, sizes = normal_proposal(masks, centre, covariance), 2 / np.sqrt(masks.sum(axis=1))
-        schedule = (padded(each, cls.SLOTS * len(masks)) for each in (blocks, kinds))
-        return cls(proposal, *schedule, sizes, np.asarray(len(blocks)), **fields)
+        used, slots = np.asarray(len(blocks)), cls.SLOTS * len(masks)
+        return cls(proposal, padded(blocks, slots), padded(kinds, slots), sizes, used, **fields)
 
     @property
     def length(self) -> int:

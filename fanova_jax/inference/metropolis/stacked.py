@@ -70,7 +70,7 @@ class StackedGibbs(Metropolis):
         return super().noise(first), jax.random.key_data(second)
 
     def moves(self, noise: Any) -> Any:
-        """For the driver, NumPy makes the white noise: twice as fast, and with nothing to compile."""
+        """For the driver, NumPy makes the white noise, which is faster and compiles nothing."""
         sweep, seeds = super().moves(noise[0]), noise[1]
         if not isinstance(seeds, np.ndarray):
             white = jax.random.normal(
@@ -96,7 +96,7 @@ class StackedGibbs(Metropolis):
         )
         (store, ledger), log_density = after.pieces, after.log_density
 
-        drawn = jax.lax.cond(
+        fields, coefficients = jax.lax.cond(
             step.draws,
             lambda: model.drawn(store, ledger, Noise(step.drawing)),
             lambda: model.blank_draw(store.completion),
@@ -111,7 +111,7 @@ class StackedGibbs(Metropolis):
             )
             store, ledger = store._replace(completion=completion), ledger._replace(renewed=renews)
             log_density = jnp.where(renews, -jnp.inf, log_density)
-        raw = RawDraw(ledger.values, *drawn, step.seed)
+        raw = RawDraw(ledger.values, fields, coefficients, step.seed)
         info = info._replace(stats=info.stats | {"lp": lp}, outputs=raw)  # type: ignore[arg-type]
         return State((after.position, store.completion), log_density, (store, ledger)), info
 

@@ -17,8 +17,8 @@ EXTRA_STAGES, GOOD_ACCEPTANCE = 2, 0.55
 POOR_ACCEPTANCE = 0.35
 # In the other blocks this share of the moves walk, which frees a chain from a stray point.
 WALK_SHARE = 0.1
-# With fewer effective draws, some R-hat of some dozens passes its limit by chance.
-WANTED_EFFECTIVE = 1100
+# The most moves of one block in a sweep.
+MOST_REPEATS = 5
 
 
 def refitted(
@@ -49,30 +49,32 @@ def rescheduled(
 
 
 def repeated(
-    sampler: Metropolis, positions: Float[np.ndarray, "chain draw entry"], draws: int
+    sampler: Metropolis, positions: Float[np.ndarray, "chain draw entry"], share: float
 ) -> Metropolis:
-    """With each block's moves as often in a sweep as so many `draws` need to converge.
+    """With each block's moves so often in a sweep that this `share` of the draws is effective.
 
     A move leaves the autocorrelation ρ, so r of them give (1 − ρʳ) / (1 + ρʳ) effective draws.
     """
     away = positions - positions.mean(axis=(0, 1))
     lagged = (away[:, 1:] * away[:, :-1]).mean(axis=(0, 1)) / (away.var(axis=(0, 1)) + 1e-300)
-    share, slots = min(WANTED_EFFECTIVE / draws, 0.9), []
+    share, slots = min(share, 0.9), []
     for block, mask in enumerate(sampler.proposal.masks):
         rho = np.clip(lagged[mask].max(), 0.01, 0.99)
         times = int(np.ceil(np.log((1 - share) / (1 + share)) / np.log(rho)))
-        moves = np.tile(np.flatnonzero(sampler.blocks[: sampler.used] == block), sampler.SLOTS)
-        slots += list(enumerate(moves[: min(times * len(moves) // sampler.SLOTS, sampler.SLOTS)]))
-    order = [slot for _, slot in sorted(slots)]
+        moves = np.flatnonzero(sampler.blocks[: sampler.used] == block)
+        slots += list(enumerate(np.tile(moves, times)[:MOST_REPEATS]))
+    order = [slot for _, slot in sorted(slots)][: len(sampler.blocks)]
     blocks, shares = (padded(x[order], len(x)) for x in (sampler.blocks, sampler.independence))
     used = np.asarray(len(order))
     return dataclasses.replace(sampler, blocks=blocks, independence=shares, used=used)
 
 
-def metropolis_chains(probe: Probe, mode: Mode, per_call: int, sweeps: int, extend: bool) -> Chains:
+def metropolis_chains(
+    probe: Probe, mode: Mode, per_call: int, sweeps: int, extend: bool, effective: float
+) -> Chains:
     sampler = Metropolis.about(probe.masks, *mode)
     chains = Chains(probe.runner, sampler, spread_starts(probe, mode), sampler.length, per_call)
-    return warmed_up(chains, sampler, mode, sweeps, extend)
+    return warmed_up(chains, sampler, mode, sweeps, extend, effective)
 
 
 def spread_starts(probe: Probe, mode: Mode) -> list[np.ndarray]:
@@ -83,11 +85,11 @@ def spread_starts(probe: Probe, mode: Mode) -> list[np.ndarray]:
 
 
 def warmed_up(
-    chains: Chains, sampler: Metropolis, mode: Mode, sweeps: int, extend: bool, draws: int = 0
+    chains: Chains, sampler: Metropolis, mode: Mode, sweeps: int, extend: bool, effective: float = 0
 ) -> Chains:
     """In stages; with `extend`, for as long as the independence moves are poor.
 
-    If the number of `draws` to come is given, moves are repeated within a sweep to suit it.
+    If a share of the draws is to be `effective`, moves are repeated within a sweep to suit it.
     """
     history, worst = [], 0.0
     for stage, share in enumerate([*WARMUP_SHARES, *[1.0] * EXTRA_STAGES * extend], start=1):
@@ -101,6 +103,6 @@ def warmed_up(
         sampler, worst = rescheduled(sampler, kept.accepted, prune=extra >= 0)
         positions = np.concatenate(history, axis=1)[:, min(chains.steps, sweeps) // 5 :]
         chains.sampler = sampler = refitted(sampler, positions, mode)
-    if draws and history:
-        chains.sampler = repeated(sampler, history[-1], draws)
+    if effective and history:
+        chains.sampler = repeated(sampler, history[-1], effective)
     return chains

@@ -1,9 +1,9 @@
 """Checks of a model against its data, each with what to try next."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, cast
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.sparse import csr_array
@@ -11,24 +11,19 @@ from scipy.special import expit
 
 from fanova_jax.design.formula import write_formula
 from fanova_jax.design.structure import Layout
-from fanova_jax.effects.batched import Stacked, loading_matrices
 from fanova_jax.effects.components import Specification
-from fanova_jax.effects.families import Family, draw_observations, is_discrete
-from fanova_jax.effects.kriging import Kriging
+from fanova_jax.effects.families import Family, is_discrete
 from fanova_jax.effects.latent.model import Latent
 from fanova_jax.effects.rng import key_of
-from fanova_jax.effects.simulation import draw_prior
 from fanova_jax.effects.spread.scatter import pairs_within_units
-from fanova_jax.errors import InputError
-from fanova_jax.inference.runner import stacked
 from fanova_jax.inference.runtime import computing
 from fanova_jax.kernels.base import Kernel
-from fanova_jax.kernels.levels import DiagonalLoadings
 from fanova_jax.posterior.checks.envelopes import REPLICATES, Envelope, p_value
 from fanova_jax.posterior.checks.leakage import more_flexible
-from fanova_jax.posterior.chunks import chunks, spread
+from fanova_jax.posterior.checks.replicates import fresh_fields, from_prior, observe
+from fanova_jax.posterior.chunks import spread
 from fanova_jax.posterior.draws import Draws
-from fanova_jax.posterior.fitted import Chosen, Fitted
+from fanova_jax.posterior.fitted import Fitted
 from fanova_jax.posterior.predictor import AtRows, linear_predictor
 from fanova_jax.posterior.spread import changes_along
 
@@ -37,42 +32,8 @@ MANY_ROWS, MANY_SITES = 20_000, 300
 BINS = 14
 
 
-def observe(spec: Specification, values: Stacked, predictor: AtRows) -> AtRows:
-    key = key_of("replicate")
-    return draw_observations(spec.family, values, predictor, spec.trials, key).astype(float)
-
-
-def from_prior(spec: Specification, latent: Latent, count: int) -> AtRows:
-    space, drawn = latent.space(), []
-    for seed in range(count):
-        total, outputs = draw_prior(latent, space, jax.random.key(seed), {})
-        if np.isfinite(rows := np.asarray(total)[spec.row_unit, spec.row_site]).all():
-            drawn.append((outputs.values, rows + spec.offset))
-    if not drawn:
-        raise InputError("The prior gives no finite data. Narrow it, or use a rougher kernel.")
-    return observe(spec, *stacked(drawn))
-
-
-def new_units(fitted: Fitted, chosen: Chosen, random: np.random.Generator) -> AtRows:
-    """What new units, tied together as the data's are, add to the predictor."""
-    spec, total = fitted.spec, np.zeros((len(chosen), len(fitted.spec.y)))
-    for component in spec.per_unit:
-        places, size = spec.sites[:1] if component.is_constant else spec.sites, component.count
-        prior = Kriging(component.kernel, places[:0], places, jointly=True)
-        for part in chunks(len(chosen), prior.width + spec.units * (len(spec.sites) + size)):
-            values, count = fitted.values(chosen[part]), len(chosen[part])
-            white = random.standard_normal((count, size, len(places)))
-            drawn = prior.from_prior(values, white)
-            if isinstance(component.loadings, DiagonalLoadings):
-                drawn *= component.loadings.sd[:, None]
-            elif not component.is_identity:
-                drawn = loading_matrices(component.loadings, values, count) @ drawn
-            total[part] += drawn[:, spec.row_unit, spec.row_site % len(places)]
-    return total
-
-
 @computing()
-def prior_check(fitted: Fitted, latent: Latent) -> Envelope:
+def prior_check(fitted: Fitted, latent: Callable[[], Latent]) -> Envelope:
     replicates = from_prior(fitted.spec, latent, 20 if _is_large(fitted.spec) else 99)
     return distribution(fitted.draws, replicates, is_discrete(fitted.spec.family), prior=True)
 
@@ -88,7 +49,8 @@ def posterior_checks(fitted: Fitted) -> list[Envelope]:
     count, discrete = REPLICATES // (1 + _is_large(spec)), is_discrete(spec.family)
     values = fitted.values(chosen := np.resize(spread(draws.count, count), count))
     predictor = linear_predictor(draws, chosen, units=not spec.per_unit)
-    replicates = observe(spec, values, predictor + new_units(fitted, chosen, random))
+    units = fresh_fields(spec, spec.per_unit, values, count, random)
+    replicates = observe(spec, values, predictor + units)
     ours, theirs = (residuals(spec, y, predictor, discrete) for y in (draws.core, replicates))
     residual = spec.residual.kernel if spec.residual else None
     points = np.asarray((residual or spec.kernels()[0]).embed(draws.layout.sites))

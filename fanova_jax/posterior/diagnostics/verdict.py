@@ -3,9 +3,7 @@
 These are ArviZ's numbers, for many quantities at once and without the cost of importing it.
 """
 
-import os
 from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +11,7 @@ import pandas as pd
 from jaxtyping import Float
 from scipy import fft, special
 
-from fanova_jax.posterior.chunks import chunks, flat, spread
+from fanova_jax.posterior.chunks import chunks, flat, on_threads, spread
 from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.labels import free_name
 
@@ -26,7 +24,6 @@ Chains = Float[np.ndarray, "entry chain draw"]
 
 STATISTICS = ("r_hat", "ess_bulk", "ess_tail")
 FEWEST_DRAWS = 4
-_MOST_THREADS = 4
 
 
 @dataclass(frozen=True)
@@ -233,9 +230,7 @@ def convergence(values: Float[np.ndarray, "chain draw entry"]) -> Float[np.ndarr
             with np.errstate(invalid="ignore", divide="ignore"):
                 result[part][usable] = _statistics(block[usable], scores)
 
-    # Pieces small enough to stay in the cache; sorts and transforms release the interpreter.
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
-        list(pool.map(fill, chunks(size, 8 * count)))
+    on_threads(fill, chunks(size, 8 * count))  # in pieces small enough to stay in the cache
     return result
 
 

@@ -82,7 +82,7 @@ def dense_curves(sizes, sites=200, **options):
         ((8, 10, 12), {"replicates": fj.kernels.AR1("rep")}, False),
     ],
 )
-def test_it_is_chosen_and_named_where_it_pays(sizes, options, chosen):
+def test_it_is_chosen_and_named_where_it_pays(sizes, options, chosen, never_stack):
     assert ("balances" in str(dense_curves(sizes, **options))) == chosen
 
 

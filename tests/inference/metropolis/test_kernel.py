@@ -61,7 +61,13 @@ def quantities(fit):
 def test_exact_samplers_find_the_known_posterior(model, known, method):
     fit = model.fit(method=method, draws=2000, progress=False)
     assert fit.verdict.trusted
-    assert fit.draws.run["method"] == {"auto": "metropolis", "nuts": "nuts"}[method]
+    assert fit.draws.run["method"] == {"auto": "gibbs", "nuts": "nuts"}[method]
+    assert_matches(quantities(fit), *known)
+
+
+def test_plain_metropolis_finds_the_known_posterior(known, never_stack):
+    fit = make_model().fit(draws=2000, progress=False)
+    assert fit.verdict.trusted and fit.draws.run["method"] == "metropolis"
     assert_matches(quantities(fit), *known)
 
 

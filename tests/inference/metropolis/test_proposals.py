@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 
-from fanova_jax.inference.metropolis.kernel import Proposal, fitted_proposal
+from fanova_jax.inference.metropolis.proposals import Proposal, fitted_proposal
 
 MASKS = np.array([[True, True, True, False], [False, False, False, True]])
 
@@ -15,9 +15,9 @@ def curved(random, count):
 def test_independence_moves_have_the_density_that_the_sampler_uses_and_fit_a_curved_sheet(x64):
     random, count = np.random.default_rng(0), 40_000
     proposal = fitted_proposal(MASKS, curved(random, 1500), np.eye(4))
-    blocks, ones = np.zeros(count, int), np.ones(count)
-    errors = proposal.move(blocks, ones, ones, random.normal(size=(count, 15))).shift
-    log_density = jax.vmap(lambda error: proposal.log_density(0, error))(errors)
+    blocks, ones = np.zeros(1, int), np.ones(1)
+    [errors] = proposal.moves(blocks, ones, ones, random.normal(size=(1, count, 15))).shift
+    log_density = jax.vmap(Proposal.log_density, (None, None, 0))(proposal, 0, errors)
     wide, middle = errors[:, 0] / 2, errors[:, 1]
     thin = (errors[:, 2] - 0.2 * wide * middle) / 0.03
     weights = np.exp(-(wide**2 + middle**2 + thin**2) / 2 - log_density)
@@ -29,9 +29,9 @@ def test_independence_moves_have_the_density_that_the_sampler_uses_and_fit_a_cur
 def test_numpy_and_compiled_code_make_the_same_moves(x64):
     random = np.random.default_rng(0)
     proposal = fitted_proposal(MASKS, curved(random, 1500), np.eye(4))
-    assert proposal.shear.quadratic.any()
-    given = random.integers(2, size=50), np.full(50, 0.6), np.ones(50), random.normal(size=(50, 15))
-    compiled = jax.jit(Proposal.move)(proposal, *given)
-    for ours, theirs in zip(proposal.move(*given), compiled, strict=True):
+    assert proposal.mixtures.shear.quadratic.any()
+    given = np.array([0, 1, 0]), np.full(3, 0.6), np.ones(3), random.normal(size=(3, 20, 15))
+    compiled = jax.jit(Proposal.moves)(proposal, *given)
+    for ours, theirs in zip(proposal.moves(*given), compiled, strict=True):
         assert isinstance(ours, np.ndarray)
         np.testing.assert_allclose(ours, theirs, rtol=1e-10, atol=1e-12)

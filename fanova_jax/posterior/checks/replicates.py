@@ -1,0 +1,96 @@
+"""Data like the observed ones, drawn from the prior or given a fit's effects."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from fanova_jax.compiling import call_compiled
+from fanova_jax.effects.batched import Stacked, loading_matrices
+from fanova_jax.effects.components import Component, Specification, Term
+from fanova_jax.effects.families import draw_observations
+from fanova_jax.effects.kriging import Kriging
+from fanova_jax.effects.latent.model import Latent
+from fanova_jax.effects.parameters import ParameterSpace
+from fanova_jax.effects.rng import key_of
+from fanova_jax.effects.simulation import draw_prior
+from fanova_jax.effects.stacked.priors import StackedPriors
+from fanova_jax.errors import InputError
+from fanova_jax.inference.runner import stacked
+from fanova_jax.kernels.levels import DiagonalLoadings
+from fanova_jax.posterior.chunks import chunks
+from fanova_jax.posterior.predictor import AtRows
+
+
+def observe(spec: Specification, values: Stacked, predictor: AtRows) -> AtRows:
+    key = key_of("replicate")
+    return draw_observations(spec.family, values, predictor, spec.trials, key).astype(float)
+
+
+def from_prior(spec: Specification, latent: Callable[[], Latent], count: int) -> AtRows:
+    """A Gaussian model's are made in NumPy, since its prior's program takes seconds to compile."""
+    random = np.random.default_rng(key_of("prior"))
+    if spec.family.has_noise or spec.smooths or not (values := _by_quantiles(spec, count, random)):
+        return _by_program(spec, latent(), count)
+    trend, standard = spec.trend, random.standard_normal((count, len(spec.trend.centre)))
+    coefficients = trend.centre + standard @ trend.transform.T
+    try:
+        fields = fresh_fields(spec, [*spec.terms, *spec.per_unit], values, count, random)
+    except InputError:  # some draws are singular, which the program leaves out
+        return _by_program(spec, latent(), count)
+    return observe(spec, values, fields + coefficients @ trend.columns.T + spec.offset)
+
+
+def _by_quantiles(spec: Specification, count: int, random: np.random.Generator) -> Stacked:
+    """The hyperparameters; or none, unless each is one number whose prior has quantiles."""
+    if not StackedPriors.can_hold(space := ParameterSpace.of(spec)):
+        return {}
+    uniform = random.uniform(size=(count, space.size))
+    try:
+        values = call_compiled(_quantiles, StackedPriors.of(space, None), uniform)
+    except (NotImplementedError, ImportError):  # some families' need a further package
+        return {}
+    return dict(zip(space.names, values.T, strict=True)) if np.isfinite(values).all() else {}
+
+
+def _quantiles(priors: StackedPriors, uniform: Float[Array, "draw entry"]) -> Any:
+    return jax.vmap(priors.quantiles)(uniform)
+
+
+def _by_program(spec: Specification, latent: Latent, count: int) -> AtRows:
+    space, drawn = latent.space(), []
+    for seed in range(count):
+        total, outputs = draw_prior(latent, space, jax.random.key(seed), {})
+        if np.isfinite(rows := np.asarray(total)[spec.row_unit, spec.row_site]).all():
+            drawn.append((outputs.values, rows + spec.offset))
+    if not drawn:
+        raise InputError("The prior gives no finite data. Narrow it, or use a rougher kernel.")
+    return observe(spec, *stacked(drawn))
+
+
+def fresh_fields(
+    spec: Specification,
+    components: Sequence[Component],
+    values: Stacked,
+    count: int,
+    random: np.random.Generator,
+) -> AtRows:
+    """What new draws of these components add to the rows, at so many draws of the `values`."""
+    total = np.zeros((count, len(spec.y)))
+    for component in components:
+        places, size = spec.sites[:1] if component.is_constant else spec.sites, component.count
+        prior = Kriging(component.kernel, places[:0], places, jointly=True)
+        for part in chunks(count, prior.width + spec.units * (len(spec.sites) + size)):
+            some, draws = {name: x[part] for name, x in values.items()}, part.stop - part.start
+            drawn = prior.from_prior(some, random.standard_normal((draws, size, len(places))))
+            if isinstance(component.loadings, DiagonalLoadings):
+                drawn *= component.loadings.sd[:, None]
+            elif not component.is_identity:
+                drawn = loading_matrices(component.loadings, some, draws) @ drawn
+            row, weight = spec.row_unit, 1.0
+            if isinstance(component, Term):
+                row, weight = component.level[row], component.weight[row]
+            total[part] += weight * drawn[:, row, spec.row_site % len(places)]
+    return total
