@@ -10,12 +10,12 @@ from fanova_jax.kernels import Sphere
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::fanova_jax.FanovaWarning")]
 SAMPLE = ("chain", "draw")
+# For the dearest models. Two short chains measure a band well enough.
+SHORT = {"chains": 2, "draws": 600, "warmup": 150}
 
 
 def fitted(formula, data, settings=None, **options):
-    """Two short chains measure a band well enough, and take a fraction of the default's time."""
-    settings = {"chains": 2, "draws": 600, "warmup": 150} if settings is None else settings
-    fit = fj.Anova(formula, data, **options).fit(progress=False, **settings)
+    fit = fj.Anova(formula, data, **options).fit(progress=False, **settings or {})
     print(f"\n{fit}\n{fit.draws.run}")
     return fit
 
@@ -62,15 +62,16 @@ def test_soybean_bands_follow_a_spread_that_grows_a_hundredfold(shared):
 
 def test_visibility_matters_in_the_published_window_of_the_brain_potentials(shared):
     data = pd.read_csv(shared / "data/erp.csv.gz")
+    unit = ["emotion", "direction"]
+    fit = fitted("uv ~ visibility + (visibility | id)", data, over="ms", unit=unit)
     data = data.groupby(["id", "visibility", "ms"], as_index=False)["uv"].mean()
-    data = data[data["ms"].isin(np.unique(data["ms"])[::10])]
-    fit = fitted("uv ~ visibility + (1 | id)", data, over="ms")
     found = fit.findings("visibility").any("visibility").to_series()
     pairs = (
         data.pivot(index=["ms", "id"], columns="visibility", values="uv").diff(axis=1).iloc[:, 1]
     )
     paired = stats.t.ppf(0.975, 14) * pairs.groupby("ms").sem()
-    print(found.index[found].tolist())
+    print(found.index[found].min(), found.index[found].max(), found.sum())
+    assert fit.verdict.trusted
     assert_near_one(half_width(fit.contrast("visibility", "166ms", "16ms")) / paired)
     assert found.loc[124:251].mean() > 0.6 and found.loc[124:251].sum() == found.sum()
 
@@ -109,10 +110,10 @@ def test_a_slipped_height_is_named_and_the_student_family_keeps_the_share(height
 def test_climate_models_differ_as_much_as_a_plain_anova_says(shared):
     data = fj.read_table(shared / "data/climate/bccaq_ensemble.nc")
     options = {"over": ["lon", "lat"], "unit": "year", "kernel": Sphere()}
-    sds = fitted("tg_mean ~ model * period", data, **options).table()["sd"]
+    sds = fitted("tg_mean ~ model * period", data, SHORT, **options).table()["sd"]
     np.testing.assert_allclose(sds[["model", "model:period"]], [0.44, 0.56], rtol=0.25)
     two = data[data["model"].isin(["ACCESS1-0", "CCSM4-r2"])]
-    gap = fitted("tg_mean ~ model * period", two, **options).contrast(
+    gap = fitted("tg_mean ~ model * period", two, SHORT, **options).contrast(
         "model", "ACCESS1-0", "CCSM4-r2"
     )
     print(float(gap.mean()))
@@ -121,7 +122,7 @@ def test_climate_models_differ_as_much_as_a_plain_anova_says(shared):
 
 def test_filtered_curves_converge_and_show_their_bump(shared):
     path = shared / "data/simulated_filtered.csv"
-    fit = fitted("angle ~ group * sex", path, {}, over="pct", unit="subject")
+    fit = fitted("angle ~ group * sex", path, over="pct", unit="subject")
     assert fit.verdict.trusted
     bump = fit.contrast("group", "injured", "control").sel(pct=30)
     assert bump.quantile(0.025) < 3 < bump.quantile(0.975)
@@ -181,7 +182,7 @@ def test_few_subjects_in_four_groups_keep_their_raw_difference(shared):
 def test_sparse_visits_keep_their_noise_and_converge(shared):
     """Half the squared change between close visits is nearly all noise."""
     data = pd.read_csv(shared / "data/cd4.csv").sort_values(["man", "month"])
-    fit = fitted("cd4 ~ 1", data, {}, over="month", unit="man")
+    fit = fitted("cd4 ~ 1", data, over="month", unit="man")
     changes = data.groupby("man")[["month", "cd4"]].diff().query("month <= 6")["cd4"]
     noise = float(fit.hyperparameters["residual.noise"].median())
     assert fit.verdict.trusted and 0.7 < noise / (changes.std() / np.sqrt(2)) < 1
