@@ -16,7 +16,7 @@ import scipy  # which loads its slow `interpolate` and `optimize` on first use
 from jaxtyping import Bool, Float, Int
 
 from fanova_jax.effects.stacked.effects import Source
-from fanova_jax.effects.stacked.rows import Contrasts
+from fanova_jax.effects.stacked.rows import Contrasts, relative
 from fanova_jax.solvers.exact import equal_rows
 
 COUNTS = (64, 96, 128, 192, 256, 384, 512)
@@ -78,7 +78,7 @@ def fewest_knots(
     pure = variances[:, ~is_error].sum(axis=1) == 0
     if not pure.any() or not noise.max() < MOST_UNEVEN * noise.min():
         return None
-    members = np.unique(kind := equal_rows(variances.round(6)))[:, None] == kind
+    members = np.unique(kind := equal_rows(relative(variances).round(6)))[:, None] == kind
     sizes, of_errors = members.sum(axis=1), variances[members.argmax(axis=1)][:, is_error]
     pure = pure[members.argmax(axis=1)]
     stretch = np.eye(STRETCHES)[np.arange(len(x)) * STRETCHES // len(x)]

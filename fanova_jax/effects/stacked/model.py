@@ -1,5 +1,4 @@
-"""A Gaussian model in stacked form: what compiled code gets of it, and what turns its draws into
-effects."""
+"""A Gaussian model in stacked form: from its specification to tables, and back to its effects."""
 
 import dataclasses
 import functools
@@ -51,10 +50,8 @@ class StackedProgram(eqx.Module):
 
     def noise_sizes(self, completion: Completion) -> tuple[int, int]:
         """How many normal numbers `renewed` and `drawn` take."""
-        density, chunk = self.density, completion.rows[0].size
-        renewal = completion.excess.size + (len(density.loadings) - 1) * chunk * (
-            len(density.roots) > 0
-        )
+        chunk, renewal = completion.rows[0].size, completion.excess.size
+        renewal += (len(self.density.loadings) - 1) * chunk if renewal else 0
         renewal += self.gaps.site.size if self.gaps else 0
         return renewal, len(self.shares.chunk) * chunk + len(self.shares.trend)
 
@@ -139,9 +136,8 @@ class Stacked:
             for term, source, each in zip(spec.terms, sources, fields, strict=True)
         }
         coefficients = spec.trend.centre + raw.coefficients @ spec.trend.transform.T
-        return Outputs(
-            dict(zip(self.space.names, raw.values.T, strict=True)), coefficients, effects
-        )
+        values = dict(zip(self.space.names, raw.values.T, strict=True))
+        return Outputs(values, coefficients, effects)
 
     def _at_all_sites(self, knots: Knots, fields: list[np.ndarray], raw: RawDraw) -> list[Any]:
         kernels, leftover = self.program.density.kernels, self.program.density.leftover
@@ -267,9 +263,8 @@ def is_error(forms: list[Form]) -> np.ndarray:
 def typical_noises(spec: Specification, forms: list[Form]) -> Float[np.ndarray, "kernel site"]:
     """Each kernel's white variance, where its parameters start."""
     scales = [[getattr(scale, "start", scale) for scale in form.scales()] for form in forms]
-    return Profiles.of(forms, spec.sites, len(spec.sites)).at(np.transpose(scales)[..., None] ** 2)[
-        1
-    ]
+    profiles = Profiles.of(forms, spec.sites, len(spec.sites))
+    return profiles.at(np.transpose(scales)[..., None] ** 2)[1]
 
 
 def _with_trend(weights: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from fanova_jax.effects.stacked.completion import LARGEST_BATCH
 from fanova_jax.effects.stacked.knots import Knots, fewest_knots
 from fanova_jax.effects.stacked.model import Stacked, forms_of, is_error, typical_noises
 from fanova_jax.effects.stacked.priors import StackedPriors
-from fanova_jax.effects.stacked.rows import Contrasts
+from fanova_jax.effects.stacked.rows import Contrasts, relative
 from fanova_jax.kernels.parameters import free_parameters
 from fanova_jax.solvers.base import Solver
 from fanova_jax.solvers.exact import Exact
@@ -112,7 +112,7 @@ def _suits(spec: Specification) -> bool:
     at_sites = np.zeros((len(spec.sites), columns.shape[1]))
     at_sites[spec.row_site] = columns
     return (
-        np.array_equal(at_sites[spec.row_site], columns)
+        np.allclose(at_sites[spec.row_site], columns, rtol=0, atol=1e-12 * spec.spread)
         and abs(at_sites).max(initial=0) < WIDEST_TREND * spec.spread
         and StackedPriors.can_hold(ParameterSpace.of(spec))
     )
@@ -152,7 +152,7 @@ def _knots(model: Stacked, least: int) -> Knots | None:
 def _flops(model: Stacked, sites: int) -> float:
     """Those of a likelihood, and half those of renewing the latent variables."""
     contrasts, spec = model.contrasts, model.spec
-    strata = len(np.unique(contrasts.weights.round(9), axis=0)) + 1
+    strata = len(np.unique(relative(contrasts.weights).round(9), axis=0)) + 1
     missing = np.prod(spec.grid_shape, dtype=float) - len(spec.y)
     rows = len(contrasts.weights) + min(contrasts.residual_df, sites + missing)
     flops = strata * (sites**3 / 3 + ENTRY_FLOPS * sites**2) + rows * sites**2

@@ -22,6 +22,11 @@ from fanova_jax.solvers.exact import equal_rows
 CHUNK_COST, EXCESS_SOLVES = 9, 20
 
 
+def relative(weights: Float[np.ndarray, "row ..."]) -> Float[np.ndarray, "row ..."]:
+    """Over each kernel's largest, since those of a slope have its covariate's units."""
+    return weights / np.maximum(weights.max(axis=0), 1e-300)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Contrasts:
     """The rows that the terms load on. The kernels are the terms' and then the residual's.
@@ -59,7 +64,7 @@ class Contrasts:
             for kernel, blocks in enumerate(excess):
                 blocks.append(np.kron(copies, roots.get(kernel, np.zeros((group.fields, 0)))))
         # Rows whose weights are in proportion then share a stratum.
-        size = np.sqrt(np.vstack(weights).sum(axis=1, keepdims=True))
+        size = np.sqrt(relative(np.vstack(weights)).sum(axis=1, keepdims=True))
         turn = scipy.linalg.block_diag(*turns) / size
         whole = (scipy.linalg.block_diag(*blocks) / size for blocks in excess)
         roots = {kernel: root for kernel, root in enumerate(whole) if root.size}
@@ -80,7 +85,8 @@ class Contrasts:
 
     @property
     def has_excess(self) -> Bool[np.ndarray, " row"]:
-        return (self.variances - self.weights).sum(axis=1) > OVERLAP**3
+        shares = (relative(np.square(root).sum(axis=1)) for root in self.excess.values())
+        return sum(shares, np.zeros(len(self.weights))) > OVERLAP**4
 
     def unevenness(self, kernel: int) -> float:
         """How many times as large a variance can be with the kernel's excess as without it."""

@@ -73,14 +73,11 @@ class StackedGibbs(Metropolis):
         """For the driver, NumPy makes the white noise, which is faster and compiles nothing."""
         sweep, seeds = super().moves(noise[0]), noise[1]
         if not isinstance(seeds, np.ndarray):
-            white = jax.random.normal(
-                jax.random.wrap_key_data(seeds, impl="threefry2x32"), (sum(self.sizes),)
-            )
+            key = jax.random.wrap_key_data(seeds, impl="threefry2x32")
+            white = jax.random.normal(key, (sum(self.sizes),))
             return Step(sweep, True, white[: self.sizes[0]], True, white[self.sizes[0] :], seeds)
-        random, draws = (
-            np.random.Generator(np.random.SFC64(seeds[:1].ravel().tolist())),
-            self.draws[: len(seeds)],
-        )
+        random = np.random.Generator(np.random.SFC64(seeds[:1].ravel().tolist()))
+        draws = self.draws[: len(seeds)]
         renewal = random.standard_normal((len(seeds), self.sizes[0]))
         drawing = np.zeros((len(seeds), self.sizes[1]))
         for step in np.flatnonzero(draws):
@@ -91,11 +88,9 @@ class StackedGibbs(Metropolis):
         self, model: Any, state: State, moves: Any, latent: Any = None
     ) -> tuple[State, Info]:
         step: Step = moves
-        after, info = super().transition(
-            model, state._replace(position=state.position[0]), step.sweep
-        )
+        before = state._replace(position=state.position[0])
+        after, info = super().transition(model, before, step.sweep)
         (store, ledger), log_density = after.pieces, after.log_density
-
         fields, coefficients = jax.lax.cond(
             step.draws,
             lambda: model.drawn(store, ledger, Noise(step.drawing)),
@@ -134,10 +129,8 @@ class StackedProbe(MetropolisProbe):
     def __init__(self, runner: Runner, model: Stacked) -> None:
         self.completion = model.start
         self.sizes = model.program.noise_sizes(self.completion)
-        shares = model.program.shares
-        self.needed = np.asarray(
-            len(shares.trend) + int(shares.starts[-1]) * self.completion.rows[0].size
-        )
+        shares, chunk = model.program.shares, self.completion.rows[0].size
+        self.needed = np.asarray(len(shares.trend) + int(shares.starts[-1]) * chunk)
         super().__init__(runner, model.space.blocks())
 
     def sampler_about(self, mode: Mode) -> StackedGibbs:
