@@ -27,8 +27,9 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import fanova_jax as fj
-from fanova_jax.effects.gaussian.marginal import Marginal
-from fanova_jax.effects.parameters import ParameterSpace
+from fanova_jax.effects.stacked.model import Stacked
+from fanova_jax.effects.stacked.planning import Sampling
+from fanova_jax.effects.stacked.priors import StackedPriors
 from fanova_jax.inference.runtime import computing
 from fanova_jax.kernels import Constant, Matern, White
 from fanova_jax.models.computation import Collapsed
@@ -51,7 +52,7 @@ def curves(sites: int) -> pd.DataFrame:
     return table.assign(y=np.arange(len(table)) % 5)
 
 
-class WithoutJacobian(ParameterSpace):
+class WithoutJacobian(StackedPriors):
     """A classic mistake: a positive parameter's prior, read as that of its logarithm."""
 
     def constrain(self, position: Any) -> Any:
@@ -59,13 +60,20 @@ class WithoutJacobian(ParameterSpace):
         return values, log_prior - position.sum()
 
 
+class BrokenStack(Stacked):
+    @property
+    def program(self) -> Any:
+        right = super().program
+        wrong = WithoutJacobian(**vars(right.density.priors))
+        return dataclasses.replace(right, density=dataclasses.replace(right.density, priors=wrong))
+
+
 class Broken(fj.Anova):
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
-        with computing():
-            right = self.marginal
-        space = WithoutJacobian(right.space.parameters, right.space.shapes)
-        self.computation.marginal = Marginal(space, right.spec, right.engine)
+        engine, stacking = self.computation.sampling
+        wrong = BrokenStack(stacking.model.spec, stacking.model.contrasts)
+        self.computation.sampling = Sampling(engine, stacking._replace(model=wrong))
 
 
 def gaussian(data: Any = None, kind: type = fj.Anova, sites: int = 8, solver: Any = "exact") -> Any:

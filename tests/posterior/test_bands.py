@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fanova_jax import InputError, band, excursion
+from fanova_jax.posterior.bands import both_bands
 from tests.posterior.made import made_draws
 
 
@@ -143,3 +144,14 @@ def test_excursion_holds_for_fresh_draws_over_thousands_of_sites():
 def test_bad_arguments(effect, call, message):
     with pytest.raises(InputError, match=message):
         call(effect)
+
+
+def test_both_bands_at_once_and_in_pieces_are_each_band_by_itself(monkeypatch):
+    values = np.random.default_rng(0).gamma(2.0, size=(2, 200, 30))
+    draws = xr.DataArray(values, dims=("chain", "draw", "site"))
+    whole = {"pointwise": band(draws, 0.9, False), "simultaneous": band(draws, 0.9)}
+    signs = excursion(draws, 0.05)
+    monkeypatch.setattr("fanova_jax.posterior.chunks.CHUNK_ENTRIES", 1000)
+    for kind, limits in both_bands(draws, 0.9).items():
+        np.testing.assert_array_equal(limits, [whole[kind]["lower"], whole[kind]["upper"]])
+    assert signs.any() and excursion(draws, 0.05).equals(signs)
