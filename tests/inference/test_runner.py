@@ -15,6 +15,7 @@ import fanova_jax as fj
 from fanova_jax.inference.chains import Chains, _noises
 from fanova_jax.inference.fitting import _output_drawer
 from fanova_jax.inference.metropolis.kernel import Metropolis
+from fanova_jax.inference.metropolis.stacked import StackedProbe
 from fanova_jax.inference.nuts import Nuts, nuts_chains
 from fanova_jax.inference.options import Options
 from fanova_jax.inference.runner import Runner, compiled
@@ -22,6 +23,7 @@ from fanova_jax.inference.runtime import computing
 from fanova_jax.inference.transport.pilot import Pilot, unpiloted
 from fanova_jax.inference.transport.warmup import _start
 from fanova_jax.kernels import Matern, White
+from tests.inference.metropolis.test_stacked import unequal_visits
 from tests.tiny import SETTINGS, all_draws, tiny_model, tiny_table
 
 pytestmark = pytest.mark.filterwarnings("ignore:Do not trust")
@@ -185,6 +187,18 @@ def test_each_program_lowers_for_cuda_without_a_callback(programs, count):
     targets = " ".join(re.findall(r"custom_call @(\S+?)\(", "".join(texts)))
     assert len(texts) == count and "stablehlo.while" in texts[-1]
     assert not re.search("callback|lapack", targets)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::fanova_jax.FanovaWarning")
+def test_a_stacked_program_lowers_for_cuda_without_a_callback():
+    model = unequal_visits().computation.sampling.stacking.model
+    with computing(), DryRunner(model.program, Options(chains=1, progress=False)) as runner:
+        runner.calls = []
+        StackedProbe(runner, model).warm()
+        [text] = [for_cuda(*call) for call in runner.calls]
+    assert "stablehlo.while" in text
+    assert not re.search("callback|lapack", " ".join(re.findall(r"custom_call @(\S+?)\(", text)))
 
 
 def test_a_callback_would_not_pass():
