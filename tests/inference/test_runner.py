@@ -39,9 +39,9 @@ from tests.tiny import all_draws
 
 used, real = set(), chains.compiled
 
-def spy(step, vectorised):
+def spy(step, vectorised, quickly):
     def call(*arguments):
-        results = real(step, vectorised)(*arguments)
+        results = real(step, vectorised, quickly)(*arguments)
         used.update((device.id, vectorised) for device in jax.tree.leaves(results)[0].devices())
         return results
     return call
