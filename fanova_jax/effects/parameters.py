@@ -27,7 +27,7 @@ class Outputs(NamedTuple):
     effects: dict[str, Any]
 
 
-class Totals(eqx.Module):
+class VarianceSums(eqx.Module):
     """Sets of sds whose squares add up to a variance that is held tightly.
 
     Their logs lie near a bent sheet, in whose corners chains stick. So a sampler sees each set
@@ -49,7 +49,7 @@ class ParameterSpace(eqx.Module):
 
     parameters: tuple[Free, ...]
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
-    totals: Totals | None = None
+    totals: VarianceSums | None = None
 
     @classmethod
     def of(cls, tree: Any) -> "ParameterSpace":
@@ -60,7 +60,7 @@ class ParameterSpace(eqx.Module):
         if not (anchor := getattr(tree, "anchor", None)):
             return space
         members = space.blocks() & space.mask(anchor.names)
-        return cls(parameters, shapes, Totals(1.0 * members[members.any(axis=1)]))
+        return cls(parameters, shapes, VarianceSums(1.0 * members[members.any(axis=1)]))
 
     @property
     def names(self) -> list[str]:

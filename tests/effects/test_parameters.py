@@ -1,11 +1,11 @@
 import jax
 import numpy as np
 
-from fanova_jax.effects.parameters import Totals
+from fanova_jax.effects.parameters import VarianceSums
 
 
 def test_a_sets_mean_is_the_log_of_its_total_sd_and_the_shift_keeps_volumes(x64):
-    totals = Totals(np.array([[1.0, 0, 1, 1, 0, 0], [0, 0, 0, 0, 1, 1]]))
+    totals = VarianceSums(np.array([[1.0, 0, 1, 1, 0, 0], [0, 0, 0, 0, 1, 1]]))
     position = np.array([0.3, 5.0, -4.0, 1.2, -0.7, 0.1])
     logs = position + totals.shift(position)
     for members in totals.members > 0:

@@ -11,7 +11,7 @@ from numpyro.distributions import Distribution, biject_to
 
 from fanova_jax.compiling import in_fixed_order, with_priors
 from fanova_jax.effects.components import Anchor
-from fanova_jax.effects.parameters import ParameterSpace, Position, Totals
+from fanova_jax.effects.parameters import ParameterSpace, Position, VarianceSums
 from fanova_jax.kernels.arrays import take
 from fanova_jax.kernels.parameters import Free
 
@@ -30,7 +30,7 @@ class StackedPriors(eqx.Module):
     entries: tuple[Int[np.ndarray, " member"], ...]
     order: Int[np.ndarray, " entry"]
     anchor: Anchor | None
-    totals: Totals | None
+    totals: VarianceSums | None
 
     @staticmethod
     def can_hold(space: ParameterSpace) -> bool:
