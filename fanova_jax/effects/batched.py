@@ -14,28 +14,19 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float, Int
 
+from fanova_jax.effects.padding import extended, room_for
 from fanova_jax.kernels.base import Kernel
 from fanova_jax.kernels.levels import Loadings
 from fanova_jax.kernels.parameters import bind, free_parameters, is_free
 from fanova_jax.solvers.pairs import Pairs
 
 # Each parameter's values, with the draws along the first axis.
-Stacked = Mapping[str, np.ndarray]
+ByDraw = Mapping[str, np.ndarray]
 Matrices = Float[np.ndarray, "draw n n"]
 
 
-def bucket(size: int, least: int = 1) -> int:
-    """The next power of two."""
-    return max(least, 1 << (size - 1).bit_length())
-
-
-def pad(array: np.ndarray, size: int) -> np.ndarray:
-    """The first axis lengthened by repeating its last entry."""
-    return array[np.minimum(np.arange(size), len(array) - 1)]
-
-
 def _padded(array: np.ndarray) -> np.ndarray:
-    return pad(array, bucket(len(array), 256))
+    return extended(array, room_for(len(array), steps=1, least=256))
 
 
 @eqx.filter_jit
@@ -49,7 +40,7 @@ def _mapped(function: Callable[..., Any], free: Any, fixed: Any, by_draw: Any, s
 def for_each_draw(
     function: Callable[..., Any],
     tree: Any,
-    values: Stacked,
+    values: ByDraw,
     by_draw: tuple[np.ndarray, ...],
     shared: tuple[Any, ...] = (),
     batch: int = 64,
@@ -80,7 +71,7 @@ class Covariances:
     ) -> None:
         pairs = Pairs.between(sites, first, second, [kernel])
         self.kernel, self.index = kernel, np.asarray(pairs.index)
-        self.size = bucket(int(self.index.max()) + 1, 256)
+        self.size = room_for(self.index.max() + 1, steps=1, least=256)
         self.pairs = jax.tree.map(_padded, dataclasses.replace(pairs, index=np.zeros(1, int)))
 
     @classmethod
@@ -88,14 +79,14 @@ class Covariances:
         order = np.arange(len(sites))
         return cls(kernel, sites, order[:, None], order[None])
 
-    def __call__(self, values: Stacked, count: int) -> Float[np.ndarray, "draw ..."]:
+    def __call__(self, values: ByDraw, count: int) -> Float[np.ndarray, "draw ..."]:
         batch = int(np.clip(2**13 // self.size, 1, 16))
         by_draw = (np.zeros(count if free_parameters(self.kernel) else 1),)
         distinct = for_each_draw(_at, self.kernel, values, by_draw, (self.pairs,), batch)
         return np.broadcast_to(distinct.take(self.index, axis=1), (count, *self.index.shape))
 
 
-def variances(kernel: Kernel, sites: np.ndarray, values: Stacked, count: int) -> np.ndarray:
+def variances(kernel: Kernel, sites: np.ndarray, values: ByDraw, count: int) -> np.ndarray:
     """k(x, x) as (draw, site). The usual kernels have it in closed form, and compile nothing."""
     if (closed := bind(kernel, values).diagonal(sites)) is not None:
         return closed * np.ones((count, len(sites)))
@@ -103,7 +94,7 @@ def variances(kernel: Kernel, sites: np.ndarray, values: Stacked, count: int) ->
 
 
 def loading_matrices(
-    loadings: Loadings, values: Stacked, count: int
+    loadings: Loadings, values: ByDraw, count: int
 ) -> Float[np.ndarray, "#draw row column"]:
     """H at each draw, or just once if it has no unknown."""
     names = free_parameters(loadings)

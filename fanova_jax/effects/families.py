@@ -15,7 +15,8 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Num
 from scipy.special import expit
 
-from fanova_jax.effects.batched import Stacked, for_each_draw, pad
+from fanova_jax.effects.batched import ByDraw, for_each_draw
+from fanova_jax.effects.padding import extended
 from fanova_jax.effects.rng import Keys, fold
 from fanova_jax.errors import InputError
 from fanova_jax.kernels import parameters
@@ -215,7 +216,7 @@ def as_family(family: str | Family) -> Family:
 def support_of(family: Family) -> Any:
     """A resolved family's NumPyro constraint. Bounds that vary are left as their shapes."""
 
-    def support(values: Stacked, predictor: Values, trials: Values) -> Any:
+    def support(values: ByDraw, predictor: Values, trials: Values) -> Any:
         return bind(family, values).distribution(predictor, trials).support
 
     starts = {name: free.start for name, free in parameters.free_parameters(family).items()}
@@ -235,7 +236,7 @@ def equivalent_counts(family: Family, y: np.ndarray) -> Float[np.ndarray, " row"
 
 
 def expected_values(
-    family: Family, values: Stacked, predictor: AtRows, sd: AtRows, trials: np.ndarray
+    family: Family, values: ByDraw, predictor: AtRows, sd: AtRows, trials: np.ndarray
 ) -> AtRows:
     """The mean of an observation whose unit adds a normal variable with this sd."""
     if not family.has_noise:
@@ -244,7 +245,7 @@ def expected_values(
 
 
 def draw_observations(
-    family: Family, values: Stacked, predictor: AtRows, trials: np.ndarray, keys: Keys
+    family: Family, values: ByDraw, predictor: AtRows, trials: np.ndarray, keys: Keys
 ) -> AtRows:
     """From the family at each draw of its parameters, with a key for each row.
 
@@ -264,13 +265,13 @@ def draw_observations(
 
 
 def _by_rows(
-    function: Callable[..., Array], family: Family, values: Stacked, arrays: Any, trials: np.ndarray
+    function: Callable[..., Array], family: Family, values: ByDraw, arrays: Any, trials: np.ndarray
 ) -> AtRows:
     """function(family, *arrays, trials) for each draw, on rows in batches of a few sizes."""
     size, results = 64 if len(trials) <= 256 else 1024, []
     for start in range(0, len(trials), size):
-        batch = tuple(pad(array.T[start : start + size], size).T for array in arrays)
-        shared = (pad(trials[start : start + size], size),)
+        batch = tuple(extended(array.T[start : start + size], size).T for array in arrays)
+        shared = (extended(trials[start : start + size], size),)
         results.append(for_each_draw(function, family, values, batch, shared, 4096 // size))
     return np.hstack(results)[:, : len(trials)]
 

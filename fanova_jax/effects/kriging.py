@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial import KDTree
 
-from fanova_jax.effects.batched import Covariances, Stacked, solve_lower, variances
+from fanova_jax.effects.batched import ByDraw, Covariances, solve_lower, variances
 from fanova_jax.errors import InputError
 from fanova_jax.kernels.base import Kernel
 from fanova_jax.solvers.base import relative_jitter
@@ -55,7 +55,7 @@ class Kriging:
             self.covariances = Covariances(kernel, sites, blocks[:, :, None], blocks[:, None])
         self.width += self.covariances.index.size
 
-    def given(self, values: Stacked, count: int, constant: np.ndarray | None = None) -> Extension:
+    def given(self, values: ByDraw, count: int, constant: np.ndarray | None = None) -> Extension:
         """`constant` is the variance, at each draw, of one that the fields hold as well."""
         constant = np.zeros(count) if constant is None else constant
         between = None
@@ -79,7 +79,7 @@ class Kriging:
 
         return extend
 
-    def from_prior(self, values: Stacked, white: Fields) -> Fields:
+    def from_prior(self, values: ByDraw, white: Fields) -> Fields:
         """Without old sites: the fields that this white noise makes."""
         return self.given(values, len(white))(white[..., :0], white)
 

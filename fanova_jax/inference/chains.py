@@ -17,9 +17,10 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from fanova_jax.compiling import lightly_optimised
+from fanova_jax.effects.padding import grown
 from fanova_jax.effects.parameters import Outputs
 from fanova_jax.inference.options import Converged
-from fanova_jax.inference.runner import Runner, padded, repeat
+from fanova_jax.inference.runner import Runner, repeat
 
 MOST_DOUBLINGS = 3
 
@@ -91,7 +92,7 @@ def draw_moves(shared: tuple[Sampler, Array], chain: tuple[Any, Array]) -> tuple
     """The arguments of `advance`, from a position and the keys of the next steps."""
     (sampler, count), (position, keys) = shared, chain
     noise = jax.tree.map(lambda rows: np.asarray(rows)[:count], _noises(sampler, keys))
-    return position, jax.tree.map(lambda rows: padded(rows, len(keys)), sampler.moves(noise))
+    return position, jax.tree.map(lambda rows: grown(rows, len(keys)), sampler.moves(noise))
 
 
 # Fully optimised, the generator takes up to five times as long to compile, and runs no faster.

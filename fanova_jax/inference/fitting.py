@@ -1,6 +1,5 @@
 """From a density to its draws: finds the mode, chooses a sampler, and runs its chains."""
 
-import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,36 +10,30 @@ import numpy as np
 from jaxtyping import Array
 
 from fanova_jax.compiling import call_compiled, stable_jit
-from fanova_jax.effects.gaussian.balanced import Balanced
 from fanova_jax.effects.gaussian.marginal import Augmented, Marginal
 from fanova_jax.effects.gaussian.tailed import Tailed
 from fanova_jax.effects.latent.model import Latent
 from fanova_jax.effects.latent.transport import NonCentred
+from fanova_jax.effects.padding import grown
 from fanova_jax.effects.parameters import Noise, Outputs, ParameterSpace
 from fanova_jax.effects.spread.tails import SHARE
 from fanova_jax.effects.stacked.model import Stacked
 from fanova_jax.errors import InputError
-from fanova_jax.inference.chains import Chains, Trace
+from fanova_jax.inference.chains import Chains, Info, Trace
 from fanova_jax.inference.metropolis.gibbs import Gibbs, Place
 from fanova_jax.inference.metropolis.kernel import EVERYTHING
 from fanova_jax.inference.metropolis.mode import (
     MetropolisProbe,
     Mode,
-    Probe,
     find_mode,
     newton_round,
 )
 from fanova_jax.inference.metropolis.stacked import StackedProbe
-from fanova_jax.inference.metropolis.warmup import (
-    metropolis_chains,
-    refitted,
-    spread_starts,
-    warmed_up,
-)
+from fanova_jax.inference.metropolis.warmup import refitted, spread_starts, warm_up
 from fanova_jax.inference.nuts import Nuts, nuts_chains
 from fanova_jax.inference.options import Converged, Options, Samples
 from fanova_jax.inference.pareto import RELIABLE_K, smoothed_weights
-from fanova_jax.inference.runner import Runner, padded, repeat, stacked
+from fanova_jax.inference.runner import Runner, repeat, stacked
 from fanova_jax.inference.transport.pilot import Pilot, unpiloted
 from fanova_jax.inference.transport.warmup import retuned, transport_chains
 
@@ -88,8 +81,7 @@ def fit_collapsed(
             return Samples(outputs_at(np.zeros((options.chains, draws, 0))), {}, _run("exact"), [])
         if method == "auto":
             method = "metropolis" if suits_metropolis(model.space) else "nuts"
-        start = call_compiled(ParameterSpace.start, model.space, guesses)
-        mode = find_mode(probe, start, jointly=method != "metropolis")
+        mode = find_mode(probe, _start(model.space, guesses), jointly=method != "metropolis")
         root = np.linalg.cholesky(mode.covariance)
         if method == "laplace":
             white = np.array([r.standard_normal((draws, len(root))) for r in options.generators(1)])
@@ -98,15 +90,13 @@ def fit_collapsed(
         if method == "nuts":
             sampler = Nuts(mode.position, root, _warmup(options, 300))
             chains = nuts_chains(runner, sampler, max(1, per_call // 10))
-            warmup, (kept, thinning, doubts) = chains.steps, chains.sample(draws, 1, converged)
+            kept, run, doubts = _sampled(chains, method, draws, 1, converged)
         else:
-            sweeps = _warmup(options, 250 if cheap else 100)
-            thinning = 2 if flops < SLIGHT_FLOPS else 1
+            moves, thinning = probe.sampler_about(mode), 2 if flops < SLIGHT_FLOPS else 1
+            chains = Chains(runner, moves, spread_starts(probe, mode), moves.length, per_call)
             share = WANTED_EFFECTIVE / (options.chains * draws * thinning)
-            chains = metropolis_chains(probe, mode, per_call, sweeps, options.warmup is None, share)
-            warmup, retune = chains.steps, lambda s, kept: refitted(s, kept.position, mode)
-            kept, thinning, doubts = chains.sample(draws, thinning, converged, retune)
-        run = _run(method, warmup, thinning)
+            warm_up(chains, mode, 250 if cheap else 100, share)
+            kept, run, doubts = _sampled(chains, method, draws, thinning, converged, mode)
         return Samples(outputs_at(kept.position), kept.stats, run, doubts)
 
 
@@ -123,7 +113,7 @@ def fit_stacked(
     with Runner(model.evened, options, quickly=True) as runner:
         (probe := StackedProbe(runner, model)).warm()
         probe.warm_noise()
-        mode = find_mode(probe, call_compiled(ParameterSpace.start, model.space, guesses), False)
+        mode = find_mode(probe, _start(model.space, guesses), False)
         # The gaps were filled by a guess, which the first mode takes for noise.
         for turn in range(1, 1 + REFILLS * bool(program.gaps)):
             [(_, completion)] = probe.completed([mode.position], turn)
@@ -131,88 +121,69 @@ def fit_stacked(
             mode = find_mode(probe, mode.position, False)
         starts = spread_starts(probe, mode)
         runner.hold(program)
-        sampler, per_call = (
-            probe.sampler_about(mode),
-            int(np.clip(CALL_FLOPS / (5 * flops), 2, 500)),
-        )
+        sampler = probe.sampler_about(mode)
+        per_call = int(np.clip(CALL_FLOPS / (5 * flops), 2, 500))
         chains = Chains(runner, sampler, probe.completed(starts, 0), sampler.length, per_call)
         chains.finish = lambda raw: _finite(model.outputs(raw))
-        sweeps = _warmup(options, 250 if flops < CHEAP_FLOPS else 150)
         share = 1.0 if flops < TRIFLING_FLOPS else WANTED_EFFECTIVE / (options.chains * draws)
-        warmup = warmed_up(chains, sampler, mode, sweeps, options.warmup is None, share).steps
-        kept, thinning, doubts = chains.sample(
-            draws, 1, converged, lambda sampler, kept: refitted(sampler, kept.position, mode)
-        )
+        warm_up(chains, mode, 250 if flops < CHEAP_FLOPS else 150, share)
+        method = "gibbs" if program.has_latents else "metropolis"
+        kept, run, doubts = _sampled(chains, method, draws, 1, converged, mode)
     assert kept.outputs is not None
-    run = _run("gibbs" if program.has_latents else "metropolis", warmup, thinning)
     run |= {"knots": len(model.knots.at)} if model.knots else {}
     return Samples(kept.outputs, kept.stats, run, doubts)
 
 
-def fit_tailed(
-    model: Tailed,
-    guesses: Mapping[str, Any],
-    flops: float,
-    options: Options,
-    draws: int,
-    converged: Converged,
-) -> Samples:
-    """A Student model. Its chains start about the mode of the Gaussian one without outliers."""
-    with Runner(model.marginal, options) as runner:
-        if options.method == "nuts":
-            mode = _rough_mode(runner, model.marginal.space, guesses)[1]
-            runner.hold(model)
-            return _tailed_nuts(runner, model, mode, draws)
-        samples, mean = _gibbs(runner, model, guesses, flops, 250, draws, converged)
-    return dataclasses.replace(samples, departures=model.among_all(mean))
-
-
-def fit_balanced(
-    model: Balanced,
-    guesses: Mapping[str, Any],
-    flops: float,
-    options: Options,
-    draws: int,
-    converged: Converged,
-) -> Samples:
-    """An unbalanced design. One likelihood of the balanced one costs `flops`."""
-    with Runner(model.marginal, options) as runner:
-        return _gibbs(runner, model, guesses, flops, 150, draws, converged)[0]
-
-
-def _rough_mode(
-    runner: Runner, space: ParameterSpace, guesses: Mapping[str, Any]
-) -> tuple[Probe, Mode]:
-    (probe := MetropolisProbe(runner, space.blocks())).warm()
-    return probe, find_mode(probe, call_compiled(ParameterSpace.start, space, guesses), False)
-
-
-def _gibbs(
-    runner: Runner,
+def fit_augmented(
     model: Augmented,
     guesses: Mapping[str, Any],
     flops: float,
-    sweeps: int,
+    options: Options,
     draws: int,
     converged: Converged,
-) -> tuple[Samples, np.ndarray]:
-    """And the latent variables' mean. The runner holds the model's `marginal`."""
-    options, start = runner.options, model.start
-    probe, mode = _rough_mode(runner, model.marginal.space, guesses)
-    starts = [Place(theta, start, start) for theta in spread_starts(probe, mode)]
-    runner.hold(model)
-    sampler, sweeps = Gibbs.about(probe.masks, *mode), _warmup(options, sweeps)
-    per_call = int(np.clip(CALL_FLOPS / (10 * flops), 2, MOST_KEPT_STEPS))
-    chains = Chains(runner, sampler, starts, per_call)
-    warmup = warmed_up(chains, sampler, mode, sweeps, options.warmup is None).steps
-    chains.positions = [place._replace(total=0 * start) for place in chains.positions]
-    kept, thinning, doubts = chains.sample(
-        draws, 1, converged, lambda sampler, kept: refitted(sampler, kept.position, mode)
-    )
-    mean = np.mean([place.total for place in chains.positions], axis=0) / (chains.steps - warmup)
+) -> Samples:
+    """A Student model, or one that is balanced by its excess. A likelihood costs `flops`."""
+    space, start = model.marginal.space, model.start
+    with Runner(model.marginal, options) as runner:
+        (probe := MetropolisProbe(runner, space.blocks())).warm()
+        mode = find_mode(probe, _start(space, guesses), False)
+        if isinstance(model, Tailed) and options.method == "nuts":
+            runner.hold(model)
+            return _tailed_nuts(runner, model, mode, draws)
+        starts = [Place(theta, start, start) for theta in spread_starts(probe, mode)]
+        runner.hold(model)
+        per_call = int(np.clip(CALL_FLOPS / (10 * flops), 2, MOST_KEPT_STEPS))
+        chains = Chains(runner, Gibbs.about(probe.masks, *mode), starts, per_call)
+        warm_up(chains, mode, 250 if isinstance(model, Tailed) else 150)
+        chains.positions = [place._replace(total=0 * start) for place in chains.positions]
+        kept, run, doubts = _sampled(chains, "gibbs", draws, 1, converged, mode)
     assert kept.outputs is not None
-    run = _run("gibbs", warmup, thinning)
-    return Samples(_finite(kept.outputs), kept.stats, run, doubts), mean
+    total = np.mean([place.total for place in chains.positions], axis=0)
+    mean = total / (chains.steps - run["warmup"])
+    departures = model.among_all(mean) if isinstance(model, Tailed) else None
+    return Samples(_finite(kept.outputs), kept.stats, run, doubts, departures)
+
+
+def _start(space: ParameterSpace, guesses: Mapping[str, Any]) -> np.ndarray:
+    return call_compiled(ParameterSpace.start, space, guesses)
+
+
+def _sampled(
+    chains: Chains,
+    method: str,
+    draws: int,
+    thinning: int,
+    converged: Converged,
+    mode: Mode | None = None,
+) -> tuple[Info, dict[str, Any], list[str]]:
+    """The draws, the run's record, and doubts. Given a `mode`, running on refits proposals."""
+    warmup = chains.steps
+
+    def retune(sampler: Any, kept: Info) -> Any:
+        return refitted(sampler, kept.position, mode) if mode else sampler
+
+    kept, thinning, doubts = chains.sample(draws, thinning, converged, retune)
+    return kept, _run(method, warmup, thinning), doubts
 
 
 def _tailed_nuts(runner: Runner, model: Tailed, mode: Mode, draws: int) -> Samples:
@@ -246,7 +217,7 @@ def fit_latent(latent: Latent, options: Options, draws: int, converged: Converge
 
 def _plain_nuts(latent: Latent, options: Options, draws: int) -> Samples:
     model, white = NonCentred(latent, latent.space()), np.prod(latent.white_shapes(), axis=1).sum()
-    centre = np.concatenate([call_compiled(ParameterSpace.start, model.space, {}), np.zeros(white)])
+    centre = np.concatenate([_start(model.space, {}), np.zeros(white)])
     sampler = Nuts(centre, np.ones(len(centre)), _warmup(options, 1000))
     with Runner(model, options) as runner:
         outputs_at = _output_drawer(runner, model, len(centre), 50)
@@ -315,7 +286,7 @@ def _output_drawer(
         for chunk in runner.chunks("Drawing effects", positions.shape[1], length):
             count = chunk.stop - chunk.start
             chains = [
-                (padded(chain[chunk], length), padded(rng.standard_normal((count, white)), length))
+                (grown(chain[chunk], length), grown(rng.standard_normal((count, white)), length))
                 for chain, rng in zip(positions, generators, strict=True)
             ]
             outputs = stacked(runner.each(draw_outputs, np.asarray(count), chains))

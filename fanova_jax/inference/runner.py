@@ -71,13 +71,6 @@ def repeat(body: Callable[[Any, Any], Any], carry: Any, inputs: Any, count: Int[
     return jax.lax.fori_loop(0, count, advance, (carry, outputs))
 
 
-def padded(array: np.ndarray, length: int) -> np.ndarray:
-    """The array with rows of zeros added."""
-    if len(array) == length:
-        return array
-    return np.concatenate([array, np.zeros((length - len(array), *array.shape[1:]), array.dtype)])
-
-
 def is_accelerator(device: jax.Device) -> bool:
     return device.platform != "cpu"
 

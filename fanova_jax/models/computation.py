@@ -26,11 +26,10 @@ from fanova_jax.effects.stacked.planning import plan_sampling
 from fanova_jax.effects.tails import Departures, Tails
 from fanova_jax.errors import InputError, check_memory, warn
 from fanova_jax.inference.fitting import (
-    fit_balanced,
+    fit_augmented,
     fit_collapsed,
     fit_latent,
     fit_stacked,
-    fit_tailed,
     suits_metropolis,
 )
 from fanova_jax.inference.options import Converged, Options, Samples
@@ -146,8 +145,7 @@ class Collapsed(Computation):
 
     def __init__(self, spec: Specification, solver: Solver | None, knots: int = 0) -> None:
         self.spec, self.sampling = spec, plan_sampling(spec, solver, knots)
-        self.chosen, self.words = self.sampling.engine, self.sampling.words
-        self.solver = self.chosen.solver
+        self.solver, self.words = self.sampling.engine.solver, self.sampling.words
 
     @staticmethod
     def most_knots(solver: Solver | None) -> int:
@@ -155,7 +153,7 @@ class Collapsed(Computation):
 
     @cached_property
     def marginal(self) -> Marginal:
-        return Marginal(ParameterSpace.of(self.spec), self.spec, self.chosen.build())
+        return Marginal(ParameterSpace.of(self.spec), self.spec, self.sampling.engine.build())
 
     @cached_property
     def latent(self) -> Latent:
@@ -165,14 +163,14 @@ class Collapsed(Computation):
         return Latent.of(self.spec, Exact() if exact else vecchia)
 
     def sample(self, options: Options, draws: int, converged: Converged) -> Samples:
-        guesses = least_squares_scales(self.spec)
+        guesses, engine = least_squares_scales(self.spec), self.sampling.engine
         usual = options.method == "auto" and suits_metropolis(ParameterSpace.of(self.spec))
         if usual and (stacking := self.sampling.stacking):
             return fit_stacked(stacking.model, guesses, stacking.flops, options, draws, converged)
-        if usual and (balancing := self.chosen.balancing):
+        if usual and (balancing := engine.balancing):
             model = balancing.build()
-            return fit_balanced(model, guesses, balancing.flops, options, draws, converged)
-        return fit_collapsed(self.marginal, guesses, self.chosen.flops, options, draws, converged)
+            return fit_augmented(model, guesses, balancing.flops, options, draws, converged)
+        return fit_collapsed(self.marginal, guesses, engine.flops, options, draws, converged)
 
     def numpyro_model(self) -> None:
         numpyro.factor("observed", self.marginal.log_likelihood(self.marginal.space.sample()))
@@ -245,8 +243,8 @@ class HeavyTailed(Collapsed):
             )
         if not self.has_departures:
             return super().sample(options, draws, converged)
-        guesses = least_squares_scales(self.spec)
-        return fit_tailed(self.tailed, guesses, self.chosen.flops, options, draws, converged)
+        guesses, flops = least_squares_scales(self.spec), self.sampling.engine.flops
+        return fit_augmented(self.tailed, guesses, flops, options, draws, converged)
 
     def numpyro_model(self) -> None:
         given = self.marginal

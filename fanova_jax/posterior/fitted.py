@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from fanova_jax.design.columns import first_rows
 from fanova_jax.design.structure import TermSpec
 from fanova_jax.design.trend import Trend
-from fanova_jax.effects.batched import Covariances, Stacked, solve_lower
+from fanova_jax.effects.batched import ByDraw, Covariances, solve_lower
 from fanova_jax.effects.components import Component, Specification, Term
 from fanova_jax.effects.kriging import jittered_cholesky
 from fanova_jax.effects.rng import Keys, fold, key_of
@@ -53,7 +53,7 @@ class NormalVector(NamedTuple):
         source: what a link term reads at each row.
     """
 
-    values: Stacked
+    values: ByDraw
     constants: Float[np.ndarray, "draw component"]
     vector: AtRows
     predictor: AtRows

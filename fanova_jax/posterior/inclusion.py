@@ -26,10 +26,10 @@ from scipy.special import logsumexp, ndtr, softmax
 
 from fanova_jax.compiling import stable_jit
 from fanova_jax.design.structure import TermSpec
-from fanova_jax.effects.batched import pad
 from fanova_jax.effects.components import Component, Specification
 from fanova_jax.effects.families import equivalent_counts
 from fanova_jax.effects.gaussian.marginal import Marginal
+from fanova_jax.effects.padding import extended
 from fanova_jax.effects.parameters import ParameterSpace
 from fanova_jax.errors import InputError, warn
 from fanova_jax.inference.runtime import computing
@@ -221,7 +221,7 @@ def _target(model: Marginal, kept: Submodel, anywhere: np.ndarray) -> tuple[Targ
     def target(points: np.ndarray) -> np.ndarray:
         whole = np.tile(anywhere, (len(points), 1))
         whole[:, mask] = points
-        parts = (pad(whole[start : start + BATCH], BATCH) for start in range(0, len(points), BATCH))
+        parts = (extended(whole[at : at + BATCH], BATCH) for at in range(0, len(points), BATCH))
         logs = np.vstack([_evaluate(model, flags, part) for part in parts])[: len(points)]
         return np.where(np.isnan(logs), -np.inf, logs)
 

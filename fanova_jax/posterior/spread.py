@@ -11,7 +11,7 @@ import xarray as xr
 from jaxtyping import Float
 
 from fanova_jax.design.structure import TermSpec
-from fanova_jax.effects.batched import Stacked, variances
+from fanova_jax.effects.batched import ByDraw, variances
 from fanova_jax.effects.components import RESIDUAL, Specification
 from fanova_jax.effects.spread.estimate import SpreadEstimate
 from fanova_jax.effects.spread.widening import Stretch
@@ -35,7 +35,7 @@ def replicate_sd(spec: Specification) -> float:
 
 
 @computing()
-def kernels_sd(spec: Specification, values: Stacked, shape: tuple[int, ...]) -> BySite:
+def kernels_sd(spec: Specification, values: ByDraw, shape: tuple[int, ...]) -> BySite:
     """What the components of single units add together. `shape` is (chain, draw)."""
     if not spec.per_unit:
         raise InputError(
@@ -49,7 +49,7 @@ def kernels_sd(spec: Specification, values: Stacked, shape: tuple[int, ...]) -> 
 
 
 def spread_extras(
-    spec: Specification, values: Stacked, estimate: SpreadEstimate, stretch: Stretch
+    spec: Specification, values: ByDraw, estimate: SpreadEstimate, stretch: Stretch
 ) -> dict[str, xr.DataArray]:
     """What a fit keeps. The `values` start with the axes (chain, draw)."""
     joined = {name: np.concatenate(chains) for name, chains in values.items()}

@@ -59,7 +59,9 @@ class Candidate(NamedTuple):
         return self.balancing.cost if self.balancing else self.flops
 
 
-def plan_engine(spec: Specification, solver: Solver | None, sampling: float = np.inf) -> Candidate:
+def plan_engine(
+    spec: Specification, reduced: Reduction, solver: Solver | None, sampling: float
+) -> Candidate:
     """The cheapest candidate of the solver's.
 
     Without a solver it is the cheapest exact candidate, unless that is dear and an approximation is
@@ -67,7 +69,6 @@ def plan_engine(spec: Specification, solver: Solver | None, sampling: float = np
     `sampling` is the cost of any other exact way that the default sampler has.
     """
     cases = reduction.generic_cases(spec)
-    reduced = reduction.reduce_design(cases)
     if isinstance(solver, Vecchia):
         candidate = _vecchia(spec, cases[0], reduced, solver)
     elif isinstance(solver, Spectral):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
+from fanova_jax.effects.padding import grown, room_for
 from fanova_jax.effects.parameters import Noise
 from fanova_jax.effects.stacked.density import (
     Chunks,
@@ -16,7 +17,6 @@ from fanova_jax.effects.stacked.density import (
     Store,
 )
 from fanova_jax.effects.stacked.loops import for_first
-from fanova_jax.effects.stacked.padding import grown, room_for
 from fanova_jax.effects.stacked.rows import Strata
 from fanova_jax.kernels.arrays import AnyArray, put, take
 from fanova_jax.linalg import cholesky, solve_lower

@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
 from fanova_jax.effects.components import Specification
+from fanova_jax.effects.padding import grown, room_for
 from fanova_jax.effects.stacked.density import Chunks, Ledger, StackedDensity, Store, steadied
 from fanova_jax.effects.stacked.loops import for_first
-from fanova_jax.effects.stacked.padding import grown, room_for
 from fanova_jax.effects.stacked.rows import Contrasts, Strata
 from fanova_jax.kernels.arrays import put
 from fanova_jax.linalg import cholesky

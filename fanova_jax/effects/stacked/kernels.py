@@ -19,9 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from fanova_jax.effects.padding import extended, grown, room_for
 from fanova_jax.effects.spread.priors import Floor
 from fanova_jax.effects.spread.roughness import WithRoughness, variance_factors
-from fanova_jax.effects.stacked.padding import grown, room_for
 from fanova_jax.kernels.arrays import AnyArray, namespace
 from fanova_jax.kernels.base import Constant, Kernel, White, components, summands
 from fanova_jax.kernels.parameters import free_parameters, is_free
@@ -227,6 +227,5 @@ def _pairs(sites: Sites, kernels: Sequence[Kernel], room: int) -> Pairs:
     count = len(jax.tree.leaves(pairs.separations)[0])
     most = room * (room + 1) // 2
     size = room if count <= room else most if 2 * count > most else room_for(count, steps=2)
-    chosen = np.minimum(np.arange(size), count - 1)
-    separations = jax.tree.map(operator.itemgetter(chosen), pairs.separations)
+    separations = jax.tree.map(lambda each: extended(each, size), pairs.separations)
     return dataclasses.replace(pairs, separations=separations, index=grown(pairs.index, room, room))

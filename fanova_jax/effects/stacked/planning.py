@@ -7,7 +7,7 @@ import numpy as np
 
 from fanova_jax.effects.components import Specification
 from fanova_jax.effects.gaussian.planning import ENTRY_FLOPS, Candidate, plan_engine
-from fanova_jax.effects.gaussian.reduction import generic_cases, reduce_design
+from fanova_jax.effects.gaussian.reduction import Reduction, generic_cases, reduce_design
 from fanova_jax.effects.parameters import ParameterSpace
 from fanova_jax.effects.stacked.completion import LARGEST_BATCH
 from fanova_jax.effects.stacked.knots import Knots, fewest_knots
@@ -66,9 +66,10 @@ class Sampling(NamedTuple):
 
 def plan_sampling(spec: Specification, solver: Solver | None, knots: int = 0) -> Sampling:
     """Without a solver, dense curves get the fewest knots that will do, and at least so many."""
-    stacking = plan_stacking(spec, solver, knots)
+    reduced = reduce_design(generic_cases(spec))
+    stacking = plan_stacking(spec, reduced, solver, knots)
     exact = stacking is not None and stacking.model.knots is None
-    candidate = plan_engine(spec, solver, stacking.cost if stacking and exact else np.inf)
+    candidate = plan_engine(spec, reduced, solver, stacking.cost if stacking and exact else np.inf)
     if stacking is None or stacking.cost > candidate.cost + COMPILING_FLOPS:
         return Sampling(candidate, None)
     if exact and not isinstance(candidate.solver, Exact):
@@ -76,10 +77,11 @@ def plan_sampling(spec: Specification, solver: Solver | None, knots: int = 0) ->
     return Sampling(candidate._replace(balancing=None), stacking)
 
 
-def plan_stacking(spec: Specification, solver: Solver | None, knots: int = 0) -> Stacking | None:
+def plan_stacking(
+    spec: Specification, reduced: Reduction, solver: Solver | None, knots: int
+) -> Stacking | None:
     if not isinstance(solver, Exact | None) or not _suits(spec):
         return None
-    reduced = reduce_design(generic_cases(spec))
     if max(group.fields for group in reduced.groups) > MOST_COUPLED:
         return None
     contrasts = Contrasts.of(spec, reduced)

@@ -14,8 +14,8 @@ from jaxtyping import Bool, Float, Int
 
 from fanova_jax.effects.components import Specification
 from fanova_jax.effects.gaussian.reduction import Reduction, least_squares
+from fanova_jax.effects.padding import room_for
 from fanova_jax.effects.stacked.excess import OVERLAP, uncoupled
-from fanova_jax.effects.stacked.padding import room_for
 from fanova_jax.solvers.exact import equal_rows
 
 # A chunk's fixed cost, in rows; and how often a sweep solves for one that has an excess.

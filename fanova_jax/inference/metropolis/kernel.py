@@ -15,10 +15,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from fanova_jax.compiling import stable_jit
+from fanova_jax.effects.padding import grown
 from fanova_jax.effects.parameters import Density, ParameterSpace, Values
 from fanova_jax.inference.chains import Info, Sampler, State
 from fanova_jax.inference.metropolis.proposals import FREEDOM, Move, Proposal, normal_proposal
-from fanova_jax.inference.runner import padded
 from fanova_jax.kernels.arrays import AnyArray, namespace, put
 
 # As a block's number: all parameters at once.
@@ -51,7 +51,7 @@ class Metropolis(Sampler):
         blocks, kinds = np.arange(len(masks)).repeat(2), np.tile([1.0, 0.0], len(masks))
         proposal, sizes = normal_proposal(masks, centre, covariance), 2 / np.sqrt(masks.sum(axis=1))
         used, slots = np.asarray(len(blocks)), cls.SLOTS * len(masks)
-        return cls(proposal, padded(blocks, slots), padded(kinds, slots), sizes, used, **fields)
+        return cls(proposal, grown(blocks, slots), grown(kinds, slots), sizes, used, **fields)
 
     @property
     def length(self) -> int:

@@ -1,15 +1,16 @@
 """Tunes the Metropolis sampler. Its proposals are frozen while it samples, so it is exact."""
 
 import dataclasses
+from typing import cast
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from fanova_jax.effects.padding import grown
 from fanova_jax.inference.chains import Chains
 from fanova_jax.inference.metropolis.kernel import EVERYTHING, Metropolis
 from fanova_jax.inference.metropolis.mode import Mode, Probe
 from fanova_jax.inference.metropolis.proposals import fitted_proposal
-from fanova_jax.inference.runner import padded
 
 WARMUP_SHARES = (0.2, 0.3, 0.5)
 EXTRA_STAGES, GOOD_ACCEPTANCE = 2, 0.55
@@ -42,7 +43,7 @@ def rescheduled(
     if prune:
         kept = ~walks | np.isin(blocks, blocks[~walks & (rates < POOR_ACCEPTANCE)])
         shares, slots = ~walks * (1 - WALK_SHARE), len(sampler.blocks)
-        blocks, shares = padded(blocks[kept], slots), padded(shares[kept], slots)
+        blocks, shares = grown(blocks[kept], slots), grown(shares[kept], slots)
         used = np.asarray(kept.sum())
         sampler = dataclasses.replace(sampler, blocks=blocks, independence=shares, used=used)
     return sampler, rates[~walks].min()
@@ -64,17 +65,9 @@ def repeated(
         moves = np.flatnonzero(sampler.blocks[: sampler.used] == block)
         slots += list(enumerate(np.tile(moves, times)[:MOST_REPEATS]))
     order = [slot for _, slot in sorted(slots)][: len(sampler.blocks)]
-    blocks, shares = (padded(x[order], len(x)) for x in (sampler.blocks, sampler.independence))
+    blocks, shares = (grown(x[order], len(x)) for x in (sampler.blocks, sampler.independence))
     used = np.asarray(len(order))
     return dataclasses.replace(sampler, blocks=blocks, independence=shares, used=used)
-
-
-def metropolis_chains(
-    probe: Probe, mode: Mode, per_call: int, sweeps: int, extend: bool, effective: float
-) -> Chains:
-    sampler = Metropolis.about(probe.masks, *mode)
-    chains = Chains(probe.runner, sampler, spread_starts(probe, mode), sampler.length, per_call)
-    return warmed_up(chains, sampler, mode, sweeps, extend, effective)
 
 
 def spread_starts(probe: Probe, mode: Mode) -> list[np.ndarray]:
@@ -84,14 +77,13 @@ def spread_starts(probe: Probe, mode: Mode) -> list[np.ndarray]:
     return list(probe.try_shifts(mode.position, EVERYTHING, shifts, -1e3)[0])
 
 
-def warmed_up(
-    chains: Chains, sampler: Metropolis, mode: Mode, sweeps: int, extend: bool, effective: float = 0
-) -> Chains:
-    """In stages; with `extend`, for as long as the independence moves are poor.
+def warm_up(chains: Chains, mode: Mode, sweeps: int, effective: float = 0) -> None:
+    """In stages, and unless the user chose the `sweeps`, for as long as the moves are poor.
 
     If a share of the draws is to be `effective`, moves are repeated within a sweep to suit it.
     """
-    history, worst = [], 0.0
+    sampler, asked = cast(Metropolis, chains.sampler), chains.runner.options.warmup
+    history, worst, extend, sweeps = [], 0.0, asked is None, sweeps if asked is None else asked
     for stage, share in enumerate([*WARMUP_SHARES, *[1.0] * EXTRA_STAGES * extend], start=1):
         extra, count = stage - len(WARMUP_SHARES), round(share * sweeps)
         if count < 2 or (extra > 0 and worst >= GOOD_ACCEPTANCE):
@@ -105,4 +97,3 @@ def warmed_up(
         chains.sampler = sampler = refitted(sampler, positions, mode)
     if effective and history:
         chains.sampler = repeated(sampler, history[-1], effective)
-    return chains

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from fanova_jax.compiling import call_compiled
-from fanova_jax.effects.batched import Stacked, loading_matrices
+from fanova_jax.effects.batched import ByDraw, loading_matrices
 from fanova_jax.effects.components import Component, Specification, Term
 from fanova_jax.effects.families import draw_observations
 from fanova_jax.effects.kriging import Kriging
@@ -24,7 +24,7 @@ from fanova_jax.posterior.chunks import chunks
 from fanova_jax.posterior.predictor import AtRows
 
 
-def observe(spec: Specification, values: Stacked, predictor: AtRows) -> AtRows:
+def observe(spec: Specification, values: ByDraw, predictor: AtRows) -> AtRows:
     key = key_of("replicate")
     return draw_observations(spec.family, values, predictor, spec.trials, key).astype(float)
 
@@ -43,7 +43,7 @@ def from_prior(spec: Specification, latent: Callable[[], Latent], count: int) ->
     return observe(spec, values, fields + coefficients @ trend.columns.T + spec.offset)
 
 
-def _by_quantiles(spec: Specification, count: int, random: np.random.Generator) -> Stacked:
+def _by_quantiles(spec: Specification, count: int, random: np.random.Generator) -> ByDraw:
     """The hyperparameters; or none, unless each is one number whose prior has quantiles."""
     if not StackedPriors.can_hold(space := ParameterSpace.of(spec)):
         return {}
@@ -73,7 +73,7 @@ def _by_program(spec: Specification, latent: Latent, count: int) -> AtRows:
 def fresh_fields(
     spec: Specification,
     components: Sequence[Component],
-    values: Stacked,
+    values: ByDraw,
     count: int,
     random: np.random.Generator,
 ) -> AtRows:

@@ -172,10 +172,8 @@ def _mixing(draws: Draws, diagnostics: pd.DataFrame) -> Iterable[str]:
 
 def _draws_needed(draws: Draws, effective: float) -> int:
     """Chains that ran on by themselves were thinned, which those given `draws` are not."""
-    thinning = draws.run.get("thinning", 1)
-    if draws.run.get("method") == "metropolis":  # cheap models keep one sweep in two in any case
-        thinning = min(thinning, 8) if thinning > 2 else 1
-    return 100 * int(np.ceil(1.5 * draws.shape[1] * thinning * FEWEST_EFFECTIVE / effective / 100))
+    steps = draws.shape[1] * draws.run.get("thinning", 1)
+    return 100 * int(np.ceil(1.5 * steps * FEWEST_EFFECTIVE / effective / 100))
 
 
 def _other_method(draws: Draws) -> str:

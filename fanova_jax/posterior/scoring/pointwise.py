@@ -20,9 +20,10 @@ from scipy.spatial import KDTree
 from fanova_jax.design.columns import combine, first_rows, group_rows, refuse
 from fanova_jax.design.structure import Layout
 from fanova_jax.design.transforms import TRANSFORMS
-from fanova_jax.effects.batched import bucket, for_each_draw
+from fanova_jax.effects.batched import for_each_draw
 from fanova_jax.effects.components import Specification
 from fanova_jax.effects.families import equivalent_counts
+from fanova_jax.effects.padding import room_for
 from fanova_jax.effects.tails import Departures
 from fanova_jax.errors import InputError, warn
 from fanova_jax.inference.runtime import computing
@@ -288,7 +289,7 @@ def integrated_scores(
     values, vectors = np.linalg.eigh(precision[..., moved, moved])
     needed = int((information / values > SEEN).sum(axis=-1).max())
     widest = -(-widest // (4 * spec.types)) * 4 * spec.types if widest > spec.types else widest
-    rank = min(bucket(needed, 4), widest, MOST_DIRECTIONS)
+    rank = min(room_for(needed, steps=1, least=4), widest, MOST_DIRECTIONS)
     used = min(rank, values.shape[-1])
     roots = np.zeros((*values.shape[:2], size + 1, rank))
     roots[..., moved, :used] = vectors[..., :used] / np.sqrt(values[..., None, :used])

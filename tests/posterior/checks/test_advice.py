@@ -64,10 +64,13 @@ def test_stuck_chains_are_not_told_to_run_longer():
     assert "nuts" not in problems
 
 
-def test_advised_draws_exceed_what_thinned_chains_have_run():
+@pytest.mark.parametrize(("method", "thinning"), [("nuts", 8), ("metropolis", 2), ("gibbs", 4)])
+def test_advised_draws_are_enough_without_the_thinning(method, thinning):
     draws = made_draws(draws=80)
-    problem = Posterior(replace(draws, run={"method": "nuts", "thinning": 8})).verdict.problems[-1]
-    assert int(re.search(r"draws=(\d+)", problem)[1]) > 8 * 80
+    posterior = Posterior(replace(draws, run={"method": method, "thinning": thinning}))
+    advised = int(re.search(r"draws=(\d+)", problem := posterior.verdict.problems[-1])[1])
+    effective = int(re.search(r"as few as (\d+)", problem)[1])
+    assert effective * advised / (80 * thinning) >= 400
 
 
 def test_the_advice_on_padding_is_more_and_parses_as_flags():

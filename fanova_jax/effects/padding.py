@@ -18,8 +18,15 @@ def room_for_sites(count: int) -> int:
 
 
 def grown(array: Any, *shape: int, value: Any = 0) -> np.ndarray:
-    """With its first axes lengthened to this shape."""
+    """With its first axes lengthened to this shape. One that has it already is not copied."""
     array = np.asarray(array)
+    if array.shape[: len(shape)] == shape:
+        return array
     result = np.full(shape + array.shape[len(shape) :], value, array.dtype)
     result[tuple(map(slice, array.shape))] = array
     return result
+
+
+def extended(array: np.ndarray, size: int) -> np.ndarray:
+    """With its last entry repeated, for arguments at which a zero would not do."""
+    return array[np.minimum(np.arange(size), len(array) - 1)]
