@@ -43,7 +43,8 @@ TRANSFORMS = {
         np.exp,
         lambda y: -np.log(y),
         "a value that has no log",
-        "For values from zero up, write log1p(…) or sqrt(…).",
+        "If the least is zero, write log1p(…) or sqrt(…). Correct a negative value, or leave the "
+        "response as it is.",
     ),
     "log1p": Transform(
         np.log1p,
@@ -64,7 +65,8 @@ TRANSFORMS = {
         expit,
         lambda y: -np.log(y) - np.log1p(-y),
         "a value that is not strictly between 0 and 1",
-        'Divide percentages by 100. For successes out of trials, use family="binomial".',
+        "Divide percentages by 100. Shares that reach 0 or 1 have no logit: fit them as they are, "
+        'or as successes with family=fj.Binomial(trials="n").',
     ),
 }
 

@@ -127,7 +127,9 @@ def residual_notices(
     """What follows where a model has no residual field."""
     if kernels[RESIDUAL] is not None:
         return
-    if (term := saturating_term(layout)) not in (None, "mean"):
+    # A random term with a level for each unit is a residual field under another name.
+    fixed = [term.name for term in layout.terms[1:] if not layout.is_random(term)]
+    if (term := saturating_term(layout)) in fixed:
         yield (
             f"Each level of {term!r} has a single unit, so the model has no residual field, and "
             "the effects describe these very units, not others like them. For that, add "

@@ -67,7 +67,8 @@ def simulate(
     if tails := spec.tails:
         random = np.random.default_rng([seed, 1])
         drawn = (tails.from_uniforms(*1 - random.random((2, *x.shape))) for x in tails.start)
-        y += tails.at_rows(Departures(*drawn), spec.row_unit, spec.row_site)
+        tame = dataclasses.replace(tails, wildness=np.ones(spec.units))
+        y += tame.at_rows(Departures(*drawn), spec.row_unit, spec.row_site)
     if term is not None:
         # The targets answer to the source as it has just been drawn.
         patterns, counts = len(field), term.counts.copy()

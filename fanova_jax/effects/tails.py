@@ -28,6 +28,8 @@ class Tails(eqx.Module):
     """See the module.
 
     Attributes:
+        wildness: what multiplies `scale` in each unit. It is one but in a wild unit, whose noise
+            may be as wrong as its shape, and would else pass for that of all units.
         start: a first guess, which has been taken off the specification's `y`. So all that is
             planned from the data is blind to gross outliers.
         free: whether each is sampled.
@@ -36,6 +38,7 @@ class Tails(eqx.Module):
     df: Float[np.ndarray, ""]
     scale: Float[np.ndarray, " site"]
     shapes: Float[np.ndarray, "shape site"]
+    wildness: Float[np.ndarray, " unit"]
     start: Departures
     free: Departures
 
@@ -43,7 +46,8 @@ class Tails(eqx.Module):
         self, departures: Departures, unit: Int[AnyArray, " row"], site: Int[AnyArray, " row"]
     ) -> Float[AnyArray, " row"]:
         """What they add to the response."""
-        return self.scale[site] * departures.values + (departures.units @ self.shapes)[unit, site]
+        values = self.wildness[unit] * self.scale[site] * departures.values
+        return values + (departures.units @ self.shapes)[unit, site]
 
     def log_density(self, x: Float[AnyArray, "..."]) -> Float[AnyArray, "..."]:
         """Of each b or c, up to a constant."""
@@ -58,7 +62,7 @@ class Tails(eqx.Module):
 
     def among(self, rows: Bool[np.ndarray, " row"], units: Int[np.ndarray, " kept"]) -> Self:
         start, free = (Departures(x.values[rows], x.units[units]) for x in (self.start, self.free))
-        return dataclasses.replace(self, start=start, free=free)
+        return dataclasses.replace(self, wildness=self.wildness[units], start=start, free=free)
 
     def __str__(self) -> str:
         values, units = self.free.values.sum(), self.free.units.any(axis=1).sum()

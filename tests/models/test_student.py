@@ -38,6 +38,20 @@ def test_a_slipped_value_and_a_wild_unit_leave_the_effect_as_the_others_give_it(
     assert share == pytest.approx(between / (between + within), abs=0.1)
 
 
+def test_a_wild_units_noise_is_not_taken_for_that_of_all(fit):
+    others = model_of(CLEAN[CLEAN["rep"] != 20], "gaussian").fit(**SETTINGS)
+    ours, theirs = (each.hyperparameters["residual.noise"] for each in (fit, others))
+    assert abs(ours.mean() - theirs.mean()) < theirs.std()
+
+
+def test_gross_values_do_not_set_the_figures_scales(fit):
+    reach = max(fit.plot_effects("g").axes[0].get_ylim())
+    assert reach < 1.5 * abs(fj.band(fit.effect("g"))["upper"]).max()
+    figure = fit.plot_cell_means()
+    assert max(figure.axes[0].get_ylim()) < 2 * CLEAN["y"].max()
+    assert any("far off this scale" in text.get_text() for text in figure.texts)
+
+
 def test_they_are_a_note_and_no_misfit(fit):
     assert any("rep=20" in note and "Student tails" in note for note in fit.verdict.notes)
     assert not any("sds from the others" in misfit for misfit in fit.verdict.misfits)

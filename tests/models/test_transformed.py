@@ -52,6 +52,17 @@ def test_answers_come_on_the_original_scale_after_a_save(fits, tmp_path):
     assert ours.predict(new).name == "y" and ours.predict(new, "link").name == "log(y)"
 
 
+def test_cell_means_are_drawn_on_the_original_scale(fits):
+    ax = fits[0].plot_cell_means().axes[0]
+    [line], [data] = (
+        [a for a in ax.get_children() if a.get_gid() == k] for k in ("estimate", "data")
+    )
+    means = fits[0].cell_mean(scale="response").mean(("chain", "draw"))
+    np.testing.assert_allclose(line.get_ydata(), means[0])
+    drawn = np.concatenate(data.get_segments())[:, 1]
+    np.testing.assert_allclose(np.sort(drawn), np.sort(DATA.query("g == 'a'")["y"]))
+
+
 def test_the_mean_is_the_log_normals():
     kernel = {"residual": fj.kernels.White(0.8)}
     fit, new = model_of("log(y)", kernel=kernel).fit(**SETTINGS), {"g": "a", "t": [2.0]}
@@ -81,6 +92,8 @@ def test_a_column_of_that_very_name_is_taken_as_it_stands():
         ("logit(y)", {}, "not strictly between 0 and 1"),
         ("sqrt(y)", {"family": "poisson"}, "link of its own"),
         ("exp(y)", {}, "may be in log, log1p, sqrt or logit"),
+        ("np.log(y)", {}, "may be in log, log1p, sqrt or logit"),
+        ("log(y + 1)", {}, r"as in log1p\(y\)"),
     ],
 )
 def test_what_it_cannot_take_is_named(response, options, message):

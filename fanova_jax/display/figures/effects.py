@@ -10,6 +10,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 from scipy.special import expit
 
+from fanova_jax.design.transforms import TRANSFORMS
 from fanova_jax.display.canvas import selection
 from fanova_jax.display.canvas.panels import Domain, Key, Observed, Panel, Scale
 from fanova_jax.display.canvas.selection import Select, show, summarise, to_panel
@@ -309,7 +310,8 @@ def plot_cell_means(
     Simultaneous bands hold for all the cells shown. Options are `plot_effects`'s, and a `truth` is
     on the link scale.
     """
-    draws, inverse = fit.draws, INVERSE_LINKS[fit.draws.link]
+    draws, transform = fit.draws, TRANSFORMS.get(fit.layout.transform or "")
+    inverse: Any = transform.inverse if transform else INVERSE_LINKS[draws.link]
     terms = _cell_terms(draws)
     domain = Domain.of(terms[0])
     counts, unit_cell = _cells(fit, terms)
@@ -393,6 +395,17 @@ def _observations(draws: Draws) -> tuple[np.ndarray, str, list[str]]:
         y, label = y / np.exp(layout.offset), f"{label} / exp(offset)"
     elif has_offset:
         y, label = y - layout.offset, f"{label} − offset"
+    if draws.departures is not None:
+        core = draws.core - layout.offset
+        far = abs(y - (core.min() + core.max()) / 2) > np.ptp(core)
+        y = np.where(far, np.nan, y)
+        notes += [f"Not drawn, being far off this scale: {far.sum():,} of the values."] * bool(
+            far.any()
+        )
+    if layout.transform:
+        y, label = TRANSFORMS[layout.transform].inverse(y), layout.column
+        notes.append(f"The curves are turned back from {layout.response}, and so are medians.")
+        notes += ["They and the data are for an offset of zero."] * has_offset
     if draws.row_trend or any(term.slope or term.smooth for term in layout.terms):
         notes.append("The data also vary with the covariates, which these means leave out.")
     if draws.link != "identity" and unit_effects(draws):

@@ -26,8 +26,8 @@ Sampled = Float[AnyArray, " free"]
 class Tailed(Augmented):
     """Its departures are the free ones alone: the values', and then the units'.
 
-    Only the units that have any are listed here. Those that were seen at the same sites are of one
-    *kind*, and share a factorisation.
+    Only the units that have any are listed here. Those that were seen at the same sites, and are
+    not wild, are of one *kind*, and share a factorisation.
 
     Attributes:
         entries: the free departures' positions among all.
@@ -57,13 +57,15 @@ class Tailed(Augmented):
         rows, position = rows[listed], position[listed]
         direction = np.argsort(position < 0, kind="stable")[:, : (position >= 0).sum(axis=1).max()]
         sites = np.where(rows >= 0, spec.row_site[rows], -1)
-        sites, kind = np.unique(sites, axis=0, return_inverse=True)
+        keys = np.column_stack([sites, tails.wildness[listed]])
+        _, first, kind = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        sites, wildness = sites[first], keys[first, -1:]
         matrices = 12 * len(sites) + len(rows) * (len(sites) > 1)
         remedy = "Fit fewer sites, or leave out what fit.outliers() lists in a Gaussian fit."
         check_memory(16.0 * matrices * sites.shape[1] ** 2, "The Student family", remedy)
         used, sites = sites >= 0, np.where(sites >= 0, sites, sites[:, :1])
         pairs = Pairs.between(spec.sites, sites[:, :, None], sites[:, None], spec.kernels()[-1:])
-        single = tails.scale[sites][:, None] * np.eye(sites.shape[1])
+        single = (wildness * tails.scale[sites])[:, None] * np.eye(sites.shape[1])
         directions = np.hstack([(tails.shapes[:, sites] * used).swapaxes(0, 1), single])
         turns = direction, np.take_along_axis(position, direction, axis=1)
         return cls(

@@ -35,6 +35,8 @@ ROUGH = 0.05
 EVEN = 3.0
 # Levels differ in spread if two of them lie so many standard errors apart.
 CLEAR = 1.5
+# No place counts for a higher excess kurtosis, so that a stray value has little say.
+MOST_KURTOSIS = 8.0
 Embed = Callable[[np.ndarray], np.ndarray]
 
 
@@ -123,9 +125,10 @@ class SpreadEstimate(eqx.Module):
 
     Attributes:
         df: the degrees of freedom of `sd`, given that a unit's sites are correlated.
-        spacing: the usual distance from a place to the next.
+        spacing: the usual distance from a place to the next at which the same cell is seen.
         strata: with random terms, the spread of each and of the residual.
         roughness: r(x) of the residual and of each random term, where it clearly changes.
+        kurtosis: the units' excess kurtosis; zero with random terms.
     """
 
     sd: Float[np.ndarray, ""]
@@ -136,6 +139,7 @@ class SpreadEstimate(eqx.Module):
     multipliers: Multipliers
     strata: dict[str, Stratum]
     roughness: dict[str, Float[np.ndarray, " place"]] = eqx.field(default_factory=dict)
+    kurtosis: Float[np.ndarray, ""] = eqx.field(default_factory=lambda: np.zeros(()))
 
 
 def estimate_spread(
@@ -149,8 +153,7 @@ def estimate_spread(
     both = np.vstack([embed(layout.sites), embed(scatter.places)])
     step = (np.ptp(both, axis=0).max() or 1.0) / 2**25
     sites, places = np.split(on_lattice(both), [len(layout.sites)])
-    gaps = KDTree(places).query(places, k=2)[0][:, 1] if len(places) > 1 else np.full(1, 2.0**25)
-    spacing, kept = max(np.median(gaps), 1.0), scatter.freedom > 0
+    spacing, kept = _spacing(layout, scatter, places), scatter.freedom > 0
     points = sites[layout.row_site][kept]
     pairs = pairs_within_units(scatter.unit[kept], points)
     distance = np.linalg.norm(points[pairs[0]] - points[pairs[1]], axis=1)
@@ -170,7 +173,7 @@ def estimate_spread(
         multipliers = _multipliers(layout, inner, s, factors, correlogram(distance))
         # With random terms, the groups' multipliers are the residual's alone.
         m = multipliers.of_units(layout) if inner is scatter else m
-    # Heavy tails lighten those of a t statistic, so the pooled sd needs no allowance for them.
+    # Heavy tails lighten those of a t statistic, so they take none of the pooled sd's freedom.
     everyone = np.zeros(len(m), int)
     squares, df, _ = _mean_squares(scatter, s, m, everyone, correlogram(distance))
     sd, df = np.sqrt(squares[0]), df[0] * scatter.independence
@@ -191,8 +194,33 @@ def estimate_spread(
         if r.max() > EVEN * r.min():
             roughness[name] = r
     correlogram = Correlogram(correlogram.weights, lengths * step)
-    sd, df, spacing = (np.asarray(x) for x in (sd, max(df, 1.0), spacing * step))
-    return SpreadEstimate(sd, df, spacing, correlogram, profile, multipliers, strata, roughness)
+    sd, df, gap = (np.asarray(x) for x in (sd, max(df, 1.0), spacing * step))
+    kurtosis = np.asarray(0.0 if layout.random else _kurtosis(scatter, m))
+    return SpreadEstimate(
+        sd, df, gap, correlogram, profile, multipliers, strata, roughness, kurtosis
+    )
+
+
+def _spacing(layout: Layout, scatter: Scatter, places: Float[np.ndarray, "place axis"]) -> float:
+    """Cells that are seen on days of their own show no finer detail than each does alone."""
+    fixed = [codes for name, codes in layout.codes.items() if name not in layout.random]
+    cell = combine(fixed, len(layout.units))[scatter.unit]
+    cell, patch = np.divmod(np.unique(cell * len(places) + scatter.patch), len(places))
+    each = np.split(places[patch], np.flatnonzero(np.diff(cell)) + 1)
+    gaps = [KDTree(seen).query(seen, k=2)[0][:, 1] for seen in each if len(seen) > 1]
+    return max(float(np.median(np.concatenate(gaps))), 1.0) if gaps else 2.0**25
+
+
+def _kurtosis(scatter: Scatter, m: Float[np.ndarray, " unit"]) -> float:
+    """The mean over the places of Fisher's estimate, which is zero on average for normal data."""
+    kept = scatter.freedom > 0
+    z = kept * scatter.residual / m[scatter.unit] / np.sqrt(np.where(kept, scatter.freedom, 1.0))
+    rows, second, fourth, df = map(scatter.by_patch, (kept, z**2, z**4, scatter.freedom))
+    if not (enough := df > 3.5).any():
+        return 0.0
+    ratio, df = (rows * fourth)[enough] / second[enough] ** 2, df[enough]
+    each = df / (df - 1) / (df - 2) * ((df + 2) * (ratio - 3) + 6)
+    return float(np.minimum(each, MOST_KURTOSIS).mean())
 
 
 def _roughness(

@@ -1,5 +1,6 @@
 """How far each row and each unit lies from the others, by a spread that leaves it out."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.spatial import KDTree
 
 from fanova_jax.design.columns import combine
 from fanova_jax.design.structure import Layout, flat_levels
-from fanova_jax.effects.spread.scatter import Scatter, scatter_of
+from fanova_jax.effects.spread.scatter import Scatter, scatter_of, within_cells
 from fanova_jax.solvers.ordering import bisect
 
 Curves = Float[np.ndarray, "unit block"]
@@ -18,6 +19,8 @@ Curves = Float[np.ndarray, "unit block"]
 LISTED = 0.05
 # The most degrees of freedom that the neighbouring sites lend to a site's variance.
 BORROWED = 6.0
+# And those that the other groups lend to a group's, since their spreads are seldom far apart.
+LENT_BY_GROUPS = 3.0
 # Several outliers at one site hide each other from an sd, but not from a median of so many rows.
 ROBUST_SDS, FEWEST_FOR_MEDIAN = 7.0, 10
 # The share of a unit's rows that make it wild; and sds beyond which it or a row is far out.
@@ -72,6 +75,35 @@ def unit_scores(layout: Layout, scores: Float[np.ndarray, "3 row"]) -> Float[np.
     worst = np.minimum.reduceat(scores[2], np.cumsum(rows) - rows)
     chance = np.where(is_wild(layout, scores[2] < LISTED), np.minimum(chance, worst), chance)
     return np.stack([np.sqrt(squares), np.where(rows > 1, chance, 1.0)])
+
+
+def unmasked_scores(
+    layout: Layout, scatter: Scatter, factors: Sequence[str]
+) -> Float[np.ndarray, "2 unit"]:
+    """As `unit_scores`, for a unit so wild that it swells the sd of its group and of every site.
+
+    A row's variance is the larger of the other units' at its site, in all groups and in its own by
+    these `factors`. The chance that over half of a unit's rows lie so far out is at most twice that
+    for one, however they are correlated.
+    """
+
+    def of_the_others(part: Scatter, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        squares = part.residual**2 / np.where(part.freedom > 0, part.freedom, np.inf)
+        df = np.bincount(group, scatter.freedom)[group] - 1
+        left = np.bincount(group, (part.freedom > 0) * part.residual**2)[group] - squares
+        return (df > 0.5) * left / np.maximum(df, 0.5), np.maximum(df, 0.0)
+
+    keys = [scatter.patch, *(layout.codes[name][scatter.unit] for name in factors)]
+    group = combine(keys, len(layout.y))
+    pooled, most = of_the_others(scatter, scatter.patch)
+    inner, df = of_the_others(within_cells(scatter, layout, factors), group)
+    df = np.maximum(np.minimum(df + LENT_BY_GROUPS, most) * scatter.independence, 0.5)
+    squares = scatter.residual**2 / np.where(scatter.freedom > 0, scatter.freedom, np.inf)
+    variance = np.maximum(pooled, inner)
+    t = np.sqrt(squares / np.where(variance > 1e-12 * squares, variance, np.inf))
+    by_row = pd.DataFrame({"t": t, "p": 2 * special.stdtr(df, -t)}).groupby(layout.row_unit)
+    chance = 2 * len(layout.units) * by_row["p"].quantile(0.5, interpolation="higher")
+    return np.stack([by_row["t"].median(), np.where(by_row.size() > 1, chance, 1.0)])
 
 
 def without_outliers(layout: Layout, trend: Float[np.ndarray, "row column"]) -> Layout:

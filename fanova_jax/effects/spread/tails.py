@@ -44,8 +44,12 @@ def with_tails(
         columns = np.vstack([(shapes[:, site] / scale[site]).T, np.eye(len(shapes))])
         units[unit] = np.linalg.lstsq(columns, np.r_[away[rows] / scale[site], units[unit]])[0]
     values = (away - (units @ shapes)[spec.row_unit, spec.row_site]) / scale[spec.row_site]
+    wildness = np.maximum(
+        wild * pd.Series(abs(values)).groupby(spec.row_unit).median(), 1
+    ).to_numpy()
+    start = Departures(values / wildness[spec.row_unit], units)
     free = Departures(far[0] | wild[spec.row_unit], np.outer(far[1] | wild, shapes[:, 0] ** 0) > 0)
-    tails = Tails(np.asarray(df, float), scale, shapes, Departures(values, units), free)
+    tails = Tails(np.asarray(df, float), scale, shapes, wildness, start, free)
     return dataclasses.replace(spec, tails=tails)
 
 

@@ -3,7 +3,8 @@
 Under a prior as wide as the floor, an effect's posterior mean hardly depends on the spread, and its
 sd is proportional to it. So each draw gets a spread of its own, from the estimate's sampling error,
 and its distance from the posterior mean is stretched to match. That turns a normal band into
-Student's or Welch's.
+Student's or Welch's. Where the units have heavy tails, a balanced contrast's t has lighter ones
+than Student's (Box and Watson 1962), and the stretch varies less to match.
 """
 
 from collections.abc import Sequence
@@ -15,13 +16,16 @@ from jaxtyping import Float
 
 from fanova_jax.design.columns import combine, first_rows
 from fanova_jax.design.structure import Layout
-from fanova_jax.effects.components import RESIDUAL, Specification
+from fanova_jax.effects.components import RESIDUAL, Specification, Term
 from fanova_jax.effects.parameters import Outputs
 from fanova_jax.effects.spread.estimate import Profile, SpreadEstimate
 from fanova_jax.effects.spread.priors import varies
 from fanova_jax.effects.spread.strata import error_strata
 from fanova_jax.kernels.base import Kernel
+from fanova_jax.kernels.parameters import free_parameters
 from fanova_jax.kernels.scaled import stencil
+
+Factors = Float[np.ndarray, "chain draw #site"]
 
 
 class Stretch(NamedTuple):
@@ -92,15 +96,43 @@ def widen(
     shares = np.exp(2 * logs[positions[first]].sum(axis=-1)) / sizes
     errors = (stretch.levels - logs)[..., positions[first]].sum(axis=-1) @ shares / shares.sum()
     by_groups = np.exp(errors) * np.sqrt(shares.sum() / (spec.unit_sd[first] ** 2 / sizes).sum())
-    strata = error_strata(layout)
+    strata, terms = error_strata(layout), {term.name: term for term in spec.terms[1:]}
     for name, draws in [*outputs.effects.items(), ("mean", outputs.coefficients)]:
-        stratum = strata.get(name, RESIDUAL)
         # The groups' multipliers are the residual's alone.
-        factor = np.where(stratum == RESIDUAL, by_groups, 1.0)
+        factor = np.where(strata.get(name, RESIDUAL) == RESIDUAL, by_groups, 1.0)
         factor = (factor * stretch.overall.get(strata.get(name, ""), 1.0))[..., None]
-        if name in [term.name for term in spec.terms[1:]]:
+        if name in terms:
             factor = factor * stretch.along
+        if name in terms and (excess := _lightening(terms[name], spec, layout, estimate)):
+            # The sampler's own sd varies too, and the draws' tails are those of the product.
+            sampled = spec.anchor.ratios(outputs.values) if spec.anchor else 1.0
+            factor = _steadied(factor * sampled, excess) / sampled
         centre = draws.mean(axis=(0, 1))
         draws -= centre
         draws *= factor.reshape(*factor.shape[:2], *[1] * (draws.ndim - 3), -1)
         draws += centre
+
+
+def _lightening(term: Term, spec: Specification, layout: Layout, estimate: SpreadEstimate) -> float:
+    """By how much the kurtosis of a single contrast's t falls short of Student's.
+
+    For weights w on n units of excess kurtosis κ, that is κ (3 / n − Σ w⁴ / (Σ w²)²).
+    """
+    if term.count > 1 or spec.replicates or free_parameters(term.loadings):
+        return 0.0
+    cell = combine(list(layout.codes.values()), len(layout.units))
+    weights = np.asarray(term.design())[:, 0] * estimate.multipliers.of_units(layout)
+    squares = (weights / np.bincount(cell)[cell]) ** 2
+    evenness = 3 / len(cell) - np.sum(squares**2) / np.sum(squares) ** 2
+    return max(float(estimate.kurtosis), 0.0) * max(float(evenness), 0.0)
+
+
+def _steadied(factor: Factors, excess: float) -> Factors:
+    """With the same mean square, and so that a normal variable times it has less kurtosis.
+
+    If log factor is normal with the variance v, that kurtosis is about 12 v.
+    """
+    logs = np.log(factor)
+    centre, variance = logs.mean(axis=(0, 1)), logs.var(axis=(0, 1))
+    left = np.maximum(variance - excess / 12, 0.0)
+    return np.exp(centre + variance - left + (logs - centre) * np.sqrt(left / (variance + 1e-300)))

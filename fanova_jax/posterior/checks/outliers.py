@@ -4,13 +4,20 @@ import numpy as np
 import pandas as pd
 
 from fanova_jax.design.columns import describe_row, name_rows
-from fanova_jax.effects.spread.outliers import LISTED, lone_outliers, row_scores, unit_scores
+from fanova_jax.effects.spread.outliers import (
+    LISTED,
+    lone_outliers,
+    row_scores,
+    unit_scores,
+    unmasked_scores,
+)
 from fanova_jax.effects.spread.scatter import Scatter, scatter_of
 from fanova_jax.errors import InputError
 from fanova_jax.posterior import predictor
 from fanova_jax.posterior.checks.residuals import mean_residuals, unit_sd
 from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.labels import free_name
+from fanova_jax.posterior.spread import spread_factors
 
 # The chance that clean data have any row, or any unit, named in the verdict.
 NAMED = 0.001
@@ -27,8 +34,15 @@ def outlier_table(draws: Draws) -> pd.DataFrame:
         )
     layout, scatter = draws.layout, _scatter(draws)
     scores = row_scores(scatter._replace(residual=scatter.residual / unit_sd(draws)[scatter.unit]))
-    (z, _, chance), rows = scores, np.flatnonzero(lone_outliers(layout, scores))
-    size, unit_chance = unit_scores(layout, scores)
+    usual, gross = (
+        unit_scores(layout, scores),
+        unmasked_scores(layout, scatter, spread_factors(draws)),
+    )
+    size, unit_chance = np.where(wild := gross[1] < NAMED, gross, usual)
+    (z, _, chance), rows = (
+        scores,
+        np.flatnonzero(lone_outliers(layout, scores) & ~wild[layout.row_unit]),
+    )
     units = np.flatnonzero(unit_chance < LISTED)
     first = np.searchsorted(layout.row_unit, units)
     about = [*layout.units, *layout.over, layout.column]

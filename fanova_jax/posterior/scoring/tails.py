@@ -31,7 +31,8 @@ def restored(
     of_values, of_units = tails.free.values[rows], tails.free.units[units] & whole
     for group in np.flatnonzero(of_values.any(axis=1) | of_units.any(axis=1)):
         site, free = spec.row_site[rows[group]], np.r_[of_values[group], of_units[group]]
-        directions = np.vstack([np.diag(tails.scale[site]), tails.shapes[:, site]])[free]
+        single = np.diag(tails.wildness[units[group]] * tails.scale[site])
+        directions = np.vstack([single, tails.shapes[:, site]])[free]
         starts = [
             np.r_[x.values[rows[group]], x.units[units[group]]][free] for x in (mean, tails.start)
         ]

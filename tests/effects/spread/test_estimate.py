@@ -130,3 +130,14 @@ def test_subjects_and_their_trials_each_have_their_own_profile():
     strata = estimated(data, "y ~ g + (1 | who)")[1].strata
     for name, sd in [("residual", RISING[::-1]), ("who", np.hypot(2**0.5 * RISING, RISING[::-1]))]:
         np.testing.assert_allclose(strata[name].sd * strata[name].values, sd, rtol=0.2)
+
+
+def test_the_kurtosis_is_zero_for_normal_units_whatever_their_groups_spreads():
+    found = [estimated(curves((8, 12), seed=seed))[1].kurtosis for seed in range(40)]
+    assert abs(np.mean(found)) < 3 * np.std(found) / np.sqrt(40) < 0.3
+
+
+def test_cells_on_days_of_their_own_have_their_own_spacing():
+    data = curves()
+    data["x"] += 0.1 * (data["g"] == "b")
+    assert estimated(data)[1].spacing == pytest.approx(1)

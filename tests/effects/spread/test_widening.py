@@ -16,7 +16,7 @@ def widened(model):
     """Standard normal draws of the term "g", with hyperparameters that match the scatter."""
     spec, estimate, random = model.spec, model.recipe()["variance"], np.random.default_rng(0)
     values = dict.fromkeys(spec.anchor.names, np.full((1, DRAWS), estimate.sd / np.sqrt(3)))
-    effect = random.standard_normal((1, DRAWS, 1, 1))
+    effect = random.standard_normal((1, DRAWS, 1, len(spec.sites)))
     outputs = Outputs(values, np.zeros((1, DRAWS, 1)), {"g": effect})
     widen(outputs, spec, model.layout, estimate, draw_stretch(spec, estimate, outputs, [random]))
     return effect
@@ -53,3 +53,26 @@ def test_a_group_whose_subjects_have_one_trial_each_keeps_the_subjects_error():
     assert np.quantile(draws, 0.95) / np.median(draws) < stats.t.ppf(0.975, 10) / stats.t.ppf(
         0.75, 10
     )
+
+
+def parallel(values, sizes):
+    data = curves(sizes, 1e-3, (1, 1))
+    data["y"] += values[data["rep"]]
+    return fj.Anova("y ~ g", data, over="x", unit="rep", variance="domain")
+
+
+def test_heavy_tails_bring_a_balanced_contrast_nearer_to_the_permutation_test():
+    group = np.array([-9, -1.6, -1.1, -0.6, -0.2, 0.2, 0.6, 1.1, 1.6, 9])
+    values, random = np.tile(group, 2), np.random.default_rng(0)
+    dealt = random.permuted(np.tile(values, (DRAWS, 1)), axis=1)
+    exact = np.quantile(abs(stats.ttest_ind(dealt[:, :10], dealt[:, 10:], axis=1)[0]), 0.995)
+    ours = np.quantile(abs(widened(parallel(values, (10, 10)))), 0.995)
+    # The correction is of the first order, so this far out it goes only part of the way.
+    assert exact < ours < 0.97 * stats.t.isf(0.0025, 18)
+
+
+@pytest.mark.parametrize(("sizes", "tails"), [((10, 10), stats.uniform), ((3, 17), stats.t(2))])
+def test_light_tails_or_a_small_group_keep_students(sizes, tails):
+    values = np.concatenate([tails.ppf((np.arange(n) + 0.5) / n) for n in sizes])
+    ours = np.quantile(abs(widened(parallel(values, sizes))), 0.995)
+    assert ours == pytest.approx(stats.t.isf(0.0025, 18), rel=0.02)

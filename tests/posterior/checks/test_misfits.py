@@ -7,8 +7,11 @@ import pandas as pd
 import pytest
 
 import fanova_jax as fj
+from fanova_jax.design.layout import build_layout
+from fanova_jax.effects.spread.outliers import unmasked_scores
+from fanova_jax.effects.spread.scatter import scatter_of
 from fanova_jax.posterior.checks.dependence import dependence_warnings
-from fanova_jax.posterior.checks.outliers import outlier_warnings
+from fanova_jax.posterior.checks.outliers import NAMED, outlier_warnings
 from tests.effects.spread.made import curves
 from tests.models.made_gaussian import labelled
 from tests.tiny import SETTINGS, tiny_table
@@ -54,6 +57,32 @@ def test_a_wild_unit_is_named():
     fit = unfitted("y ~ g", data)
     assert set(fit.outliers()["rep"]) == {7} and fit.outliers()["kind"].iloc[0] == "unit"
     assert "rep=7" in outlier_warnings(fit.draws)[0]
+
+
+@pytest.mark.parametrize(("size", "factor"), [(12, 10), (12, 1 / 2.54), (4, 10)])
+def test_a_unit_in_other_units_cannot_hide_in_its_groups_spread(size, factor):
+    data = curves((size, size), np.full(8, 0.4), (1, 1))
+    data.loc[data["rep"] == 1, "y"] *= factor
+    fit = fj.Anova("y ~ g", data, over="x", unit="rep").fit(**SETTINGS)
+    wide = data.query("g == 'a'").pivot(index="rep", columns="x", values="y")
+    plain = ((wide.loc[1] - wide.drop(1).mean()) / wide.drop(1).std()).abs().median()
+    [worst] = fit.outliers().to_dict("records")
+    assert (worst["kind"], worst["rep"]) == ("unit", 1) and 0.5 < worst["score"] / plain < 1
+    assert any("rep=1" in misfit for misfit in fit.verdict.misfits)
+
+
+@pytest.mark.parametrize(("sizes", "sd"), [((3, 3), 1), ((4, 16), 4), ((2, 20), 3), ((10, 10), 9)])
+def test_the_units_of_a_noisy_group_are_not_taken_for_wild(sizes, sd):
+    named = 0
+    for seed in range(100):
+        data = curves(sizes, 0.1, (sd, 1), seed=seed)
+        levels = np.random.default_rng(seed).normal(size=sum(sizes)) * np.repeat([sd, 1], sizes)
+        layout = build_layout(
+            "y ~ g", data.assign(y=data["y"] + levels[data["rep"]]), over="x", unit="rep"
+        )
+        scatter = scatter_of(layout, np.ones((len(layout.y), 1)))
+        named += unmasked_scores(layout, scatter, ["g"])[1].min() < NAMED
+    assert named <= 1
 
 
 def test_clean_curves_have_few_outliers():
