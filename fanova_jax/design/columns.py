@@ -97,8 +97,8 @@ def find_column(available: Iterable[Hashable], name: str) -> Hashable:
     hint = f" Did you mean {spelled[nearest[0]]!r}?" if nearest else ""
     if re.fullmatch(r"[\w.]+\(.*\)|.*\w *[+*^] *[\d.]+", name):
         hint = (
-            " A response may be in log, log1p, sqrt or logit, as in log1p(y). Nothing else is "
-            "applied here: compute it as a column of its own first."
+            " A response may be in log, log1p, sqrt or logit, as in log1p(y). Other functions are "
+            "not applied here: compute it as a column of its own first."
         )
     raise InputError(f"There is no column {name!r}.{hint} The columns: {listing(available, 20)}.")
 

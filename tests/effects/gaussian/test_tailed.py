@@ -1,5 +1,7 @@
 """The Student model against the dense textbook computation."""
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -42,7 +44,7 @@ def directions(tails, d):
     """(free departure, row)."""
     site, unit = d["x"].to_numpy(int), d["rep"].to_numpy()
     whole = [(unit == u) * tails.shapes[k, site] for u, k in np.argwhere(tails.free.units)]
-    return np.array([*np.diag(tails.scale[site])[tails.free.values], *whole])
+    return np.array([*np.diag(tails.wildness[unit] * tails.scale[site])[tails.free.values], *whole])
 
 
 @pytest.mark.parametrize("solver", ["dense", "elimination", "rows"])
@@ -52,6 +54,7 @@ def test_the_density_is_the_gaussian_one_of_the_data_less_their_departures(solve
     model = model_of(data)
     spec, tails = model.spec, model.spec.tails
     assert tails.free.values[20] and tails.free.units[12].all() and np.ptp(spec.unit_sd) > 0.3
+    assert np.flatnonzero(tails.wildness > 1).tolist() == [12]
     tailed = Tailed.of(Marginal(model.space, spec, engine(solver, spec)), tails)
     b = tailed.start + np.random.default_rng(0).normal(0, 5, len(tailed.start))
     core = data["y"] - b @ directions(tails, data)
@@ -66,9 +69,8 @@ def test_the_scan_has_the_conditional_of_two_departures_that_may_each_be_an_outl
     model, chosen = model_of(data), np.isin(np.arange(len(data)), [9, 10, 100])
     spec = eqx.tree_at(lambda s: s.y, model.spec, data["y"].to_numpy())
     start, free = jax.tree.map(np.zeros_like, (spec.tails.start, spec.tails.free))
-    tails = type(spec.tails)(
-        np.asarray(3.0), np.full(8, 0.5), spec.tails.shapes, start, free._replace(values=chosen)
-    )
+    free = free._replace(values=chosen)
+    tails = replace(spec.tails, scale=np.full(8, 0.5), wildness=np.ones(17), start=start, free=free)
     tailed = Tailed.of(Marginal(model.space, spec, engine("rows", spec)), tails)
     zero = Outputs({}, np.zeros(0), {"mean": np.zeros(8), "g": np.zeros((2, 8))})
 
