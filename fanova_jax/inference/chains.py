@@ -65,6 +65,10 @@ class Sampler(eqx.Module):
     def noise(self, key: PRNGKeyArray) -> Any:
         """The random numbers of one step."""
 
+    def noises(self, keys: UInt32[np.ndarray, "step 2"], count: int) -> Any:
+        """Those of the first steps of a call, in NumPy."""
+        return jax.tree.map(lambda rows: np.asarray(rows)[:count], _noises(self, keys))
+
     def moves(self, noise: Any) -> Any:
         """All that follows from the noise alone. The driver gives many steps' at once, in NumPy."""
         return noise
@@ -91,8 +95,8 @@ def advance(model: Any, shared: tuple[Sampler, Array], chain: tuple[Any, Any]) -
 def draw_moves(shared: tuple[Sampler, Array], chain: tuple[Any, Array]) -> tuple[Any, Any]:
     """The arguments of `advance`, from a position and the keys of the next steps."""
     (sampler, count), (position, keys) = shared, chain
-    noise = jax.tree.map(lambda rows: np.asarray(rows)[:count], _noises(sampler, keys))
-    return position, jax.tree.map(lambda rows: grown(rows, len(keys)), sampler.moves(noise))
+    moves = sampler.moves(sampler.noises(np.asarray(keys), int(count)))
+    return position, jax.tree.map(lambda rows: grown(rows, len(keys)), moves)
 
 
 # Fully optimised, the generator takes up to five times as long to compile, and runs no faster.

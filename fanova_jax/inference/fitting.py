@@ -112,7 +112,6 @@ def fit_stacked(
     program = model.program
     with Runner(model.evened, options, quickly=True) as runner:
         (probe := StackedProbe(runner, model)).warm()
-        probe.warm_noise()
         mode = find_mode(probe, _start(model.space, guesses), False)
         # The gaps were filled by a guess, which the first mode takes for noise.
         for turn in range(1, 1 + REFILLS * bool(program.gaps)):

@@ -63,10 +63,12 @@ class Metropolis(Sampler):
         log_density = jnp.full((), -jnp.inf, position.dtype)
         return State(position, log_density, blank_pieces(model, position))
 
+    @property
+    def noise_shape(self) -> tuple[int, int]:
+        return len(self.blocks), len(self.proposal.regression) + FREEDOM + 3
+
     def noise(self, key: PRNGKeyArray) -> Float[Array, "move normal"]:
-        return jax.random.normal(
-            key, (len(self.blocks), len(self.proposal.regression) + FREEDOM + 3)
-        )
+        return jax.random.normal(key, self.noise_shape)
 
     def moves(self, noise: Float[AnyArray, "... move normal"]) -> Move:
         blocks, shares, sizes = map(

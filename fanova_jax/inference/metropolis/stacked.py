@@ -69,8 +69,12 @@ class StackedGibbs(Metropolis):
         first, second = jax.random.split(key)
         return super().noise(first), jax.random.key_data(second)
 
+    def noises(self, keys: UInt32[np.ndarray, "step 2"], count: int) -> Any:
+        """For the driver, NumPy makes all random numbers, which is faster and compiles nothing."""
+        random = np.random.Generator(np.random.SFC64([*keys[0].tolist(), 1]))
+        return random.standard_normal((count, *self.noise_shape)), keys[:count]
+
     def moves(self, noise: Any) -> Any:
-        """For the driver, NumPy makes the white noise, which is faster and compiles nothing."""
         sweep, seeds = super().moves(noise[0]), noise[1]
         if not isinstance(seeds, np.ndarray):
             key = jax.random.wrap_key_data(seeds, impl="threefry2x32")

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import fanova_jax as fj
 from fanova_jax.compiling import call_compiled
@@ -58,3 +59,19 @@ def test_a_step_is_a_pure_function_of_its_key(x64):
     )
     assert np.isfinite(first).all() and np.array_equal(first, again)
     assert not np.array_equal(first, other)
+
+
+def test_the_drivers_random_numbers_follow_their_keys_and_are_never_used_twice(x64):
+    model = unequal_groups().computation.sampling.stacking.model
+    size = model.space.size
+    sampler = StackedProbe(None, model).sampler_about(Mode(np.zeros(size), np.eye(size)))
+
+    def numbers(chain, first):
+        keys = np.array([[chain, first + step] for step in range(sampler.length)], np.uint32)
+        noise = sampler.noises(keys, 8)
+        return np.concatenate([noise[0].ravel(), sampler.moves(noise).renewal.ravel()])
+
+    np.testing.assert_array_equal(numbers(1, 0), numbers(1, 0))
+    every = np.concatenate([numbers(1, 0), numbers(1, 8), numbers(2, 0)])
+    assert len(np.unique(every)) == len(every)
+    assert stats.kstest(every, "norm").pvalue > 0.001
