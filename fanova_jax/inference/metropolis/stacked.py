@@ -28,9 +28,9 @@ CALL_NUMBERS, FEWEST_STEPS, MOST_STEPS = 500_000, 32, 256
 
 
 class Step(NamedTuple):
-    """The moves, and white noise for the latent variables and for the effects."""
+    """The moves or their noise, and white noise for the latent variables and for the effects."""
 
-    sweep: Move
+    sweep: Any
     renews: Bool[Any, "..."]
     renewal: Float[Any, "... white"]
     draws: Bool[Any, "..."]
@@ -66,27 +66,22 @@ class StackedGibbs(Metropolis):
         return State(position, jnp.full((), -jnp.inf, theta.dtype), model.density.blank(completion))
 
     def noise(self, key: PRNGKeyArray) -> Any:
-        first, second = jax.random.split(key)
-        return super().noise(first), jax.random.key_data(second)
+        first, second, third, seed = jax.random.split(key, 4)
+        renewal, drawing = map(jax.random.normal, (second, third), zip(self.sizes))
+        return Step(super().noise(first), True, renewal, True, drawing, jax.random.key_data(seed))
 
-    def noises(self, keys: UInt32[np.ndarray, "step 2"], count: int) -> Any:
+    def noises(self, keys: UInt32[np.ndarray, "step 2"], count: int) -> Step:
         """For the driver, NumPy makes all random numbers, which is faster and compiles nothing."""
-        random = np.random.Generator(np.random.SFC64([*keys[0].tolist(), 1]))
-        return random.standard_normal((count, *self.noise_shape)), keys[:count]
-
-    def moves(self, noise: Any) -> Any:
-        sweep, seeds = super().moves(noise[0]), noise[1]
-        if not isinstance(seeds, np.ndarray):
-            key = jax.random.wrap_key_data(seeds, impl="threefry2x32")
-            white = jax.random.normal(key, (sum(self.sizes),))
-            return Step(sweep, True, white[: self.sizes[0]], True, white[self.sizes[0] :], seeds)
-        random = np.random.Generator(np.random.SFC64(seeds[:1].ravel().tolist()))
-        draws = self.draws[: len(seeds)]
-        renewal = random.standard_normal((len(seeds), self.sizes[0]))
-        drawing = np.zeros((len(seeds), self.sizes[1]))
+        random, draws = np.random.Generator(np.random.SFC64(keys[0].tolist())), self.draws[:count]
+        sweep = random.standard_normal((count, *self.noise_shape))
+        renewal = random.standard_normal((count, self.sizes[0]))
+        drawing = np.zeros((count, self.sizes[1]))
         for step in np.flatnonzero(draws):
             random.standard_normal(out=drawing[step, : self.needed])
-        return Step(sweep, np.ones(len(seeds), bool), renewal, draws, drawing, seeds)
+        return Step(sweep, np.ones(count, bool), renewal, draws, drawing, keys[:count])
+
+    def moves(self, noise: Any) -> Any:
+        return noise._replace(sweep=super().moves(noise.sweep))
 
     def transition(
         self, model: Any, state: State, moves: Any, latent: Any = None
@@ -160,4 +155,4 @@ class StackedProbe(MetropolisProbe):
         never = np.zeros(self.length, bool)
         renewal, drawing = (np.zeros((self.length, size)) for size in self.sizes)
         seeds = np.zeros((self.length, 2), np.uint32)
-        return Step(None, never, renewal, never, drawing, seeds)  # type: ignore[arg-type]
+        return Step(None, never, renewal, never, drawing, seeds)

@@ -83,8 +83,9 @@ def warm_up(chains: Chains, mode: Mode, sweeps: int, effective: float = 0) -> No
     If a share of the draws is to be `effective`, moves are repeated within a sweep to suit it.
     """
     sampler, asked = cast(Metropolis, chains.sampler), chains.runner.options.warmup
-    history, worst, extend, sweeps = [], 0.0, asked is None, sweeps if asked is None else asked
-    for stage, share in enumerate([*WARMUP_SHARES, *[1.0] * EXTRA_STAGES * extend], start=1):
+    sweeps, spare = (sweeps, EXTRA_STAGES) if asked is None else (asked, 0)
+    history, worst = [], 0.0
+    for stage, share in enumerate([*WARMUP_SHARES, *[1.0] * spare], start=1):
         extra, count = stage - len(WARMUP_SHARES), round(share * sweeps)
         if count < 2 or (extra > 0 and worst >= GOOD_ACCEPTANCE):
             continue

@@ -69,7 +69,7 @@ def test_the_drivers_random_numbers_follow_their_keys_and_are_never_used_twice(x
     def numbers(chain, first):
         keys = np.array([[chain, first + step] for step in range(sampler.length)], np.uint32)
         noise = sampler.noises(keys, 8)
-        return np.concatenate([noise[0].ravel(), sampler.moves(noise).renewal.ravel()])
+        return np.concatenate([noise.sweep.ravel(), noise.renewal.ravel()])
 
     np.testing.assert_array_equal(numbers(1, 0), numbers(1, 0))
     every = np.concatenate([numbers(1, 0), numbers(1, 8), numbers(2, 0)])
