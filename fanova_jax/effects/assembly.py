@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -74,16 +74,30 @@ def read_trials(table: pd.DataFrame, family: Family) -> Float[np.ndarray, " row"
     return counts(table, given) if isinstance(given, str) else np.full(len(table), float(given))
 
 
-def term_kernels(
-    kernel: Any, layout: Layout, family: Family, free_order: bool
-) -> dict[str, Kernel | None]:
-    """The kernel of each term and of the residual.
+class UnitKernels(NamedTuple):
+    """Of the components of single units: the defaults by the template, and which may be None."""
 
-    A family with noise of its own can do without a residual, and has a random level for each unit.
-    """
-    named = dict(kernel) if isinstance(kernel, Mapping) else {}
-    optional = [RESIDUAL, UNIT] if family.has_noise else []
-    names = [*(term.name for term in layout.terms), *(optional or [RESIDUAL])]
+    defaults: Callable[[Kernel, Layout], dict[str, Kernel | None]]
+    optional: tuple[str, ...] = ()
+
+
+def residual_with_noise(template: Kernel, layout: Layout) -> dict[str, Kernel | None]:
+    is_noisy = any(isinstance(part, White) for part in summands(template))
+    return {RESIDUAL: template if is_noisy else template + White()}
+
+
+def residual_and_level(template: Kernel, layout: Layout) -> dict[str, Kernel | None]:
+    if saturating_term(layout):  # nothing could tell them from that term
+        return {RESIDUAL: None, UNIT: None}
+    return {RESIDUAL: template, UNIT: Constant()}
+
+
+def term_kernels(
+    kernel: Any, layout: Layout, of_units: UnitKernels, free_order: bool
+) -> dict[str, Kernel | None]:
+    """The kernel of each term, and those of single units."""
+    named, optional = dict(kernel) if isinstance(kernel, Mapping) else {}, of_units.optional
+    names = dict.fromkeys([*(term.name for term in layout.terms), RESIDUAL, *optional])
     for name, given in named.items():
         if name not in names:
             raise InputError(f"kernel names {name!r}, but the terms are {', '.join(names)}.")
@@ -100,13 +114,7 @@ def term_kernels(
         kernel = Matern(nu, distance=kernel)
     template = kernel if isinstance(kernel, Kernel) else _default_like(spatial, nu)
     kernels: dict[str, Kernel | None] = dict.fromkeys(names, template)
-    kernels |= dict.fromkeys(smooth, Matern(nu=2.5))
-    if family.has_noise:
-        kernels["unit"] = Constant()
-        if saturating_term(layout):  # nothing could tell them from that term
-            kernels |= dict.fromkeys(optional)
-    elif not any(isinstance(part, White) for part in summands(template)):
-        kernels["residual"] = template + White()
+    kernels |= dict.fromkeys(smooth, Matern(nu=2.5)) | of_units.defaults(template, layout)
     if (level := named.get("unit")) is not None and not level.is_constant:
         raise InputError('kernel["unit"] must be Constant(scale) or None.')
     return kernels | named

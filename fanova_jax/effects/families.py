@@ -26,8 +26,10 @@ from fanova_jax.kernels.parameters import Parameter, bind, check_positive, resol
 Values = Float[AnyArray, "..."]
 AtRows = Float[np.ndarray, "draw row"]
 ByRow = Num[np.ndarray, "row #draw"]
+UnitSd = Callable[[], AtRows]
 # A wide prior can ask for more events than a whole number holds.
 LOG_MOST = 30.0
+SHORT_CUTS = "log_likelihood", "_means", "_observations"
 
 
 class Family(eqx.Module):
@@ -35,19 +37,15 @@ class Family(eqx.Module):
 
     A new one needs a `name`, a `link` ("log", "logit" or "identity") and `distribution`, which may
     be discrete or continuous. Its fields are parameters, as a kernel's are: numbers or priors.
-
-    Attributes:
-        has_noise: whether y varies given η. If not, the residual must hold all the noise.
     """
 
     name: ClassVar[str]
     link: ClassVar[str] = "log"
-    has_noise: ClassVar[bool] = True
 
     def __init_subclass__(cls, **options: Any) -> None:
         """A subclass that changes the distribution loses its parent's short cuts."""
         super().__init_subclass__(**options)
-        for name in ("log_likelihood", "has_noise", "_draw") if "distribution" in vars(cls) else ():
+        for name in SHORT_CUTS if "distribution" in vars(cls) else ():
             if name not in vars(cls):
                 setattr(cls, name, vars(Family)[name])
 
@@ -72,9 +70,15 @@ class Family(eqx.Module):
             return float(np.log((y.sum() + half) / ((trials - y).sum() + half)) - offset.mean())
         return float(np.log(y.sum() + half) - np.logaddexp.reduce(offset))
 
-    def _draw(self, random: np.random.Generator, predictor: ByRow, trials: ByRow) -> ByRow:
-        """Observations by NumPy, which compiles nothing. Without it they come through JAX."""
-        raise NotImplementedError
+    def _means(self, values: ByDraw, predictor: AtRows, sd: UnitSd, trials: np.ndarray) -> AtRows:
+        return _by_rows(_expected, self, values, (predictor, sd()), trials)
+
+    def _observations(
+        self, values: ByDraw, predictor: AtRows, trials: np.ndarray, keys: Keys
+    ) -> AtRows:
+        keys = keys if len(keys) == len(trials) else fold(keys, np.arange(len(trials)))
+        seeds = fold(keys[None], np.arange(len(predictor))[:, None])
+        return _by_rows(_observed, self, values, (predictor, seeds), trials.astype(int))
 
     def __str__(self) -> str:
         given = [f"{k}: {parameters.describe(v)}" for k, v in vars(self).items() if v is not None]
@@ -84,10 +88,18 @@ class Family(eqx.Module):
 class Gaussian(Family):
     """y = η, which holds the residual field and its white noise. So y is normal."""
 
-    name, link, has_noise = "gaussian", "identity", False
+    name, link = "gaussian", "identity"
 
     def distribution(self, predictor: Values, trials: Values) -> dist.Distribution:
         return dist.Delta(predictor, validate_args=False)
+
+    def _means(self, values: ByDraw, predictor: AtRows, sd: UnitSd, trials: np.ndarray) -> AtRows:
+        return predictor
+
+    def _observations(
+        self, values: ByDraw, predictor: AtRows, trials: np.ndarray, keys: Keys
+    ) -> AtRows:
+        return predictor
 
     def __str__(self) -> str:
         return self.name
@@ -111,7 +123,23 @@ class Student(Gaussian):
         return f"student (df: {self.df:g}, for single values and for whole units)"
 
 
-class Poisson(Family):
+class Counts(Family):
+    """A family whose observations NumPy can draw, which compiles nothing."""
+
+    @abc.abstractmethod
+    def _draw(self, random: np.random.Generator, predictor: ByRow, trials: ByRow) -> ByRow: ...
+
+    def _observations(
+        self, values: ByDraw, predictor: AtRows, trials: np.ndarray, keys: Keys
+    ) -> AtRows:
+        draw = bind(self, values)._draw  # once, since Equinox is slow to bind a method
+        shape = len(keys), len(trials) // len(keys), -1
+        by_key = (x.reshape(shape) for x in (np.minimum(predictor, LOG_MOST).T, trials.astype(int)))
+        each = zip(map(np.random.default_rng, keys), *by_key, strict=True)
+        return np.vstack([draw(random, eta, n) for random, eta, n in each]).T
+
+
+class Poisson(Counts):
     """y ~ Poisson(exp η)."""
 
     name = "poisson"
@@ -126,7 +154,7 @@ class Poisson(Family):
         return random.poisson(np.exp(predictor))
 
 
-class NegativeBinomial(Family):
+class NegativeBinomial(Counts):
     """Mean μ = exp η and variance μ + (dispersion · μ)²; by default dispersion ~ HalfNormal(1)."""
 
     name = "negbin"
@@ -157,7 +185,7 @@ class NegativeBinomial(Family):
         return NegativeBinomial(resolve("dispersion", self.dispersion, default, 0.3))
 
 
-class ZeroInflatedPoisson(Family):
+class ZeroInflatedPoisson(Counts):
     """Zero with the probability `inflation`, by default Beta(1, 3), and else Poisson(exp η)."""
 
     name = "zip"
@@ -184,7 +212,7 @@ class ZeroInflatedPoisson(Family):
         return ZeroInflatedPoisson(resolve("inflation", self.inflation, default, 0.1))
 
 
-class Binomial(Family):
+class Binomial(Counts):
     """y successes, each with the odds exp η. `trials` is a column's name or a number."""
 
     name = "binomial"
@@ -236,12 +264,10 @@ def equivalent_counts(family: Family, y: np.ndarray) -> Float[np.ndarray, " row"
 
 
 def expected_values(
-    family: Family, values: ByDraw, predictor: AtRows, sd: AtRows, trials: np.ndarray
+    family: Family, values: ByDraw, predictor: AtRows, sd: UnitSd, trials: np.ndarray
 ) -> AtRows:
     """The mean of an observation whose unit adds a normal variable with this sd."""
-    if not family.has_noise:
-        return predictor
-    return _by_rows(_expected, family, values, (predictor, sd), trials)
+    return family._means(values, predictor, sd, trials)
 
 
 def draw_observations(
@@ -251,17 +277,7 @@ def draw_observations(
 
     One key for all is faster, but a row's draws then depend on the other rows.
     """
-    if not family.has_noise:
-        return predictor
-    if type(family)._draw is Family._draw:
-        keys = keys if len(keys) == len(trials) else fold(keys, np.arange(len(trials)))
-        seeds = fold(keys[None], np.arange(len(predictor))[:, None])
-        return _by_rows(_observed, family, values, (predictor, seeds), trials.astype(int))
-    draw = bind(family, values)._draw  # once, since Equinox is slow to bind a method
-    shape = len(keys), len(trials) // len(keys), -1
-    by_key = (x.reshape(shape) for x in (np.minimum(predictor, LOG_MOST).T, trials.astype(int)))
-    each = zip(map(np.random.default_rng, keys), *by_key, strict=True)
-    return np.vstack([draw(random, eta, n) for random, eta, n in each]).T
+    return family._observations(values, predictor, trials, keys)
 
 
 def _by_rows(

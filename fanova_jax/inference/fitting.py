@@ -1,5 +1,6 @@
 """From a density to its draws: finds the mode, chooses a sampler, and runs its chains."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -140,27 +141,45 @@ def fit_augmented(
     options: Options,
     draws: int,
     converged: Converged,
-) -> Samples:
-    """A Student model, or one that is balanced by its excess. A likelihood costs `flops`."""
-    space, start = model.marginal.space, model.start
+    sweeps: int = 150,
+) -> tuple[Samples, np.ndarray]:
+    """And the latent variables' mean. A likelihood costs `flops`; `sweeps` are for warm-up."""
     with Runner(model.marginal, options) as runner:
-        (probe := MetropolisProbe(runner, space.blocks())).warm()
-        mode = find_mode(probe, _start(space, guesses), False)
-        if isinstance(model, Tailed) and options.method == "nuts":
-            runner.hold(model)
-            return _tailed_nuts(runner, model, mode, draws)
+        (probe, mode), start = _mode_of(runner, model, guesses), model.start
         starts = [Place(theta, start, start) for theta in spread_starts(probe, mode)]
         runner.hold(model)
         per_call = int(np.clip(CALL_FLOPS / (10 * flops), 2, MOST_KEPT_STEPS))
         chains = Chains(runner, Gibbs.about(probe.masks, *mode), starts, per_call)
-        warm_up(chains, mode, 250 if isinstance(model, Tailed) else 150)
+        warm_up(chains, mode, sweeps)
         chains.positions = [place._replace(total=0 * start) for place in chains.positions]
         kept, run, doubts = _sampled(chains, "gibbs", draws, 1, converged, mode)
     assert kept.outputs is not None
     total = np.mean([place.total for place in chains.positions], axis=0)
     mean = total / (chains.steps - run["warmup"])
-    departures = model.among_all(mean) if isinstance(model, Tailed) else None
-    return Samples(_finite(kept.outputs), kept.stats, run, doubts, departures)
+    return Samples(_finite(kept.outputs), kept.stats, run, doubts), mean
+
+
+def fit_tailed(
+    model: Tailed,
+    guesses: Mapping[str, Any],
+    flops: float,
+    options: Options,
+    draws: int,
+    converged: Converged,
+) -> Samples:
+    """A Student model, with its departures' mean."""
+    if options.method == "nuts":
+        samples, mean = _tailed_nuts(model, guesses, options, draws)
+    else:
+        samples, mean = fit_augmented(model, guesses, flops, options, draws, converged, sweeps=250)
+    return dataclasses.replace(samples, departures=model.among_all(mean))
+
+
+def _mode_of(
+    runner: Runner, model: Augmented, guesses: Mapping[str, Any]
+) -> tuple[MetropolisProbe, Mode]:
+    (probe := MetropolisProbe(runner, model.marginal.space.blocks())).warm()
+    return probe, find_mode(probe, _start(model.marginal.space, guesses), False)
 
 
 def _start(space: ParameterSpace, guesses: Mapping[str, Any]) -> np.ndarray:
@@ -185,16 +204,18 @@ def _sampled(
     return kept, _run(method, warmup, thinning), doubts
 
 
-def _tailed_nuts(runner: Runner, model: Tailed, mode: Mode, draws: int) -> Samples:
-    start = model.start
-    scale = np.r_[np.sqrt(np.diag(mode.covariance)), np.clip(np.abs(start), 1, 1 / SHARE)]
-    sampler = Nuts(np.r_[mode.position, start], scale, _warmup(runner.options, 500))
-    outputs_at = _output_drawer(runner, model, len(scale), MOST_KEPT_STEPS)
-    kept, _, doubts = nuts_chains(runner, sampler, 10, spread=0.3).sample(draws, 1, None)
-    mean = model.among_all(kept.position.mean(axis=(0, 1))[-len(start) :])
-    return Samples(
-        outputs_at(kept.position), kept.stats, _run("nuts", sampler.warmup), doubts, mean
-    )
+def _tailed_nuts(
+    model: Tailed, guesses: Mapping[str, Any], options: Options, draws: int
+) -> tuple[Samples, np.ndarray]:
+    with Runner(model.marginal, options) as runner:
+        mode, start = _mode_of(runner, model, guesses)[1], model.start
+        runner.hold(model)
+        scale = np.r_[np.sqrt(np.diag(mode.covariance)), np.clip(np.abs(start), 1, 1 / SHARE)]
+        sampler = Nuts(np.r_[mode.position, start], scale, _warmup(options, 500))
+        outputs_at = _output_drawer(runner, model, len(scale), MOST_KEPT_STEPS)
+        kept, _, doubts = nuts_chains(runner, sampler, 10, spread=0.3).sample(draws, 1, None)
+        run, mean = _run("nuts", sampler.warmup), kept.position.mean(axis=(0, 1))[-len(start) :]
+        return Samples(outputs_at(kept.position), kept.stats, run, doubts), mean
 
 
 def fit_latent(latent: Latent, options: Options, draws: int, converged: Converged) -> Samples:

@@ -23,10 +23,11 @@ from fanova_jax.kernels.levels import AR1, Independent, LevelsKernel, Loadings
 from fanova_jax.kernels.parameters import describe, free_parameters, qualify
 from fanova_jax.models.base import Model, announce, table_of_lines
 from fanova_jax.models.computation import Collapsed, Computation, computation_for
-from fanova_jax.models.variance import Variance, core_of
+from fanova_jax.models.variance import Asked
 from fanova_jax.posterior.labelling import Labeller
 from fanova_jax.solvers.base import Solver
 from fanova_jax.solvers.choice import as_solver
+from fanova_jax.solvers.spectral import Spectral
 
 
 class Anova(Model):
@@ -96,20 +97,17 @@ class Anova(Model):
             allow_constant=discrete,
             random=random,
         )
-        if layout.transform and family.has_noise:
-            raise InputError(
-                f"Only a Gaussian response can be transformed, not one of the family {family.name}."
-                f" Write {layout.column!r} alone, or compute {layout.response} as a column."
-            )
         self.trend, computation = Trend(trend, layout.rows), computation_for(family)
         with computing():
             self.trials = assembly.checked_trials(layout, family)
-            kernels = assembly.term_kernels(kernel, layout, family, computation.free_order)
+            kernels = assembly.term_kernels(
+                kernel, layout, computation.of_units, computation.free_order
+            )
             notices = (*layout.notices, *assembly.residual_notices(layout, kernels, replicates))
             self.layout = layout = dataclasses.replace(layout, notices=notices)
             names, trials = self.trend.names, self.trials
             columns, knots = self.trend.matrix(layout.rows), computation.most_knots(chosen)
-            core = core_of(layout, family, columns, replicates)
+            core = computation.variance.core(layout, family, columns, replicates)
             scale = assembly.prior_scale(core, family, trials, "Intercept" in names)
             prior = assembly.coefficient_prior(columns, names, trend_prior, scale)
             tied = assembly.replicate_loadings(layout, replicates, as_names(unit))
@@ -120,7 +118,8 @@ class Anova(Model):
             rest = {"trend": prior, "trials": trials, "spread": np.asarray(spread)}
             spec = assembly.specify(core, parts, family, **rest)
             self._plain = self.computation = computation(spec, chosen)
-            self._variance = Variance.of(variance, layout, core, self._plain, kernel, chosen)
+            asked = Asked(variance, kernel, chosen, isinstance(self._plain.solver, Spectral))
+            self._variance = computation.variance.of(asked, layout, core, spec)
             if self._variance.spec is not spec:
                 self.computation = computation(spec := self._variance.spec, chosen)
             self.spec, self.space = spec, ParameterSpace.of(spec)

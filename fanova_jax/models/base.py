@@ -138,7 +138,7 @@ class Model(abc.ABC):
         if self.spec.terms and has_residual(draws) and not self.spec.replicates:
             grave += dependence_warnings(draws, as_names(fitted.arguments.get("unit")))
         try:
-            checks = posterior_checks(fitted)
+            checks = posterior_checks(fitted, self.computation.variance.loosening)
         except InputError:  # `checks` and the report give the reason, which must cost no one a fit
             checks = []
         flagged = [

@@ -17,7 +17,7 @@ from fanova_jax.inference.pareto import RELIABLE_K, smoothed_weights
 from fanova_jax.inference.runtime import computing
 from fanova_jax.models.fit import Fit
 from fanova_jax.posterior.labels import free_name
-from fanova_jax.posterior.scoring.pointwise import Groups, Scorer, make_groups
+from fanova_jax.posterior.scoring.pointwise import Groups, make_groups
 
 WORST_R_HAT = 1.05
 Logs = Float[np.ndarray, "draw group"]
@@ -59,7 +59,7 @@ def compare(
         if folds is not None and folds > (size := next(iter(groups.values())).size):
             raise InputError(f"There are only {size} groups to leave out. Give fewer folds.")
         for name, fit in fits.items():
-            scorer = Scorer(fitted[name], groups[name])
+            scorer = fit.model.computation.scorer(fitted[name], groups[name])
             logs = scorer.scores(scorer.affordable(draws), at_mean=True)
             table, remarks = group_scores(logs[:-1], logs[-1]), list(scorer.notes)
             if folds is not None:
@@ -133,7 +133,7 @@ def _k_fold(
         blind = fit.model.computation.without_rows(hidden[groups.of_row])
         with warnings.catch_warnings(action="ignore", category=FanovaWarning):
             other = fit.model.run(blind, Options.again(fit.draws.run, index + 1))
-        scorer = Scorer(fit.model.fitted(other.draws), groups, only=hidden)
+        scorer = blind.scorer(fit.model.fitted(other.draws), groups, only=hidden)
         elpd[hidden] = log_mean(scorer.scores(scorer.affordable(draws), seen=False))[hidden]
         worst = max(worst, other.diagnostics()["r_hat"].max())
     if worst > WORST_R_HAT:

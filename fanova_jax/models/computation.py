@@ -14,7 +14,8 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Bool
 
-from fanova_jax.effects.components import Specification
+from fanova_jax.effects.assembly import UnitKernels, residual_and_level, residual_with_noise
+from fanova_jax.effects.components import RESIDUAL, UNIT, Specification
 from fanova_jax.effects.families import Family, Gaussian, Student
 from fanova_jax.effects.gaussian.marginal import Marginal
 from fanova_jax.effects.gaussian.planning import least_squares_scales
@@ -30,12 +31,15 @@ from fanova_jax.inference.fitting import (
     fit_collapsed,
     fit_latent,
     fit_stacked,
+    fit_tailed,
     suits_metropolis,
 )
 from fanova_jax.inference.options import Converged, Options, Samples
 from fanova_jax.inference.runtime import computing
 from fanova_jax.kernels.base import Kernel
+from fanova_jax.models.variance import NormalVariance, TailedVariance, Variance
 from fanova_jax.posterior import inclusion
+from fanova_jax.posterior.checks import replicates
 from fanova_jax.posterior.checks.leakage import leakage_doubts
 from fanova_jax.posterior.chunks import spread
 from fanova_jax.posterior.diagnostics import approximation
@@ -43,6 +47,10 @@ from fanova_jax.posterior.diagnostics.approximation import Shifts
 from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.fitted import Fitted
 from fanova_jax.posterior.inclusion import Evidence, Submodel
+from fanova_jax.posterior.predictor import AtRows
+from fanova_jax.posterior.scoring.integrated import IntegratedScorer
+from fanova_jax.posterior.scoring.normal import NormalScorer, TailedScorer
+from fanova_jax.posterior.scoring.pointwise import Scorer
 from fanova_jax.posterior.summary import Posterior
 from fanova_jax.solvers.base import Solver
 from fanova_jax.solvers.choice import choose_solver, describe_solver
@@ -56,14 +64,18 @@ Refit = Callable[["Computation", Options], Posterior]
 
 
 class Computation(abc.ABC):
-    """A specification with its solver.
+    """A specification with its solver, and all else that depends on the choice of engine.
 
     Attributes:
+        of_units, variance, scorer: the units' default kernels, their spread, and their density.
         words: the solver, and why it was chosen.
         free_order: whether a default Matérn's order is cheap enough to learn.
         wraps: whether the fields are made by the FFT.
     """
 
+    of_units: ClassVar[UnitKernels]
+    variance: ClassVar[type[Variance]]
+    scorer: ClassVar[type[Scorer]]
     free_order: ClassVar[bool] = False
     spec: Specification
     solver: Solver
@@ -105,6 +117,9 @@ class Computation(abc.ABC):
     def kept_kernels(self) -> dict[str, Kernel]:
         """Those of the components whose fields are drawn."""
 
+    def prior_replicates(self, count: int) -> AtRows:
+        return replicates.by_program(self.spec, self.latent, count)
+
     def extras(self, samples: Samples) -> dict[str, xr.DataArray]:
         """What a fit keeps of the samples, beside the draws."""
         return {}
@@ -141,6 +156,7 @@ class Computation(abc.ABC):
 class Collapsed(Computation):
     """The fields are integrated out, and drawn exactly once the hyperparameters are sampled."""
 
+    of_units, variance, scorer = UnitKernels(residual_with_noise), NormalVariance, NormalScorer
     free_order = True
 
     def __init__(self, spec: Specification, solver: Solver | None, knots: int = 0) -> None:
@@ -169,7 +185,7 @@ class Collapsed(Computation):
             return fit_stacked(stacking.model, guesses, stacking.flops, options, draws, converged)
         if usual and (balancing := engine.balancing):
             model = balancing.build()
-            return fit_augmented(model, guesses, balancing.flops, options, draws, converged)
+            return fit_augmented(model, guesses, balancing.flops, options, draws, converged)[0]
         return fit_collapsed(self.marginal, guesses, engine.flops, options, draws, converged)
 
     def numpyro_model(self) -> None:
@@ -200,6 +216,9 @@ class Collapsed(Computation):
             finer = Collapsed(self.spec, None, 2 * draws.run["knots"])
         return _table_of(_refitted_shifts(finer, draws, refit))
 
+    def prior_replicates(self, count: int) -> AtRows:
+        return replicates.from_prior(self.spec, lambda: self.latent, count)
+
     def kept_kernels(self) -> dict[str, Kernel]:
         return {term.name: term.kernel for term in self.spec.terms}
 
@@ -218,6 +237,8 @@ class Collapsed(Computation):
 
 class HeavyTailed(Collapsed):
     """A Student model, which is Gaussian given its departures. It may have `kept` of a `whole`."""
+
+    variance, scorer = TailedVariance, TailedScorer
 
     def __init__(
         self,
@@ -244,7 +265,7 @@ class HeavyTailed(Collapsed):
         if not self.has_departures:
             return super().sample(options, draws, converged)
         guesses, flops = least_squares_scales(self.spec), self.sampling.engine.flops
-        return fit_augmented(self.tailed, guesses, flops, options, draws, converged)
+        return fit_tailed(self.tailed, guesses, flops, options, draws, converged)
 
     def numpyro_model(self) -> None:
         given = self.marginal
@@ -281,6 +302,9 @@ def _tails(spec: Specification) -> Tails:
 
 class Sampled(Computation):
     """The fields are sampled with the hyperparameters. The `hidden` rows count as not observed."""
+
+    of_units = UnitKernels(residual_and_level, optional=(RESIDUAL, UNIT))
+    variance, scorer = Variance, IntegratedScorer
 
     def __init__(
         self, spec: Specification, solver: Solver | None, hidden: np.ndarray | None = None

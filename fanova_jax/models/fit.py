@@ -182,7 +182,8 @@ class Fit(Posterior):
         groups = arviz_groups(self.draws)
         try:
             if log_likelihood is None or log_likelihood:
-                groups |= log_likelihood_group(self._fitted(), insist=bool(log_likelihood))
+                scorer = self.model.computation.scorer
+                groups |= log_likelihood_group(scorer, self._fitted(), insist=bool(log_likelihood))
         except InputError as error:
             if log_likelihood:
                 raise
@@ -281,8 +282,9 @@ class Fit(Posterior):
     def _checks(self) -> list[Envelope]:
         from fanova_jax.posterior.checks.statistics import posterior_checks, prior_check
 
-        prior = prior_check(self._fitted(), lambda: self.model.computation.latent)
-        return [prior, *(self._posterior_checks or posterior_checks(self._fitted()))]
+        fitted, computation = self._fitted(), self.model.computation
+        after = self._posterior_checks or posterior_checks(fitted, computation.variance.loosening)
+        return [prior_check(fitted, computation.prior_replicates), *after]
 
     def _to_store(self) -> Stored:
         kind = next(c for c in type(self).__mro__ if _fit_class(c.__name__) is c)

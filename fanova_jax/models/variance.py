@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import shlex
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 import xarray as xr
@@ -17,7 +17,7 @@ from fanova_jax.effects.spread import priors
 from fanova_jax.effects.spread.estimate import SpreadEstimate, estimate_spread
 from fanova_jax.effects.spread.outliers import far_out, without_outliers
 from fanova_jax.effects.spread.roughness import WithRoughness
-from fanova_jax.effects.spread.scatter import scatter_of
+from fanova_jax.effects.spread.scatter import Scatter, scatter_of
 from fanova_jax.effects.spread.tails import with_tails
 from fanova_jax.effects.spread.widening import draw_stretch, widen
 from fanova_jax.effects.stacked.planning import plan_sampling
@@ -25,10 +25,8 @@ from fanova_jax.errors import InputError
 from fanova_jax.inference.options import Options, Samples
 from fanova_jax.kernels.base import summands
 from fanova_jax.kernels.distances import Distance
-from fanova_jax.models.computation import Computation
 from fanova_jax.posterior.spread import spread_extras
 from fanova_jax.solvers.base import Solver
-from fanova_jax.solvers.spectral import Spectral
 
 DOMAIN = "domain"
 # Unasked, groups' spreads may cost so many operations a likelihood, or slow it so many times.
@@ -41,6 +39,15 @@ class Request(NamedTuple):
     along: bool
     factors: tuple[str, ...]
     insists: bool = False
+
+
+class Asked(NamedTuple):
+    """The user's arguments, and whether the plain model's solver is the spectral one."""
+
+    variance: Any
+    kernel: Any
+    solver: Solver | None
+    spectral: bool
 
 
 def read_request(variance: Any, layout: Layout, defaults: bool) -> Request:
@@ -69,54 +76,95 @@ def read_request(variance: Any, layout: Layout, defaults: bool) -> Request:
     return Request(DOMAIN in names, tuple(dict.fromkeys(factors)), insists=True)
 
 
-def core_of(layout: Layout, family: Family, trend: np.ndarray, replicates: Any) -> Layout:
-    """The data from which the priors and the spread are taken: for Student's, without outliers."""
-    if not isinstance(family, Student):
-        return layout
-    if replicates is not None:
-        raise InputError(
-            "The Student family judges each unit by itself, so it takes no `replicates`. Leave "
-            'those out, or use family="gaussian" without the rows that fit.outliers() lists.'
-        )
-    return without_outliers(layout, trend)
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class Variance:
-    """A Gaussian model with its spread.
+    """A model with its spread. That of a latent predictor follows from its family.
 
     Attributes:
         plain: the model without a changing spread, levels or floors.
         notices: what was asked for, or is the default, and could not be had.
+        loosening: how a user can let it change along the domain.
     """
 
+    loosening: ClassVar[str] = ""
     layout: Layout
     plain: Specification
     spec: Specification
     estimate: SpreadEstimate | None = None
     notices: tuple[str, ...] = ()
 
+    @staticmethod
+    def core(layout: Layout, family: Family, trend: np.ndarray, replicates: Any) -> Layout:
+        """The data from which the priors and the spread are taken."""
+        if layout.transform:
+            raise InputError(
+                f"Only a Gaussian response can be transformed, not one of the family {family.name}."
+                f" Write {layout.column!r} alone, or compute {layout.response} as a column."
+            )
+        return layout
+
     @classmethod
-    def of(
-        cls,
-        given: Any,
-        layout: Layout,
-        core: Layout,
-        computation: Computation,
-        kernel: Any,
-        solver: Solver | None,
-    ) -> "Variance":
-        """`computation` is the plain model's, of the `core`. The others are the user's."""
-        plain, spectral = computation.spec, isinstance(computation.solver, Spectral)
-        defaults = isinstance(kernel, Distance | None) and not plain.family.has_noise
-        request = read_request(given, layout, defaults)
-        if plain.family.has_noise and (request.along or request.factors):
+    def of(cls, asked: Asked, layout: Layout, core: Layout, plain: Specification) -> Self:
+        """The `plain` model is that of the `core`."""
+        request = read_request(asked.variance, layout, False)
+        if request.along or request.factors:
             raise InputError(
                 f"The spread of the family {plain.family.name} follows from its mean, so it takes "
                 "no `variance`. Leave that out."
             )
+        return cls(layout, plain, plain)
+
+    def is_switched_off(self, params: Any) -> bool:
+        """Whether `params` describe the plain model, by naming no parameter that it lacks."""
+        added = priors.added_names(self.plain, self.spec)
+        differs = self.spec is not self.plain and not self.spec.tails
+        return differs and bool(params) and not added & set(params)
+
+    def widened(self, samples: Samples, options: Options) -> dict[str, xr.DataArray]:
+        """Widens the draws in place, and gives what the fit keeps of the spread's."""
+        if (estimate := self.estimate) is None:
+            return {}
+        stretch = draw_stretch(self.spec, estimate, samples.outputs, options.generators(7))
+        widen(samples.outputs, self.spec, self.layout, estimate, stretch)
+        return spread_extras(self.spec, samples.outputs.values, estimate, stretch)
+
+    def words(self) -> str:
+        """For `print(model)`."""
+        if (estimate := self.estimate) is None:
+            return "constant"
+        parts = [f"sd {estimate.sd:.4g} about the fixed terms"]
+        if (profile := estimate.profile) is not None:
+            parts.append(_range("s(x)", profile.values[~profile.exact], "along the domain"))
+            if count := int(profile.exact.sum()):
+                parts.append(f"at {count:,} of the sites the units agree exactly")
+        for name, kernel in self.spec.named_kernels().items():
+            if any(isinstance(part, WithRoughness) for part in summands(kernel)):
+                parts.append(_range("r(x)", estimate.roughness[name], f"for {name!r}"))
+        if factors := ", ".join(estimate.multipliers.factors):
+            sd = estimate.multipliers.modelled(self.layout)
+            parts.append(_range("a multiplier", sd, f"by {factors}"))
+        if self.spec.anchor is not None:
+            parts.append(f"the noise is at least {priors.NOISE_FLOOR:.0%} of the local sd")
+        return "; ".join(parts)
+
+
+class NormalVariance(Variance):
+    """The spread of a Gaussian response, which is estimated first."""
+
+    loosening = 'Let it change, with variance="domain" or --variance domain.'
+    needs_estimate: ClassVar[bool] = False
+
+    @staticmethod
+    def core(layout: Layout, family: Family, trend: np.ndarray, replicates: Any) -> Layout:
+        return layout
+
+    @classmethod
+    def of(cls, asked: Asked, layout: Layout, core: Layout, plain: Specification) -> Self:
+        given, kernel, solver, spectral = asked
+        defaults = isinstance(kernel, Distance | None)
+        request = read_request(given, layout, defaults)
         wanted = bool(defaults or request.along or request.factors)
-        if not (wanted or isinstance(plain.family, Student)):
+        if not (wanted or cls.needs_estimate):
             return cls(layout, plain, plain)
         notices, estimate = [], given if isinstance(given, SpreadEstimate) else None
         if spectral and (defaults or request.along):
@@ -153,49 +201,50 @@ class Variance:
                 "The terms leave no scatter from which to learn the spread, so it is taken as "
                 "constant. Add replicates, or leave out the highest interaction."
             )
-        spec = specified(estimate)
-        if isinstance(family := plain.family, Student):
-            if estimate is None or scatter is None:
-                raise InputError(
-                    "The terms leave no scatter by which to tell an outlier, so the Student family "
-                    "cannot be fitted. Add replicates, or leave out the highest interaction."
-                )
-            scaled = scatter._replace(residual=scatter.residual / spec.unit_sd[scatter.unit])
-            spec = with_tails(spec, layout, estimate, family.df, far_out(layout, core, scaled))
+        spec = cls._completed(specified(estimate), layout, core, estimate, scatter)
         return cls(layout, plain, spec, estimate if wanted else None, tuple(notices))
 
-    def is_switched_off(self, params: Any) -> bool:
-        """Whether `params` describe the plain model, by naming no parameter that it lacks."""
-        added = priors.added_names(self.plain, self.spec)
-        differs = self.spec is not self.plain and not self.spec.tails
-        return differs and bool(params) and not added & set(params)
+    @staticmethod
+    def _completed(
+        spec: Specification,
+        layout: Layout,
+        core: Layout,
+        estimate: SpreadEstimate | None,
+        scatter: Scatter | None,
+    ) -> Specification:
+        return spec
 
-    def widened(self, samples: Samples, options: Options) -> dict[str, xr.DataArray]:
-        """Widens the draws in place, and gives what the fit keeps of the spread's."""
-        if (estimate := self.estimate) is None:
-            return {}
-        stretch = draw_stretch(self.spec, estimate, samples.outputs, options.generators(7))
-        widen(samples.outputs, self.spec, self.layout, estimate, stretch)
-        return spread_extras(self.spec, samples.outputs.values, estimate, stretch)
 
-    def words(self) -> str:
-        """For `print(model)`."""
-        if (estimate := self.estimate) is None:
-            return "constant"
-        parts = [f"sd {estimate.sd:.4g} about the fixed terms"]
-        if (profile := estimate.profile) is not None:
-            parts.append(_range("s(x)", profile.values[~profile.exact], "along the domain"))
-            if count := int(profile.exact.sum()):
-                parts.append(f"at {count:,} of the sites the units agree exactly")
-        for name, kernel in self.spec.named_kernels().items():
-            if any(isinstance(part, WithRoughness) for part in summands(kernel)):
-                parts.append(_range("r(x)", estimate.roughness[name], f"for {name!r}"))
-        if factors := ", ".join(estimate.multipliers.factors):
-            sd = estimate.multipliers.modelled(self.layout)
-            parts.append(_range("a multiplier", sd, f"by {factors}"))
-        if self.spec.anchor is not None:
-            parts.append(f"the noise is at least {priors.NOISE_FLOOR:.0%} of the local sd")
-        return "; ".join(parts)
+class TailedVariance(NormalVariance):
+    """The spread of the data without their outliers, and Student tails to match it."""
+
+    needs_estimate = True
+
+    @staticmethod
+    def core(layout: Layout, family: Family, trend: np.ndarray, replicates: Any) -> Layout:
+        if replicates is not None:
+            raise InputError(
+                "The Student family judges each unit by itself, so it takes no `replicates`. Leave "
+                'those out, or use family="gaussian" without the rows that fit.outliers() lists.'
+            )
+        return without_outliers(layout, trend)
+
+    @staticmethod
+    def _completed(
+        spec: Specification,
+        layout: Layout,
+        core: Layout,
+        estimate: SpreadEstimate | None,
+        scatter: Scatter | None,
+    ) -> Specification:
+        if estimate is None or scatter is None:
+            raise InputError(
+                "The terms leave no scatter by which to tell an outlier, so the Student family "
+                "cannot be fitted. Add replicates, or leave out the highest interaction."
+            )
+        scaled = scatter._replace(residual=scatter.residual / spec.unit_sd[scatter.unit])
+        df = cast(Student, spec.family).df
+        return with_tails(spec, layout, estimate, df, far_out(layout, core, scaled))
 
 
 def _affordable(

@@ -19,7 +19,7 @@ from fanova_jax.errors import InputError
 from fanova_jax.kernels.parameters import free_parameters
 from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.labels import twin_of
-from fanova_jax.posterior.predictor import linear_predictor
+from fanova_jax.posterior.predictor import EVERY, linear_predictor, units_at_rows
 from fanova_jax.solvers.base import Solver
 
 Chosen = Int[np.ndarray, " draw"]
@@ -140,15 +140,15 @@ class Fitted:
         return [*terms, *self.spec.per_unit]
 
     def normal_vector(self, components: list[Component], chosen: Chosen) -> NormalVector:
+        """Of what the draws hold, so without a residual that was integrated out."""
         spec, held = self.spec, linear_predictor(self.draws, chosen, units=False)
-        whole = linear_predictor(self.draws, chosen) if spec.family.has_noise else self.draws.core
-        vector, constants = whole - held, np.zeros((len(chosen), len(components)))
+        vector = units_at_rows(self.draws, chosen, EVERY) + np.zeros_like(held)
+        whole, constants = held + vector, np.zeros((len(chosen), len(components)))
         for index, term in enumerate(components):
             if isinstance(term, Term):
                 fields, _, constants[:, index] = self.process(term, chosen)
                 at_rows = fields[:, term.level[spec.row_unit], spec.row_site]
                 vector += at_rows * term.weight[spec.row_unit]
-        whole = np.broadcast_to(whole, vector.shape)
         return NormalVector(self.values(chosen), constants, vector, whole, vector[:, :0])
 
     @cached_property

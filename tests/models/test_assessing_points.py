@@ -98,7 +98,9 @@ def test_a_joint_models_draws_have_the_covariance_that_scores_assume(options):
     count = 240 if waves else 60
     fit = joint_from_prior(count, **options, solver="auto" if waves else "exact")
     with computing():
-        seen = Covariance(fitted := fit.model.fitted(fit.draws), shared=False)
+        seen = Covariance(
+            fitted := fit.model.fitted(fit.draws), False, fit.model.computation.scorer.nugget
+        )
         state = fitted.normal_vector(seen.components, np.arange(count))
         rows = np.flatnonzero(seen.cluster[fit.layout.row_unit] == 0)
         (batch,) = DensePatch(seen, rows, 0 * rows).batches(state)

@@ -10,7 +10,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 from scipy.special import expit
 
-from fanova_jax.design.transforms import TRANSFORMS
+from fanova_jax.design.transforms import TRANSFORMS, Transform
 from fanova_jax.display.canvas import selection
 from fanova_jax.display.canvas.panels import Domain, Key, Observed, Panel, Scale
 from fanova_jax.display.canvas.selection import Select, show, summarise, to_panel
@@ -334,7 +334,7 @@ def plot_cell_means(
         if true.notnull().any():
             summary["truth"] = inverse(true) if inverse else true
 
-    y, label, notes = _observations(draws)
+    y, label, notes = _observations(draws, transform)
     scale = Scale(label, "free" if inverse is None else "positive")
     layout, panels = fit.layout, []
     for index, at in enumerate(choice.positions):
@@ -377,7 +377,7 @@ def _stack(
     return xr.DataArray(values, like.coords, (*like.dims[:-1], name, like.dims[-1]))
 
 
-def _observations(draws: Draws) -> tuple[np.ndarray, str, list[str]]:
+def _observations(draws: Draws, transform: Transform | None) -> tuple[np.ndarray, str, list[str]]:
     """The data on the cell means' scale, that scale's name, and what the reader should know."""
     layout, notes = draws.layout, []
     y, label, has_offset = layout.y, layout.response, bool(layout.offset.any())
@@ -399,11 +399,10 @@ def _observations(draws: Draws) -> tuple[np.ndarray, str, list[str]]:
         core = draws.core - layout.offset
         far = abs(y - (core.min() + core.max()) / 2) > np.ptp(core)
         y = np.where(far, np.nan, y)
-        notes += [f"Not drawn, being far off this scale: {far.sum():,} of the values."] * bool(
-            far.any()
-        )
-    if layout.transform:
-        y, label = TRANSFORMS[layout.transform].inverse(y), layout.column
+        if count := far.sum():
+            notes.append(f"Not drawn, being far off this scale: {count:,} of the values.")
+    if transform:
+        y, label = transform.inverse(y), layout.column
         notes.append(f"The curves are turned back from {layout.response}, and so are medians.")
         notes += ["They and the data are for an offset of zero."] * has_offset
     if draws.row_trend or any(term.slope or term.smooth for term in layout.terms):

@@ -7,7 +7,6 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from fanova_jax.effects.components import Specification
-from fanova_jax.effects.families import Student
 from fanova_jax.effects.gaussian import reduction
 from fanova_jax.effects.gaussian.balanced import Balanced, cell_variances, evened
 from fanova_jax.effects.gaussian.contrasts import ContrastEngine
@@ -99,7 +98,7 @@ def plan_engine(
 
 def plan_balancing(spec: Specification) -> Balancing | None:
     """None where it does not apply, or where the cells are equally precise already."""
-    if spec.replicates or isinstance(spec.family, Student):
+    if spec.replicates or spec.tails:
         return None
     variances = cell_variances(spec)
     if not 1 + 1e-6 < (unevenness := variances.max() / variances.min()) < MOST_UNEVEN:

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from fanova_jax.design.columns import combine
 from fanova_jax.design.structure import Layout, flat_levels
-from fanova_jax.effects.spread.scatter import Scatter, scatter_of, within_cells
+from fanova_jax.effects.spread.scatter import Scatter, cells_of, scatter_of, within_cells
 from fanova_jax.solvers.ordering import bisect
 
 Curves = Float[np.ndarray, "unit block"]
@@ -33,8 +33,7 @@ def row_scores(scatter: Scatter) -> Float[np.ndarray, "3 row"]:
 
     The larger of two neighbours steadies a site's sd.
     """
-    patch, free = scatter.patch, scatter.freedom > 0
-    squares = free * scatter.residual**2 / np.where(free, scatter.freedom, 1.0)
+    patch, free, squares = scatter.patch, scatter.freedom > 0, scatter.squares
     sums, df = scatter.by_patch(free * scatter.residual**2), scatter.by_patch(scatter.freedom)
     beside = _beside(scatter, sums / np.maximum(df, 1e-9)).max(axis=1)
     lent = np.minimum(_beside(scatter, df).sum(axis=1), BORROWED)
@@ -88,17 +87,14 @@ def unmasked_scores(
     """
 
     def of_the_others(part: Scatter, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        squares = part.residual**2 / np.where(part.freedom > 0, part.freedom, np.inf)
         df = np.bincount(group, scatter.freedom)[group] - 1
-        left = np.bincount(group, (part.freedom > 0) * part.residual**2)[group] - squares
+        left = np.bincount(group, (part.freedom > 0) * part.residual**2)[group] - part.squares
         return (df > 0.5) * left / np.maximum(df, 0.5), np.maximum(df, 0.0)
 
-    keys = [scatter.patch, *(layout.codes[name][scatter.unit] for name in factors)]
-    group = combine(keys, len(layout.y))
+    group, squares = cells_of(scatter, layout, factors), scatter.squares
     pooled, most = of_the_others(scatter, scatter.patch)
     inner, df = of_the_others(within_cells(scatter, layout, factors), group)
     df = np.maximum(np.minimum(df + LENT_BY_GROUPS, most) * scatter.independence, 0.5)
-    squares = scatter.residual**2 / np.where(scatter.freedom > 0, scatter.freedom, np.inf)
     variance = np.maximum(pooled, inner)
     t = np.sqrt(squares / np.where(variance > 1e-12 * squares, variance, np.inf))
     by_row = pd.DataFrame({"t": t, "p": 2 * special.stdtr(df, -t)}).groupby(layout.row_unit)

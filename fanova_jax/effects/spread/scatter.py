@@ -37,6 +37,11 @@ class Scatter(NamedTuple):
     independence: float
     covariates: Float[np.ndarray, "row covariate"]
 
+    @property
+    def squares(self) -> Float[np.ndarray, " row"]:
+        """By how much each row's patch would have a smaller sum of squares without it."""
+        return self.residual**2 / np.where(self.freedom > 0, self.freedom, np.inf)
+
     def by_patch(self, rows: Float[np.ndarray, " row"]) -> Float[np.ndarray, " patch"]:
         return np.bincount(self.patch, rows, len(self.places))
 
@@ -91,10 +96,15 @@ def scatter_of(layout: Layout, trend: Float[np.ndarray, "row column"]) -> Scatte
     return Scatter(places, patch, layout.row_unit, residual, freedom, total, exact, share, extra)
 
 
-def within_cells(scatter: Scatter, layout: Layout, factors: Sequence[str]) -> Scatter:
-    """What is left about the mean of each combination of these factors' levels, patch by patch."""
+def cells_of(scatter: Scatter, layout: Layout, factors: Sequence[str]) -> Int[np.ndarray, " row"]:
+    """A number for each combination of a patch and these factors' levels."""
     keys = [scatter.patch, *(layout.codes[name][scatter.unit] for name in factors)]
-    cell = combine(keys, len(scatter.patch))
+    return combine(keys, len(scatter.patch))
+
+
+def within_cells(scatter: Scatter, layout: Layout, factors: Sequence[str]) -> Scatter:
+    """What is left about the means of those cells."""
+    cell = cells_of(scatter, layout, factors)
     size = np.bincount(cell)[cell]
     residual = scatter.residual - np.bincount(cell, scatter.residual)[cell] / size
     return scatter._replace(residual=residual, freedom=(1 - 1 / size) * (scatter.freedom > 0))

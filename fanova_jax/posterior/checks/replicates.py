@@ -30,16 +30,16 @@ def observe(spec: Specification, values: ByDraw, predictor: AtRows) -> AtRows:
 
 
 def from_prior(spec: Specification, latent: Callable[[], Latent], count: int) -> AtRows:
-    """A Gaussian model's are made in NumPy, since its prior's program takes seconds to compile."""
+    """In NumPy where that can be, since the prior's program takes seconds to compile."""
     random = np.random.default_rng(key_of("prior"))
-    if spec.family.has_noise or spec.smooths or not (values := _by_quantiles(spec, count, random)):
-        return _by_program(spec, latent(), count)
+    if spec.smooths or not (values := _by_quantiles(spec, count, random)):
+        return by_program(spec, latent(), count)
     trend, standard = spec.trend, random.standard_normal((count, len(spec.trend.centre)))
     coefficients = trend.centre + standard @ trend.transform.T
     try:
         fields = fresh_fields(spec, [*spec.terms, *spec.per_unit], values, count, random)
     except InputError:  # some draws are singular, which the program leaves out
-        return _by_program(spec, latent(), count)
+        return by_program(spec, latent(), count)
     return observe(spec, values, fields + coefficients @ trend.columns.T + spec.offset)
 
 
@@ -59,7 +59,7 @@ def _quantiles(priors: StackedPriors, uniform: Float[Array, "draw entry"]) -> An
     return jax.vmap(priors.quantiles)(uniform)
 
 
-def _by_program(spec: Specification, latent: Latent, count: int) -> AtRows:
+def by_program(spec: Specification, latent: Latent, count: int) -> AtRows:
     space, drawn = latent.space(), []
     for seed in range(count):
         total, outputs = draw_prior(latent, space, jax.random.key(seed), {})

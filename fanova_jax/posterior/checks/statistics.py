@@ -12,15 +12,14 @@ from scipy.special import expit
 from fanova_jax.design.formula import write_formula
 from fanova_jax.design.structure import Layout
 from fanova_jax.effects.components import Specification
-from fanova_jax.effects.families import Family, is_discrete
-from fanova_jax.effects.latent.model import Latent
+from fanova_jax.effects.families import is_discrete
 from fanova_jax.effects.rng import key_of
 from fanova_jax.effects.spread.scatter import pairs_within_units
 from fanova_jax.inference.runtime import computing
 from fanova_jax.kernels.base import Kernel
 from fanova_jax.posterior.checks.envelopes import REPLICATES, Envelope, p_value
 from fanova_jax.posterior.checks.leakage import more_flexible
-from fanova_jax.posterior.checks.replicates import fresh_fields, from_prior, observe
+from fanova_jax.posterior.checks.replicates import fresh_fields, observe
 from fanova_jax.posterior.chunks import spread
 from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.fitted import Fitted
@@ -29,12 +28,12 @@ from fanova_jax.posterior.spread import changes_along
 
 # Beyond so many rows or sites, half the replicates and few draws of the prior keep checks quick.
 MANY_ROWS, MANY_SITES = 20_000, 300
-BINS = 14
+BINS, FEWEST_SHARING = 14, 4
 
 
 @computing()
-def prior_check(fitted: Fitted, latent: Callable[[], Latent]) -> Envelope:
-    replicates = from_prior(fitted.spec, latent, 20 if _is_large(fitted.spec) else 99)
+def prior_check(fitted: Fitted, from_prior: Callable[[int], AtRows]) -> Envelope:
+    replicates = from_prior(20 if _is_large(fitted.spec) else 99)
     return distribution(fitted.draws, replicates, is_discrete(fitted.spec.family), prior=True)
 
 
@@ -43,8 +42,11 @@ def _is_large(spec: Specification) -> bool:
 
 
 @computing()
-def posterior_checks(fitted: Fitted) -> list[Envelope]:
-    """Replicates draw the components of single units afresh, and keep all the others."""
+def posterior_checks(fitted: Fitted, loosening: str) -> list[Envelope]:
+    """Replicates draw the components of single units afresh, and keep all the others.
+
+    `loosening` says how to let the spread change, if the model has a way.
+    """
     draws, spec, random = fitted.draws, fitted.spec, np.random.default_rng(key_of("checks"))
     count, discrete = REPLICATES // (1 + _is_large(spec)), is_discrete(spec.family)
     values = fitted.values(chosen := np.resize(spread(draws.count, count), count))
@@ -52,11 +54,13 @@ def posterior_checks(fitted: Fitted) -> list[Envelope]:
     units = fresh_fields(spec, spec.per_unit, values, count, random)
     replicates = observe(spec, values, predictor + units)
     ours, theirs = (residuals(spec, y, predictor, discrete) for y in (draws.core, replicates))
+    our_scatter, their_scatter = (x if discrete else _about_sites(spec, x) for x in (ours, theirs))
+    remedy = _other_spread(draws, discrete, loosening)
     residual = spec.residual.kernel if spec.residual else None
     points = np.asarray((residual or spec.kernels()[0]).embed(draws.layout.sites))
     found = [
         distribution(draws, replicates, discrete, prior=False),
-        residual_spread(draws, ours, theirs, predictor, spec.family),
+        residual_spread(draws, our_scatter, their_scatter, predictor, remedy),
         correlation(draws, points, ours, theirs, residual, spec.anchor is not None),
     ]
     if draws.has_points:
@@ -95,8 +99,14 @@ def residuals(spec: Specification, y: AtRows, predictor: AtRows, discrete: bool)
     return 2 * (np.sqrt(y + 0.375) - np.sqrt(np.maximum(mean, 0) + 0.375)) if discrete else y - mean
 
 
+def _about_sites(spec: Specification, residuals: AtRows) -> AtRows:
+    """A draw's error in the mean curve is in all its residuals, and would hide the quiet sites."""
+    is_shared = np.bincount(spec.row_site) >= FEWEST_SHARING
+    return residuals - (is_shared * _means(spec.row_site, residuals))[:, spec.row_site]
+
+
 def residual_spread(
-    draws: Draws, ours: AtRows, theirs: AtRows, predictor: AtRows, family: Family
+    draws: Draws, ours: AtRows, theirs: AtRows, predictor: AtRows, remedy: str
 ) -> Envelope:
     """The residuals' root mean square along a curve's domain, or else by the fitted value."""
     layout, along = draws.layout, len(draws.layout.over) == 1
@@ -119,7 +129,7 @@ def residual_spread(
         simulated,
         p_value(shape_and_size(observed), shape_and_size(simulated)),
         "The residuals' size is not the model's everywhere. Bands are too narrow where it is "
-        "larger, and too wide where it is smaller. " + _other_spread(draws, family),
+        "larger, and too wide where it is smaller. " + remedy,
         "dates" if dated else "linear",
     )
 
@@ -199,12 +209,10 @@ def other_scale(layout: Layout) -> str:
     )
 
 
-def _other_spread(draws: Draws, family: Family) -> str:
-    if is_discrete(family):
+def _other_spread(draws: Draws, discrete: bool, loosening: str) -> str:
+    if discrete:
         return "If it is larger in places, try a further term or covariate."
-    if changes_along(draws) or family.has_noise:
-        return other_scale(draws.layout)
-    return 'Let it change, with variance="domain" or --variance domain.'
+    return loosening if loosening and not changes_along(draws) else other_scale(draws.layout)
 
 
 def other_family(

@@ -66,6 +66,11 @@ def predict(fitted: Fitted, new: Any, kind: str, seed: int) -> xr.DataArray:
 
     unit_sd = replicate_sd(spec) * multipliers_at(fitted.draws, levels.codes)
     transform = TRANSFORMS.get(layout.transform or "") if kind != "link" else None
+
+    def sd() -> AtRows:
+        each = (variances(part.kernel, rows.sites, values, len(total)) for part in spec.per_unit)
+        return np.sqrt(sum(each, np.zeros((len(total), len(rows.sites)))))[:, rows.site] * unit_sd
+
     if kind == "observation":
         unit, labels = rows.units()
         for part in spec.per_unit:
@@ -76,13 +81,10 @@ def predict(fitted: Fitted, new: Any, kind: str, seed: int) -> xr.DataArray:
         if spec.tails:
             total += rows.departures(spec.tails, unit, labels)
         total = transform.inverse(total) if transform else total
-    elif kind == "mean" and (spec.family.has_noise or transform):
-        each = (variances(part.kernel, rows.sites, values, len(total)) for part in spec.per_unit)
-        sd = np.sqrt(sum(each, np.zeros((len(total), len(rows.sites)))))[:, rows.site] * unit_sd
-        if transform:
-            total = transform.expected(total, sd)
-        else:
-            total = expected_values(spec.family, values, total, sd, trials)
+    elif transform:
+        total = transform.expected(total, sd())
+    elif kind == "mean":
+        total = expected_values(spec.family, values, total, sd, trials)
     total = total.reshape(*fitted.draws.shape, -1)
     columns = {free_name(str(k), (*SAMPLE, "row")): ("row", v.to_numpy()) for k, v in table.items()}
     coords = sample_coordinates(total) | columns

@@ -1,38 +1,25 @@
-"""What is left out together, and its log density given all other rows.
+"""What is left out together, and its log density given all other rows."""
 
-Where the family has noise, the integral is by importance sampling about the mode. Leave-one-out
-needs its *reciprocal*, whose estimate is unbiased if the posterior's own draw is among the
-importance draws. Directions that the data cannot see stay at their draws, which changes no
-expectation either.
-"""
-
+import abc
 import numbers
-from typing import Any, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
 from fanova_jax.design.columns import combine, first_rows, group_rows, refuse
 from fanova_jax.design.structure import Layout
 from fanova_jax.design.transforms import TRANSFORMS
-from fanova_jax.effects.batched import for_each_draw
-from fanova_jax.effects.components import Specification
-from fanova_jax.effects.families import equivalent_counts
-from fanova_jax.effects.padding import room_for
-from fanova_jax.effects.tails import Departures
 from fanova_jax.errors import InputError, warn
 from fanova_jax.inference.runtime import computing
-from fanova_jax.linalg import cho_solve, cholesky, solve_lower
 from fanova_jax.posterior.chunks import chunks, spread
 from fanova_jax.posterior.fitted import Chosen, Fitted, NormalVector
 from fanova_jax.posterior.labels import SAMPLE, free_name, sample_coordinates
 from fanova_jax.posterior.scoring.precisions import Batch, Covariance, DensePatch, GridPatch, Patch
-from fanova_jax.posterior.scoring.tails import restored
 from fanova_jax.solvers.ordering import bisect
 
 BLOCKS, BLOCK_SITES = 32, 150
@@ -42,9 +29,6 @@ MOST_SITES, TILE, HALO = 1000, 400, 200
 MOST_FLOPS = 8e9
 # The operations that one fit's scores may take unasked, and the draws that they then use.
 BUDGET, FEWEST_DRAWS, MOST_DRAWS = 3e11, 200, 2000
-PAIRS, MOST_DIRECTIONS, MOST_STEPS = 16, 128, 40
-# A direction is seen if its variance times the most information of a row is above this.
-SEEN = 1e-3
 
 Scores = Float[np.ndarray, "draw group"]
 
@@ -101,8 +85,8 @@ def make_groups(layout: Layout, types: int, by: str | None, blocks: int | None) 
     return Groups(by, combine([row_pattern, *within], len(layout.y)), block)
 
 
-class Scorer:
-    """Plans the work.
+class Scorer(abc.ABC):
+    """Plans the work. Each engine has its own density of a batch.
 
     Args:
         only: which groups to score, if not all.
@@ -112,28 +96,20 @@ class Scorer:
         notes: the approximations in use.
     """
 
+    nugget: ClassVar[float] = 0.0
+
     def __init__(self, fitted: Fitted, groups: Groups, only: np.ndarray | None = None) -> None:
         self.groups = groups
         self.notes: list[str] = []
         self.log_jacobian = np.bincount(groups.of_row, _log_slopes(fitted.draws.layout))
         group = groups.of_row if only is None else np.where(only[groups.of_row], groups.of_row, -1)
-        scopes, sigma = self._scopes(fitted, group), Covariance(fitted, bool(fitted.spec.terms))
-        patches = _patches(sigma, scopes)
+        sigma = Covariance(fitted, bool(fitted.spec.terms), self.nugget)
+        patches = _patches(sigma, scopes := self._scopes(fitted, group))
         if max(patch.flops for patch in patches) > MOST_FLOPS:
-            sigma = Covariance(fitted, shared=False)
+            sigma = Covariance(fitted, False, self.nugget)
             patches = _patches(sigma, scopes)
         self.sigma, self.patches = sigma, patches
-        shapes = [members.shape for patch in patches for members in patch.members]
-        self.widest = max(size for _, size in shapes)
         self.flops = sum(patch.flops for patch in patches) + 2e3 * len(group)
-        if fitted.spec.family.has_noise:
-            rank = min(self.widest, MOST_DIRECTIONS)
-            self.flops += sum(count for count, _ in shapes) * self.widest * (20 * rank**2 + 3e4)
-        if (tails := fitted.spec.tails) and tails.free.values.any():
-            self.notes.append(
-                "Its Student tails are integrated out approximately, one departure at a time, "
-                "so trust only a clear difference."
-            )
 
     def _scopes(self, fitted: Fitted, group: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """Each piece's rows and their groups."""
@@ -167,7 +143,7 @@ class Scorer:
         sums: list[NormalVector] = []
         width = max(patch.width for patch in self.patches) + 8 * len(self.groups.of_row)
         for part in chunks(len(chosen), int(width) // 4):
-            state = self.sigma.fitted.normal_vector(self.sigma.components, chosen[part])
+            state = self._state(chosen[part])
             rows.append(self._of_state(state, seen, random))
             if at_mean:
                 share = jax.tree.map(lambda leaf: leaf.sum(0, keepdims=True) / len(chosen), state)
@@ -179,11 +155,8 @@ class Scorer:
         scores = np.zeros((len(state.vector), self.groups.size))
         try:
             for batch in (batch for patch in self.patches for batch in patch.batches(state)):
-                scores[:, self.groups.of_row[batch.rows[:, 0]]] += (
-                    integrated_scores(self.sigma.spec, state, batch, self.widest, seen, random)
-                    if self.sigma.spec.family.has_noise
-                    else self._without_noise(batch)
-                )
+                scored = self.groups.of_row[batch.rows[:, 0]]
+                scores[:, scored] += self._of_batch(state, batch, seen, random)
         except np.linalg.LinAlgError:
             scores[:] = np.nan
         if not np.isfinite(scores).all():
@@ -193,13 +166,13 @@ class Scorer:
             )
         return scores
 
-    def _without_noise(self, batch: Batch) -> Scores:
-        spec, mean = self.sigma.spec, self.sigma.fitted.draws.departures
-        if spec.tails is None or mean is None:
-            return normal_scores(batch)
-        whole = self.groups.by == "unit" and len(spec.sites) <= MOST_SITES
-        batch, added = restored(spec, spec.tails, Departures(*mean), batch, whole)
-        return normal_scores(batch) + added
+    def _state(self, chosen: Chosen) -> NormalVector:
+        return self.sigma.fitted.normal_vector(self.sigma.components, chosen)
+
+    @abc.abstractmethod
+    def _of_batch(
+        self, state: NormalVector, batch: Batch, seen: bool, random: np.random.Generator
+    ) -> Scores: ...
 
 
 def _log_slopes(layout: Layout) -> Float[np.ndarray, " row"]:
@@ -233,10 +206,10 @@ def _patches(sigma: Covariance, scopes: list[tuple[np.ndarray, np.ndarray]]) -> 
 
 
 @computing()
-def log_likelihood_group(fitted: Fitted, insist: bool) -> dict[str, xr.Dataset]:
+def log_likelihood_group(kind: type[Scorer], fitted: Fitted, insist: bool) -> dict[str, xr.Dataset]:
     """For ArviZ: the default groups at all draws. Unless one insists, only if that is quick."""
     layout, count = fitted.draws.layout, fitted.draws.count
-    scorer = Scorer(fitted, groups := make_groups(layout, fitted.spec.types, None, None))
+    scorer = kind(fitted, groups := make_groups(layout, fitted.spec.types, None, None))
     if not insist and count * scorer.flops > 3 * BUDGET:
         raise InputError(
             f"It would take minutes at all {count:,} draws. Give log_likelihood=True to wait, "
@@ -253,122 +226,3 @@ def log_likelihood_group(fitted: Fitted, insist: bool) -> dict[str, xr.Dataset]:
     coords = sample_coordinates(logs) | {dimension: np.arange(groups.size)}
     coords |= {free_name(str(k), SAMPLE): (dimension, v.to_numpy()) for k, v in labels.items()}
     return {"log_likelihood": xr.Dataset({response: ((*SAMPLE, dimension), logs)}, coords)}
-
-
-def normal_scores(batch: Batch) -> Scores:
-    _, kind, precision, gradients = batch
-    lower = np.linalg.cholesky(precision)
-    half = np.log(np.diagonal(lower, axis1=2, axis2=3)).sum(axis=2)[:, kind]
-    if gradients.shape[2] <= 8:
-        solved = np.linalg.solve(precision[:, kind], gradients[..., None])[..., 0]
-    else:
-        solved = np.empty(gradients.shape)
-        for index in range(precision.shape[1]):
-            columns = gradients[:, kind == index].swapaxes(1, 2)
-            solved[:, kind == index] = np.linalg.solve(precision[:, index], columns).swapaxes(1, 2)
-    return half - ((solved * gradients).sum(axis=2) + gradients.shape[2] * np.log(2 * np.pi)) / 2
-
-
-def integrated_scores(
-    spec: Specification,
-    state: NormalVector,
-    batch: Batch,
-    widest: int,
-    seen: bool,
-    random: np.random.Generator,
-) -> Scores:
-    """`widest` is the largest group, and `seen` whether the fit saw these observations."""
-    rows, kind, precision, gradients = batch
-    y, (count, groups, size) = spec.y, gradients.shape
-    # The source moves the targets through a link term's curve. Under a lag other sites depend on
-    # it too, so it stays at its draws.
-    term = spec.active_link_term if getattr(spec.link_term, "source", None) != "counts" else None
-    curve = term.curve if term and term.behind is None else None
-    moved = slice(size // spec.types if term and not curve else 0, size)
-    information = (equivalent_counts(spec.family, y).max() + 1) / spec.spread**2
-    values, vectors = np.linalg.eigh(precision[..., moved, moved])
-    needed = int((information / values > SEEN).sum(axis=-1).max())
-    widest = -(-widest // (4 * spec.types)) * 4 * spec.types if widest > spec.types else widest
-    rank = min(room_for(needed, steps=1, least=4), widest, MOST_DIRECTIONS)
-    used = min(rank, values.shape[-1])
-    roots = np.zeros((*values.shape[:2], size + 1, rank))
-    roots[..., moved, :used] = vectors[..., :used] / np.sqrt(values[..., None, :used])
-
-    # Each type's rows are padded with a slot that nothing moves and nothing observes.
-    slots = np.full((spec.types, widest // spec.types), size)
-    slots[:, : size // spec.types] = np.arange(size).reshape(spec.types, -1)
-    roots, scores = roots[:, :, slots], np.empty(count * groups)
-    gradients = np.dstack([gradients, gradients[..., :1]])[..., slots]
-    rows = np.c_[rows, rows[:, :1]][:, slots]
-    batch_size = int(np.clip(2**16 // (widest * max(rank, PAIRS)), 4, 256))
-    for part in chunks(len(scores), widest * rank + PAIRS * rank):
-        draw, group = np.divmod(np.arange(part.start, part.stop), groups)
-        root, at = roots[draw, kind[group]], (draw[:, None, None], rows[group])
-        drawn = np.einsum("itmr,itm->ir", root, gradients[draw, group])
-        white = random.standard_normal((len(draw), PAIRS, rank))
-        arrays = (
-            y[rows[group]],
-            spec.trials[rows[group]],
-            np.broadcast_to(slots < size, root.shape[:3]),
-            state.predictor[at],
-            state.source[at][:, -1] if curve else root[:, 0, :, 0],
-            root,
-            drawn,
-            np.arange(rank) < np.full((len(draw), 1), used * seen),
-            white,
-        )
-        stacked = {name: array[draw] for name, array in state.values.items()}
-        tree = spec.family, curve
-        scores[part] = for_each_draw(_integral, tree, stacked, arrays, batch=batch_size)
-    return scores.reshape(count, groups)
-
-
-def _integral(
-    tree: Any,
-    y: Float[Array, "type member"],
-    trials: Array,
-    observed: Array,
-    sampled: Array,
-    source: Float[Array, " member"],
-    root: Float[Array, "type member direction"],
-    drawn: Float[Array, " direction"],
-    from_posterior: Array,
-    white: Float[Array, "pair direction"],
-) -> Float[Array, ""]:
-    """log ∫ p(y | η(z)) N(z; 0, I) dz, where η(drawn) is the sampled predictor."""
-    family, curve = tree
-
-    def predictor(z: Array) -> Array:
-        change = root @ (z - drawn)
-        if curve is not None:
-            change = change.at[1:].add(curve(source + change[0]) - curve(source))
-        return sampled + change
-
-    def likelihood(eta: Array) -> Array:
-        return jnp.where(observed, family.log_likelihood(y, eta, trials), 0.0).sum()
-
-    def density(z: Array) -> Array:
-        return jnp.nan_to_num(likelihood(predictor(z)) - z @ z / 2, nan=-jnp.inf)
-
-    def newton(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        z, _, _, steps = carry
-        slopes = (root if curve is None else jax.jacfwd(predictor)(z)).reshape(-1, len(z))
-        score, bend = jax.jvp(jax.grad(likelihood), (predictor(z),), (jnp.ones(y.shape),))
-        weighted = slopes * jnp.clip(-bend, 0.0, 1e12).reshape(-1, 1)
-        lower = cholesky(jnp.eye(len(z)) + slopes.T @ weighted)
-        gradient = score.ravel() @ slopes - z
-        step = cho_solve(lower, gradient)
-        tried = z[None] + np.array([0.0, 0.01, 0.05, 0.2, 0.5, 1.0, 2.0])[:, None] * step[None]
-        return tried[jax.vmap(density)(tried).argmax()], lower, gradient @ step, steps + 1
-
-    start = jnp.zeros(len(drawn)), jnp.eye(len(drawn)), jnp.asarray(np.inf), 0
-    mode, lower, _, _ = jax.lax.while_loop(
-        lambda carry: (carry[2] > 0.05) & (carry[3] < MOST_STEPS), newton, start
-    )
-    white = white.at[0].set(jnp.where(from_posterior, (drawn - mode) @ lower, white[0]))
-    white = jnp.concatenate([white, -white])
-    points = mode[None] + solve_lower(lower, white.T, transposed=True).T
-    ratios = jax.vmap(density)(points) + jnp.square(white).sum(axis=1) / 2
-    whole = jnp.where(observed, family.distribution(sampled, trials).log_prob(y), 0.0).sum()
-    mean = jax.nn.logsumexp(ratios) - np.log(len(white)) - jnp.log(jnp.diagonal(lower)).sum()
-    return mean + whole - likelihood(sampled)

@@ -20,19 +20,18 @@ from fanova_jax.kernels.levels import DiagonalLoadings
 from fanova_jax.posterior.fitted import Fitted, NormalVector
 
 Across = Float[np.ndarray, "#draw unit unit"]
-# A sampled predictor need not have full rank. This share of its variance is added as white noise.
-NUGGET = 1e-8
 
 
 class Covariance:
     """Σ. With `shared` it holds all terms; without, those that units share stay at their draws.
 
     Attributes:
+        nugget: the share of its variance that is added as white noise.
         cluster: for each unit, a number that it shares with all that Σ ties it to.
     """
 
-    def __init__(self, fitted: Fitted, shared: bool) -> None:
-        self.fitted, self.spec, self.shared = fitted, fitted.spec, shared
+    def __init__(self, fitted: Fitted, shared: bool, nugget: float) -> None:
+        self.fitted, self.spec, self.shared, self.nugget = fitted, fitted.spec, shared, nugget
         self.components = fitted.normal_components(shared)
         self.cluster = self.spec.series() * (not shared)
 
@@ -99,7 +98,7 @@ class Patch:
         pairs = zip(self._covariances, state.constants.T, strict=True)
         kernels = [at(state.values, len(c)) + c[:, None, None] for at, c in pairs]
         variance = sum(kernel[:, :1, :1] for kernel in kernels) + 1e-3 * self.sigma.spec.spread**2
-        return kernels, NUGGET * np.asarray(variance) * self.sigma.spec.family.has_noise
+        return kernels, self.sigma.nugget * np.asarray(variance)
 
 
 class DensePatch(Patch):

@@ -113,7 +113,7 @@ def test_a_unit_left_out_has_its_dense_conditional_density(solver):
     model, zeros = model_of(), {"mean": np.zeros((1, 8)), "g": np.zeros((1, 2, 8))}
     fitted = model.fitted(labelled(model, PARAMS, np.full((1, 1), 10.0), zeros).draws)
     with computing():
-        scorer = pointwise.Scorer(
+        scorer = model.computation.scorer(
             fitted, groups := pointwise.make_groups(model.layout, 1, None, None)
         )
         where = scorer.sigma, np.arange(len(DATA)), groups.of_row

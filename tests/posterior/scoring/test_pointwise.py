@@ -20,7 +20,7 @@ def scorer(fit, by, engine=None, shared=True, blocks=None):
     fitted, groups = fit.model.fitted(fit.draws), make_groups(fit.layout, 1, by, blocks)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(pointwise, "MOST_FLOPS", np.inf if shared else 0)
-        made, rows = pointwise.Scorer(fitted, groups), np.arange(len(fit.layout.y))
+        made, rows = fit.model.computation.scorer(fitted, groups), np.arange(len(fit.layout.y))
     assert made.sigma.shared == shared
     if engine == "grid":
         made.patches = [
