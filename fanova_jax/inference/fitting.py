@@ -47,7 +47,7 @@ CHEAP_FLOPS = 2e7
 # A likelihood that costs next to nothing, or this few latent variables, afford two sweeps a draw.
 SLIGHT_FLOPS, FEW_LATENTS = 3e5, 5000
 TRANSPORT_WARMUP = 250
-# How often a stacked model's gaps are drawn anew, and its mode found again.
+# How often a stacked model's guesses are drawn anew, and its mode found again.
 REFILLS = 2
 # With fewer effective draws, one R-hat among some dozens passes its limit by chance. A stacked
 # model that is cheaper than this gets as many as its sweep has room for.
@@ -114,10 +114,10 @@ def fit_stacked(
     with Runner(model.evened, options, quickly=True) as runner:
         (probe := StackedProbe(runner, model)).warm()
         mode = find_mode(probe, _start(model.space, guesses), False)
-        # The gaps were filled by a guess, which the first mode takes for noise.
-        for turn in range(1, 1 + REFILLS * bool(program.gaps)):
+        # Gaps and covariates start at a guess, whose error the first mode takes for noise.
+        for turn in range(1, 1 + REFILLS * bool(program.gaps or program.covariates)):
             [(_, completion)] = probe.completed([mode.position], turn)
-            probe.completion = probe.completion._replace(rows=completion.rows)
+            probe.completion = completion._replace(excess=probe.completion.excess)
             mode = find_mode(probe, mode.position, False)
         starts = spread_starts(probe, mode)
         runner.hold(program)

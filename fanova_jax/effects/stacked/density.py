@@ -1,4 +1,4 @@
-"""The density of the hyperparameters, given the excess and the missing values.
+"""The density of the hyperparameters, given the latent variables.
 
 Every kernel's matrix and every stratum's factor has two places in a `Store`. A proposal writes what
 it changes to the spare ones, and to take it is only to note which places are now in use.
@@ -26,10 +26,16 @@ Fields = Float[AnyArray, "kernel excess site"]
 
 
 class Completion(NamedTuple):
-    """The latent variables: the excess as white noise, and the rows with their gaps filled."""
+    """The latent variables. The excess and the covariates' coefficients are standardised, and the
+    rows have their gaps filled and the covariates taken off."""
 
     excess: Fields
     rows: Chunks
+    coefficients: Float[AnyArray, " covariate"]
+
+    @property
+    def log_prior(self) -> Float[Array, ""]:
+        return -(jnp.square(self.excess).sum() + jnp.square(self.coefficients).sum()) / 2
 
 
 class Store(NamedTuple):

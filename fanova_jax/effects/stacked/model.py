@@ -15,6 +15,7 @@ from fanova_jax.effects.gaussian.marginal import linear_columns
 from fanova_jax.effects.padding import grown, room_for, room_for_sites
 from fanova_jax.effects.parameters import Noise, Outputs, ParameterSpace
 from fanova_jax.effects.stacked.completion import Gaps, drawn_excess
+from fanova_jax.effects.stacked.covariates import Covariates, TrendParts, first_guess
 from fanova_jax.effects.stacked.density import Completion, Ledger, Leftover, StackedDensity, Store
 from fanova_jax.effects.stacked.effects import Shares, Source
 from fanova_jax.effects.stacked.kernels import ZERO, Form, Profiles, StackedKernels
@@ -41,26 +42,30 @@ class StackedProgram(eqx.Module):
 
     density: StackedDensity
     gaps: Gaps | None
+    covariates: Covariates | None
     shares: Shares
     with_excess: Int[np.ndarray, ""]
 
     @property
     def has_latents(self) -> bool:
-        return bool(len(self.density.roots) or self.gaps)
+        return bool(len(self.density.roots) or self.gaps or self.covariates)
 
     def noise_sizes(self, completion: Completion) -> tuple[int, int]:
         """How many normal numbers `renewed` and `drawn` take."""
         chunk, renewal = completion.rows[0].size, completion.excess.size
         renewal += (len(self.density.loadings) - 1) * chunk if renewal else 0
-        renewal += self.gaps.site.size if self.gaps else 0
+        renewal += len(completion.coefficients) + (self.gaps.site.size if self.gaps else 0)
         return renewal, len(self.shares.chunk) * chunk + len(self.shares.trend)
 
     def renewed(self, store: Store, ledger: Ledger, noise: Noise) -> Completion:
-        """The missing values given the excess, and then the excess given those."""
+        """The missing values, the covariates' coefficients and the excess, in turn."""
         completion = store.completion
         if self.gaps:
             rows = self.gaps.refilled(self.density, store, ledger, noise)
             store = store._replace(completion=(completion := completion._replace(rows=rows)))
+        if self.covariates:
+            completion = self.covariates.redrawn(self.density, store, ledger, noise)
+            store = store._replace(completion=completion)
         if len(self.density.roots):
             excess = drawn_excess(self.density, store, ledger, self.with_excess, noise)
             completion = completion._replace(excess=excess)
@@ -69,12 +74,25 @@ class StackedProgram(eqx.Module):
     def blank_draw(self, completion: Completion) -> tuple[Array, Array]:
         (_, slots, sites), (kernels, excess, _) = completion.rows.shape, completion.excess.shape
         fields = len(self.shares.kernel) * slots + kernels * excess
-        return jnp.zeros((fields, sites)), jnp.zeros(len(self.shares.trend))
+        columns = len(self.shares.trend) + len(completion.coefficients)
+        return jnp.zeros((fields, sites)), jnp.zeros(columns)
 
     def drawn(self, store: Store, ledger: Ledger, noise: Noise) -> tuple[Array, Array]:
         standard = noise.take(len(self.shares.trend))
         white = noise.take(len(self.shares.chunk), *store.completion.rows.shape[1:])
-        return self.shares.drawn(self.density, store, ledger, white, standard)
+        fields, standard = self.shares.drawn(self.density, store, ledger, white, standard)
+        return fields, jnp.concatenate([standard, store.completion.coefficients])
+
+
+class SplitRows(NamedTuple):
+    """The data less the covariates at a first `guess`; what each missing value and each covariate
+    adds to them; and a site's share of log |Σ|."""
+
+    values: Float[np.ndarray, "row site"]
+    gaps: Float[np.ndarray, "row missing"]
+    covariates: Float[np.ndarray, "row covariate"]
+    guess: Float[np.ndarray, " covariate"]
+    log_volume: float
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -83,6 +101,7 @@ class Stacked:
 
     spec: Specification
     contrasts: Contrasts
+    trend: TrendParts
     knots: Knots | None = None
 
     @functools.cached_property
@@ -90,24 +109,29 @@ class Stacked:
         return ParameterSpace.of(self.spec)
 
     @functools.cached_property
-    def split(self) -> tuple[np.ndarray, np.ndarray, float]:
-        """The rows, what each missing value adds to them, and a site's share of log |Σ|."""
-        spec = self.spec
+    def split(self) -> SplitRows:
+        spec, of_units = self.spec, self.trend.of_units
         units, unit = np.unique(self._missing[0], return_inverse=True)
         impulses = 1.0 * (np.arange(spec.units)[:, None] == units)
-        rows, log_volume = self.contrasts.split(spec, np.hstack([impulses, _filled(spec)]))
-        return rows[:, len(units) :], rows[:, unit], log_volume
+        columns = np.hstack([impulses, of_units, _filled(spec)])
+        rows, log_volume = self.contrasts.split(spec, columns)
+        gaps, covariates, values = np.hsplit(rows, np.cumsum([len(units), of_units.shape[1]]))
+        within = slice(len(self.contrasts.turn), None)
+        guess = first_guess(covariates[within], values[within])
+        values = values - (covariates @ guess)[:, None]
+        return SplitRows(values, gaps[:, unit], covariates, guess, log_volume)
 
     @functools.cached_property
     def strata(self) -> Strata:
-        return Strata.of(self.contrasts, len(self._rows) - len(self.contrasts.weights))
+        return Strata.of(self.contrasts, len(self._rows.values) - len(self.contrasts.weights))
 
     @property
     def start(self) -> Completion:
         density = self.program.density
-        rows = self.strata.chunked(self._rows)
+        rows = self.strata.chunked(self._rows.values)
         rows = grown(rows, len(density.stratum), rows.shape[1], self._room)
-        return Completion(np.zeros((len(density.roots), self._excess, self._room)), rows)
+        excess = np.zeros((len(density.roots), self._excess, self._room))
+        return Completion(excess, rows, self.split.guess)
 
     @property
     def program(self) -> StackedProgram:
@@ -135,7 +159,8 @@ class Stacked:
             term.name: (source.matrix @ each).reshape(len(each), *term.shape, len(spec.sites))
             for term, source, each in zip(spec.terms, sources, fields, strict=True)
         }
-        coefficients = spec.trend.centre + raw.coefficients @ spec.trend.transform.T
+        standard = raw.coefficients[:, self.trend.order]
+        coefficients = spec.trend.centre + standard @ spec.trend.transform.T
         values = dict(zip(self.space.names, raw.values.T, strict=True))
         return Outputs(values, coefficients, effects)
 
@@ -155,19 +180,20 @@ class Stacked:
         return np.nonzero(self.spec.on_grid(np.ones(len(self.spec.y))) == 0)
 
     @functools.cached_property
-    def _rows(self) -> Float[np.ndarray, "row site"]:
-        """At the program's sites."""
+    def _rows(self) -> SplitRows:
+        """At the program's sites. Splines hold a constant, so the covariates stay as they are."""
         if self.knots is None:
-            return self.split[0]
-        between, within = np.split(
-            self.split[0] @ self.knots.from_sites, [len(self.contrasts.turn)]
-        )
-        return np.vstack([between, np.linalg.qr(within, mode="r") if len(within) else within])
+            return self.split
+        columns = np.hstack([self.split.covariates, self.split.values @ self.knots.from_sites])
+        between, within = np.split(columns, [len(self.contrasts.turn)])
+        rows = np.vstack([between, np.linalg.qr(within, mode="r") if len(within) else within])
+        covariates, values = np.hsplit(rows, [len(self.split.guess)])
+        return self.split._replace(values=values, covariates=covariates)
 
     @functools.cached_property
     def _leftover(self) -> Float[np.ndarray, "row site"]:
         assert self.knots is not None
-        return self.knots.leftover(self.split[0])
+        return self.knots.leftover(self.split.values)
 
     @property
     def _sites(self) -> Float[np.ndarray, "site axis"]:
@@ -184,15 +210,17 @@ class Stacked:
     @functools.cached_property
     def _built(self) -> tuple[StackedProgram, list[Source]]:
         spec, strata = self.spec, self.strata
-        trend = np.zeros((len(spec.sites), len(spec.trend.centre)))
-        trend[spec.row_site] = spec.trend.standard_columns()
-        trend = trend.T @ self.knots.from_sites if self.knots else trend.T
+        trend = self.trend.of_sites.T
+        trend = trend @ self.knots.from_sites if self.knots else trend
         density = self._density(trend := grown(trend, len(trend), self._room))
-        gaps = None
+        gaps = covariates = None
         if len(site := self._missing[1]):
-            gaps = Gaps.of(strata, self.split[1], site, density)
+            gaps = Gaps.of(strata, self.split.gaps, site, density)
+        if self.trend.of_units.size:
+            covariates = Covariates.of(strata, self._rows.covariates, density)
         shares, sources = Shares.of(spec, self.contrasts, strata, trend, self._excess)
-        return StackedProgram(density, gaps, shares, np.asarray(strata.with_excess)), sources
+        with_excess = np.asarray(strata.with_excess)
+        return StackedProgram(density, gaps, covariates, shares, with_excess), sources
 
     def _density(self, trend: Float[np.ndarray, "coefficient site"]) -> StackedDensity:
         spec, strata, contrasts, room = self.spec, self.strata, self.contrasts, self._room
@@ -215,7 +243,8 @@ class Stacked:
         for kernel, root in contrasts.excess.items():
             feels[:, kernel] |= strata.chunked(root).any(axis=(1, 2))
         completed = np.arange(len(strata.rows)) < strata.with_excess
-        completed |= (abs(strata.chunked(self.split[1])) > 0).any(axis=(1, 2))
+        for added in (self._rows.gaps, self._rows.covariates):
+            completed |= strata.chunked(added).any(axis=(1, 2))
         sites = len(self._sites)
         return StackedDensity(
             priors=StackedPriors.of(self.space, spec.anchor),
@@ -231,7 +260,7 @@ class Stacked:
             completed=grown(completed, chunks),
             loadings=grown(loadings[: strata.with_excess], room_for(strata.with_excess) + 1),
             roots=strata.roots.astype(np.uint32),
-            constant=np.asarray(sites * (self.split[2] + spec.units * np.log(2 * np.pi))),
+            constant=np.asarray(sites * (self.split.log_volume + spec.units * np.log(2 * np.pi))),
             leftover=leftover,
         )
 

@@ -10,6 +10,7 @@ from fanova_jax.effects.gaussian.planning import ENTRY_FLOPS, Candidate, plan_en
 from fanova_jax.effects.gaussian.reduction import Reduction, generic_cases, reduce_design
 from fanova_jax.effects.parameters import ParameterSpace
 from fanova_jax.effects.stacked.completion import LARGEST_BATCH
+from fanova_jax.effects.stacked.covariates import TrendParts
 from fanova_jax.effects.stacked.knots import Knots, fewest_knots
 from fanova_jax.effects.stacked.model import Stacked, forms_of, is_error, typical_noises
 from fanova_jax.effects.stacked.priors import StackedPriors
@@ -82,6 +83,9 @@ def plan_stacking(
 ) -> Stacking | None:
     if not isinstance(solver, Exact | None) or not _suits(spec):
         return None
+    trend = TrendParts.of(spec)
+    if trend is None or abs(trend.of_sites).max(initial=0) >= WIDEST_TREND * spec.spread:
+        return None
     if max(group.fields for group in reduced.groups) > MOST_COUPLED:
         return None
     contrasts = Contrasts.of(spec, reduced)
@@ -89,7 +93,7 @@ def plan_stacking(
     terms = ((spec.terms[k], root) for k, root in contrasts.excess.items() if k < len(spec.terms))
     if unevenness > MOST_UNEVEN or any(len(root.T) > MOST_EXCESS * t.count for t, root in terms):
         return None
-    model = Stacked(spec, contrasts)
+    model = Stacked(spec, contrasts, trend)
     if solver is None and _is_dense_line(spec):
         model = dataclasses.replace(model, knots=_knots(model, knots))
     sites = len(model.knots.at) if model.knots else len(spec.sites)
@@ -102,7 +106,7 @@ def plan_stacking(
 
 
 def _suits(spec: Specification) -> bool:
-    """Independent units that share most sites, a trend of the sites alone, and plain kernels."""
+    """Independent units that share most sites, and plain kernels."""
     loadings = [term.loadings for term in spec.terms]
     if spec.replicates or spec.tails or spec.smooths or free_parameters(loadings):
         return False
@@ -110,14 +114,7 @@ def _suits(spec: Specification) -> bool:
         return False
     if not _has_few_gaps(spec) or None in forms_of(spec):
         return False
-    columns = spec.trend.standard_columns()
-    at_sites = np.zeros((len(spec.sites), columns.shape[1]))
-    at_sites[spec.row_site] = columns
-    return (
-        np.allclose(at_sites[spec.row_site], columns, rtol=0, atol=1e-12 * spec.spread)
-        and abs(at_sites).max(initial=0) < WIDEST_TREND * spec.spread
-        and StackedPriors.can_hold(ParameterSpace.of(spec))
-    )
+    return StackedPriors.can_hold(ParameterSpace.of(spec))
 
 
 def _has_few_gaps(spec: Specification) -> bool:
@@ -141,7 +138,7 @@ def _is_dense_line(spec: Specification) -> bool:
 
 
 def _knots(model: Stacked, least: int) -> Knots | None:
-    spec, contrasts, rows = model.spec, model.contrasts, model.split[0].copy()
+    spec, contrasts, rows = model.spec, model.contrasts, model.split.values.copy()
     forms, variances = forms_of(spec), contrasts.variances
     residuals = len(rows) - len(variances)
     # Fewer rows stand for all the residuals.

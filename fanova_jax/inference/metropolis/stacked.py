@@ -1,7 +1,7 @@
 """The sampler of a stacked model. One compiled program finds the mode, warms up, and draws.
 
 A step moves the hyperparameters with the effects integrated out, draws the effects if they are to
-be kept, and renews the excess and the missing values. Each leaves the joint posterior as it is.
+be kept, and renews the latent variables. Each leaves the joint posterior as it is.
 """
 
 import dataclasses
@@ -95,7 +95,7 @@ class StackedGibbs(Metropolis):
             lambda: model.drawn(store, ledger, Noise(step.drawing)),
             lambda: model.blank_draw(store.completion),
         )
-        lp = log_density - jnp.square(store.completion.excess).sum() / 2
+        lp = log_density + store.completion.log_prior
         if model.has_latents:
             renews = jnp.asarray(step.renews)
             completion = jax.lax.cond(

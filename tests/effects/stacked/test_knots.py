@@ -1,6 +1,7 @@
 """Dense curves on knots, against the dense computation at all their sites."""
 
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 
@@ -26,6 +27,7 @@ def dense(noise, residual=SMOOTH, effect=0.0, **options):
     y[UNITS // 2 :] += effect
     rep, site = np.indices(y.shape).reshape(2, -1)
     data = pd.DataFrame({"g": rep // (UNITS // 2), "rep": rep, "x": X[site], "y": y.ravel()})
+    data["age"] = np.cos(rep)
     return y, fj.Anova("y ~ g", data, over="x", unit="rep", **options)
 
 
@@ -66,6 +68,24 @@ def test_effects_are_within_a_tenth_of_a_posterior_sd_and_the_noise_within_a_per
     assert ours[1] / ours[0] / 2 == pytest.approx(theirs[1] / theirs[0] / 2, abs=0.01)
 
 
+def test_a_covariates_coefficient_is_that_of_the_dense_computation(x64):
+    prior = {"trend": "0 + age", "trend_prior": dist.Normal(0.0, 2.0)}
+    y, anova = dense(0.3, effect=np.cos(np.arange(6, 12))[:, None], kernel=KERNELS, **prior)
+    model, white = anova.computation.sampling.stacking.model, np.eye(len(X))
+    signs = np.repeat([1, -1], UNITS // 2)
+    covariance = np.kron(np.eye(UNITS), SMOOTH + 0.3**2 * white)
+    covariance += np.kron(np.outer(signs, signs) / 2, EFFECT + 0.05**2 * white)
+    covariance += np.tile(EFFECT, (UNITS, UNITS))
+    weights = np.linalg.solve(covariance, age := np.cos(np.arange(UNITS)).repeat(len(X)))
+    precision = weights @ age + 1 / 2**2
+    mean, above = (
+        2 * evaluate(model, np.log([0.3]), renewal=np.full(1, float(z)))[1].coefficients[0]
+        for z in (0, 1)
+    )
+    assert model.knots and abs(mean - weights @ y.ravel() / precision) < 0.1 * precision**-0.5
+    assert above - mean == pytest.approx(precision**-0.5, rel=0.02)
+
+
 @pytest.mark.parametrize(
     "settings",
     [
@@ -80,8 +100,10 @@ def test_there_are_no_knots_where_they_would_lose_something(settings):
 
 
 @pytest.mark.slow
-def test_a_default_fit_names_its_knots_and_agrees_with_the_exact_one():
-    fit, exact = (dense(0.3, effect=X, solver=s)[1].fit(progress=False) for s in ("auto", "exact"))
+@pytest.mark.parametrize("trend", ["1", "1 + age"])
+def test_a_default_fit_names_its_knots_and_agrees_with_the_exact_one(trend):
+    models = (dense(0.3, effect=X, trend=trend, solver=s)[1] for s in ("auto", "exact"))
+    fit, exact = (model.fit(progress=False) for model in models)
     assert fit.verdict.trusted and any("splines" in note for note in fit.verdict.notes)
     assert not any("splines" in note for note in exact.verdict.notes)
     ours, theirs = (np.concatenate(each.effect("g").values) for each in (fit, exact))

@@ -13,6 +13,7 @@ from fanova_jax.effects.gaussian.marginal import Marginal
 from fanova_jax.effects.gaussian.reduction import generic_cases, reduce_design
 from fanova_jax.effects.parameters import Noise, ParameterSpace
 from fanova_jax.effects.stacked import completion as completing
+from fanova_jax.effects.stacked.covariates import TrendParts
 from fanova_jax.effects.stacked.model import Stacked
 from fanova_jax.effects.stacked.rows import Contrasts
 from tests import textbook
@@ -33,17 +34,20 @@ CASES = {
         "y ~ a + b", SUBJECTS.drop([2, 6, 7, 31]), WITH_SUBJECTS, RANDOM
     ),
     "empty cell": DESIGNS["empty cell"],
+    "covariates": DESIGNS["unbalanced and missing"],
 }
 DEAR = ["balanced", "unbalanced", "one curve a cell", "missing values", "nested, unique labels"]
 DEAR += ["repeated measures", "reference", "slope"]
 
 
 def stacked(spec):
-    return Stacked(spec, Contrasts.of(spec, reduce_design(generic_cases(spec))))
+    return Stacked(
+        spec, Contrasts.of(spec, reduce_design(generic_cases(spec))), TrendParts.of(spec)
+    )
 
 
 class Latents:
-    """The real entries of the excess, and changes of the missing values, as one vector."""
+    """The real entries of the excess, the covariates' coefficients, and changes of the gaps."""
 
     def __init__(self, model):
         self.model, self.sites = model, len(model.spec.sites)
@@ -51,26 +55,28 @@ class Latents:
         self.real = np.zeros(model.start.excess.shape, bool)
         for real, root in zip(self.real, model.contrasts.excess.values(), strict=True):
             real[: root.shape[1], : self.sites] = True
-        self.size = self.real.sum() + len(self.site)
+        self.standard = self.real.sum() + len(model.split.guess)
+        self.size = self.standard + len(self.site)
 
     def completion(self, vector):
-        (excess, rows), gaps = self.model.start, vector[self.real.sum() :]
-        excess[self.real] = vector[: self.real.sum()]
-        changes = self.model.strata.chunked(
-            self.model.split[1] * gaps @ np.eye(self.sites)[self.site]
-        )
+        (excess, rows, guess), split = self.model.start, self.model.split
+        excess[self.real], coefficients, gaps = np.split(vector, [self.real.sum(), self.standard])
+        changes = split.gaps * gaps @ np.eye(self.sites)[self.site]
+        changes -= (split.covariates @ (coefficients - guess))[:, None]
+        changes = self.model.strata.chunked(changes)
         rows[: len(changes), :, : self.sites] += changes
-        return type(self.model.start)(excess, rows)
+        return type(self.model.start)(excess, rows, coefficients)
 
     def shown(self, completion):
-        return np.r_[completion.excess[self.real], completion.rows[..., : self.sites].ravel()]
+        excess, rows, coefficients = completion
+        return np.r_[excess[self.real], coefficients, rows[..., : self.sites].ravel()]
 
     def posterior(self, position):
         """Its integral, mean and root. The log density is quadratic, so differences are exact."""
 
         def height(vector):
-            excess = vector[: self.real.sum()]
-            prior = -(excess @ excess + len(excess) * np.log(2 * np.pi)) / 2
+            white = vector[: self.standard]
+            prior = -(white @ white + len(white) * np.log(2 * np.pi)) / 2
             return evaluate(self.model, position, self.completion(vector))[0] + prior
 
         axes, zero = np.eye(self.size), height(np.zeros(self.size))
@@ -103,8 +109,12 @@ def test_the_latents_integrate_out_and_a_step_keeps_the_posterior(name, monkeypa
     if name == "in batches":
         monkeypatch.setattr(completing, "LARGEST_BATCH", 2)
         name = "unbalanced and missing"
-    design = (CASES | DESIGNS)[name]
-    design = WithUnknownNoise.of(design, options=design.options | {"trend": "1 + x"})
+    design, trend = (
+        (CASES | DESIGNS)[name],
+        "1 + age + x + rep" if "covariates" in name else "1 + x",
+    )
+    known = 5 + (count := len(trend.split("+")))
+    design = WithUnknownNoise.of(design, options=design.options | {"trend": trend})
     data, latents = design.data, Latents(stacked(design.model().spec))
     integral, centre, root = latents.posterior(AT_THE_NOISE)
     mean, covariance = design.moments()
@@ -115,7 +125,9 @@ def test_the_latents_integrate_out_and_a_step_keeps_the_posterior(name, monkeypa
         data.iloc[[-1]].drop(columns=["x", "age"]).merge(pd.DataFrame({"x": LINE[:, 0]}), "cross")
     )
     prior, cross = (design.covariance(term, last, other) for other in (last, data))
-    prior = np.block([[prior, np.zeros((5, 2))], [np.zeros((2, 5)), PRIOR_SD**2 * np.eye(2)]])
+    prior = np.block(
+        [[prior, np.zeros((5, count))], [np.zeros((count, 5)), PRIOR_SD**2 * np.eye(count)]]
+    )
     cross = np.vstack([cross, PRIOR_SD**2 * design.columns(data).T])
     effect = textbook.conditional(prior, cross, covariance, data["y"] - mean)
 
@@ -124,14 +136,14 @@ def test_the_latents_integrate_out_and_a_step_keeps_the_posterior(name, monkeypa
         return np.concatenate([*drawn, latents.shown(renewed)])
 
     middle, spread = moments(latents, AT_THE_NOISE, centre, root, read)
-    np.testing.assert_allclose(middle[:7], effect[0], atol=1e-6)
-    np.testing.assert_allclose(spread[:7, :7], effect[1], atol=1e-6)
+    np.testing.assert_allclose(middle[:known], effect[0], atol=1e-6)
+    np.testing.assert_allclose(spread[:known, :known], effect[1], atol=1e-6)
     before = latents.shown(latents.completion(centre))
     away = np.array([latents.shown(latents.completion(centre + c)) - before for c in root.T])
     away = away.reshape(-1, len(before))
     # Conjugate gradients stop within a thousandth of an sd.
-    np.testing.assert_allclose(middle[7:], before, atol=2e-3)
-    np.testing.assert_allclose(spread[7:, 7:], away.T @ away, atol=5e-3)
+    np.testing.assert_allclose(middle[known:], before, atol=2e-3)
+    np.testing.assert_allclose(spread[known:, known:], away.T @ away, atol=5e-3)
 
 
 @pytest.fixture(scope="module")

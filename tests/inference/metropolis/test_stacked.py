@@ -20,6 +20,14 @@ def unequal_groups():
     return fj.Anova("y ~ g", curves((6, 16), effect=6).drop([3, 70]), over="x", unit="rep")
 
 
+def with_a_covariate():
+    """Age has an effect, and differs between the groups."""
+    data = curves((6, 16), effect=6).drop([3, 70])
+    data["age"] = np.cos(data["rep"]) + (data["g"] == "b")
+    data["y"] += 3 * data["age"]
+    return fj.Anova("y ~ g", data, over="x", unit="rep", trend="1 + age")
+
+
 def unequal_visits():
     """Subjects with one to four curves each, in groups of 7 and 13."""
     people, trials = (
@@ -34,7 +42,7 @@ def unequal_visits():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("make", [unequal_groups, unequal_visits])
+@pytest.mark.parametrize("make", [unequal_groups, with_a_covariate, unequal_visits])
 def test_the_default_model_agrees_with_a_long_nuts_run_and_resumes(make, tmp_path):
     model, settings = make(), {"draws": 4000, "progress": False}
     program = model.computation.sampling.stacking.model.program
