@@ -29,7 +29,7 @@ ByRow = Num[np.ndarray, "row #draw"]
 UnitSd = Callable[[], AtRows]
 # A wide prior can ask for more events than a whole number holds.
 LOG_MOST = 30.0
-SHORT_CUTS = "log_likelihood", "_means", "_observations"
+SHORT_CUTS = "log_likelihood", "_means", "_observations", "_draw"
 
 
 class Family(eqx.Module):
@@ -76,9 +76,19 @@ class Family(eqx.Module):
     def _observations(
         self, values: ByDraw, predictor: AtRows, trials: np.ndarray, keys: Keys
     ) -> AtRows:
-        keys = keys if len(keys) == len(trials) else fold(keys, np.arange(len(trials)))
-        seeds = fold(keys[None], np.arange(len(predictor))[:, None])
-        return _by_rows(_observed, self, values, (predictor, seeds), trials.astype(int))
+        if type(self)._draw is Family._draw:
+            keys = keys if len(keys) == len(trials) else fold(keys, np.arange(len(trials)))
+            seeds = fold(keys[None], np.arange(len(predictor))[:, None])
+            return _by_rows(_observed, self, values, (predictor, seeds), trials.astype(int))
+        draw = bind(self, values)._draw  # once, since Equinox is slow to bind a method
+        shape = len(keys), len(trials) // len(keys), -1
+        by_key = (x.reshape(shape) for x in (np.minimum(predictor, LOG_MOST).T, trials.astype(int)))
+        each = zip(map(np.random.default_rng, keys), *by_key, strict=True)
+        return np.vstack([draw(random, eta, n) for random, eta, n in each]).T
+
+    def _draw(self, random: np.random.Generator, predictor: ByRow, trials: ByRow) -> ByRow:
+        """Observations by NumPy, which compiles nothing. Without it they come through JAX."""
+        raise NotImplementedError
 
     def __str__(self) -> str:
         given = [f"{k}: {parameters.describe(v)}" for k, v in vars(self).items() if v is not None]
@@ -123,23 +133,7 @@ class Student(Gaussian):
         return f"student (df: {self.df:g}, for single values and for whole units)"
 
 
-class Counts(Family):
-    """A family whose observations NumPy can draw, which compiles nothing."""
-
-    @abc.abstractmethod
-    def _draw(self, random: np.random.Generator, predictor: ByRow, trials: ByRow) -> ByRow: ...
-
-    def _observations(
-        self, values: ByDraw, predictor: AtRows, trials: np.ndarray, keys: Keys
-    ) -> AtRows:
-        draw = bind(self, values)._draw  # once, since Equinox is slow to bind a method
-        shape = len(keys), len(trials) // len(keys), -1
-        by_key = (x.reshape(shape) for x in (np.minimum(predictor, LOG_MOST).T, trials.astype(int)))
-        each = zip(map(np.random.default_rng, keys), *by_key, strict=True)
-        return np.vstack([draw(random, eta, n) for random, eta, n in each]).T
-
-
-class Poisson(Counts):
+class Poisson(Family):
     """y ~ Poisson(exp η)."""
 
     name = "poisson"
@@ -154,7 +148,7 @@ class Poisson(Counts):
         return random.poisson(np.exp(predictor))
 
 
-class NegativeBinomial(Counts):
+class NegativeBinomial(Family):
     """Mean μ = exp η and variance μ + (dispersion · μ)²; by default dispersion ~ HalfNormal(1)."""
 
     name = "negbin"
@@ -185,7 +179,7 @@ class NegativeBinomial(Counts):
         return NegativeBinomial(resolve("dispersion", self.dispersion, default, 0.3))
 
 
-class ZeroInflatedPoisson(Counts):
+class ZeroInflatedPoisson(Family):
     """Zero with the probability `inflation`, by default Beta(1, 3), and else Poisson(exp η)."""
 
     name = "zip"
@@ -212,7 +206,7 @@ class ZeroInflatedPoisson(Counts):
         return ZeroInflatedPoisson(resolve("inflation", self.inflation, default, 0.1))
 
 
-class Binomial(Counts):
+class Binomial(Family):
     """y successes, each with the odds exp η. `trials` is a column's name or a number."""
 
     name = "binomial"
