@@ -22,7 +22,7 @@ from fanova_jax.inference.runtime import computing
 from fanova_jax.kernels.levels import AR1, Independent, LevelsKernel, Loadings
 from fanova_jax.kernels.parameters import describe, free_parameters, qualify
 from fanova_jax.models.base import Model, announce, table_of_lines
-from fanova_jax.models.computation import Collapsed, Computation, computation_for
+from fanova_jax.models.computation import Computation, computation_for
 from fanova_jax.models.variance import Asked
 from fanova_jax.posterior.labelling import Labeller
 from fanova_jax.solvers.base import Solver
@@ -131,7 +131,7 @@ class Anova(Model):
     @property
     def marginal(self) -> Marginal:
         """A Gaussian model's density of the hyperparameters."""
-        return _marginal(self.computation)
+        return self.computation.whole_marginal()
 
     def log_marginal(self, params: Mapping[str, Any] | None = None) -> float:
         """log p(y | hyperparameters) of a Gaussian model, constants included.
@@ -142,7 +142,7 @@ class Anova(Model):
         """
         values = self.space.checked(params, also=self.labeller.coefficient_names)
         with computing():
-            marginal = _marginal(self._described_by(params))
+            marginal = self._described_by(params).whole_marginal()
         if missing := [name for name in marginal.space.names if name not in values]:
             raise InputError(f"log_marginal needs values in `params` for {', '.join(missing)}.")
         with computing():
@@ -182,12 +182,6 @@ class Anova(Model):
             lines["replicates"] = f"{given['replicates']}{_unknowns(spec.replicates)}"
         size = f"{len(layout.y):,} rows: {len(layout.units):,} units at {len(layout.sites):,} sites"
         return table_of_lines(f"{given['formula']}, over {', '.join(layout.over)}; {size}", lines)
-
-
-def _marginal(computation: Computation) -> Marginal:
-    if type(computation) is not Collapsed:
-        raise InputError("Only a Gaussian model has its effects integrated out.")
-    return computation.marginal
 
 
 def _unknowns(loadings: Loadings) -> str:

@@ -117,6 +117,10 @@ class Computation(abc.ABC):
     def kept_kernels(self) -> dict[str, Kernel]:
         """Those of the components whose fields are drawn."""
 
+    def whole_marginal(self) -> Marginal:
+        """The density of the hyperparameters, with all else integrated out."""
+        raise InputError("Only a Gaussian model has its effects integrated out.")
+
     def prior_replicates(self, count: int) -> AtRows:
         return replicates.by_program(self.spec, self.latent, count)
 
@@ -216,6 +220,9 @@ class Collapsed(Computation):
             finer = Collapsed(self.spec, None, 2 * draws.run["knots"])
         return _table_of(_refitted_shifts(finer, draws, refit))
 
+    def whole_marginal(self) -> Marginal:
+        return self.marginal
+
     def prior_replicates(self, count: int) -> AtRows:
         return replicates.from_prior(self.spec, lambda: self.latent, count)
 
@@ -252,6 +259,10 @@ class HeavyTailed(Collapsed):
     @property
     def has_departures(self) -> bool:
         return any(free.any() for free in _tails(self.spec).free)
+
+    def whole_marginal(self) -> Marginal:
+        """Its `marginal` holds only given the departures."""
+        return Computation.whole_marginal(self)
 
     @cached_property
     def tailed(self) -> Tailed:
