@@ -49,6 +49,15 @@ class Asked(NamedTuple):
     solver: Solver | None
     spectral: bool
 
+    @property
+    def has_default_kernels(self) -> bool:
+        return isinstance(self.kernel, Distance | None)
+
+    def is_plain(self, layout: Layout) -> bool:
+        """Whether the kernels are the user's own, and the spread is constant."""
+        request = read_request(self.variance, layout, self.has_default_kernels)
+        return not (self.has_default_kernels or request.along or request.factors)
+
 
 def read_request(variance: Any, layout: Layout, defaults: bool) -> Request:
     """`defaults` is whether the kernels are the defaults, without which "auto" is constant."""
@@ -152,7 +161,6 @@ class NormalVariance(Variance):
     """The spread of a Gaussian response, which is estimated first."""
 
     loosening = 'Let it change, with variance="domain" or --variance domain.'
-    needs_estimate: ClassVar[bool] = False
 
     @staticmethod
     def core(layout: Layout, family: Family, trend: np.ndarray, replicates: Any) -> Layout:
@@ -160,12 +168,16 @@ class NormalVariance(Variance):
 
     @classmethod
     def of(cls, asked: Asked, layout: Layout, core: Layout, plain: Specification) -> Self:
-        given, kernel, solver, spectral = asked
-        defaults = isinstance(kernel, Distance | None)
-        request = read_request(given, layout, defaults)
-        wanted = bool(defaults or request.along or request.factors)
-        if not (wanted or cls.needs_estimate):
+        if asked.is_plain(layout):
             return cls(layout, plain, plain)
+        return cls._estimated(asked, layout, plain, _core_scatter(layout, core, plain))
+
+    @classmethod
+    def _estimated(
+        cls, asked: Asked, layout: Layout, plain: Specification, scatter: Scatter | None
+    ) -> Self:
+        given, _, solver, spectral = asked
+        request = read_request(given, layout, defaults := asked.has_default_kernels)
         notices, estimate = [], given if isinstance(given, SpreadEstimate) else None
         if spectral and (defaults or request.along):
             notices.append(
@@ -180,8 +192,6 @@ class NormalVariance(Variance):
                 "the groups' spreads, leave `replicates` out."
             ] * request.insists
             request = request._replace(factors=())
-        scatter = scatter_of(core, plain.trend.columns)
-        scatter = scatter and scatter.without(core.y != layout.y)
 
         def specified(estimate: SpreadEstimate | None) -> Specification:
             spec = priors.with_default_parts(plain, layout, estimate) if defaults else plain
@@ -201,24 +211,11 @@ class NormalVariance(Variance):
                 "The terms leave no scatter from which to learn the spread, so it is taken as "
                 "constant. Add replicates, or leave out the highest interaction."
             )
-        spec = cls._completed(specified(estimate), layout, core, estimate, scatter)
-        return cls(layout, plain, spec, estimate if wanted else None, tuple(notices))
-
-    @staticmethod
-    def _completed(
-        spec: Specification,
-        layout: Layout,
-        core: Layout,
-        estimate: SpreadEstimate | None,
-        scatter: Scatter | None,
-    ) -> Specification:
-        return spec
+        return cls(layout, plain, specified(estimate), estimate, tuple(notices))
 
 
 class TailedVariance(NormalVariance):
     """The spread of the data without their outliers, and Student tails to match it."""
-
-    needs_estimate = True
 
     @staticmethod
     def core(layout: Layout, family: Family, trend: np.ndarray, replicates: Any) -> Layout:
@@ -229,14 +226,11 @@ class TailedVariance(NormalVariance):
             )
         return without_outliers(layout, trend)
 
-    @staticmethod
-    def _completed(
-        spec: Specification,
-        layout: Layout,
-        core: Layout,
-        estimate: SpreadEstimate | None,
-        scatter: Scatter | None,
-    ) -> Specification:
+    @classmethod
+    def of(cls, asked: Asked, layout: Layout, core: Layout, plain: Specification) -> Self:
+        scatter = _core_scatter(layout, core, plain)
+        normal = cls._estimated(asked, layout, plain, scatter)
+        spec, estimate = normal.spec, normal.estimate
         if estimate is None or scatter is None:
             raise InputError(
                 "The terms leave no scatter by which to tell an outlier, so the Student family "
@@ -244,7 +238,15 @@ class TailedVariance(NormalVariance):
             )
         scaled = scatter._replace(residual=scatter.residual / spec.unit_sd[scatter.unit])
         df = cast(Student, spec.family).df
-        return with_tails(spec, layout, estimate, df, far_out(layout, core, scaled))
+        spec = with_tails(spec, layout, estimate, df, far_out(layout, core, scaled))
+        # A plain model needs the estimate for its tails alone.
+        kept = None if asked.is_plain(layout) else estimate
+        return dataclasses.replace(normal, spec=spec, estimate=kept)
+
+
+def _core_scatter(layout: Layout, core: Layout, plain: Specification) -> Scatter | None:
+    scatter = scatter_of(core, plain.trend.columns)
+    return scatter and scatter.without(core.y != layout.y)
 
 
 def _affordable(

@@ -18,7 +18,7 @@ from fanova_jax.effects.stacked.density import Completion, Ledger, StackedDensit
 from fanova_jax.effects.stacked.loops import for_first
 from fanova_jax.effects.stacked.rows import Strata
 from fanova_jax.kernels.arrays import put
-from fanova_jax.linalg import cholesky, solve_lower
+from fanova_jax.linalg import cho_solve, cholesky, solve_lower
 
 
 class TrendParts(NamedTuple):
@@ -78,9 +78,7 @@ class Covariates(eqx.Module):
 
         def solve(stratum: Array, solved: Array) -> Array:
             lower = store.factors[ledger.factor[stratum]].T
-            return put(
-                solved, stratum, solve_lower(lower, solve_lower(lower, ones), transposed=True)
-            )
+            return put(solved, stratum, cho_solve(lower, ones))
 
         solved = for_first(jnp.asarray(self.count), solve, jnp.zeros((len(density.df), len(ones))))
         precision = jnp.eye(len(coefficients)) + jnp.tensordot(solved @ ones, self.products, 1)

@@ -14,7 +14,7 @@ class NormalScorer(Scorer):
         """The residual is what the data leave."""
         state = super()._state(chosen)
         residual = self.sigma.fitted.draws.core - state.predictor
-        return state._replace(vector=state.vector + residual, predictor=state.predictor + residual)
+        return state._replace(vector=state.vector + residual)
 
     def _of_batch(
         self, state: NormalVector, batch: Batch, seen: bool, random: np.random.Generator
