@@ -35,8 +35,8 @@ ROUGH = 0.05
 EVEN = 3.0
 # Levels differ in spread if two of them lie so many standard errors apart.
 CLEAR = 1.5
-# No place counts for a higher excess kurtosis, so that a stray value has little say.
-MOST_KURTOSIS = 8.0
+# No place counts for a higher skewness or excess kurtosis, so that a stray value has little say.
+MOST_SKEWNESS, MOST_KURTOSIS = 2.0, 8.0
 Embed = Callable[[np.ndarray], np.ndarray]
 
 
@@ -129,6 +129,7 @@ class SpreadEstimate(eqx.Module):
         strata: with random terms, the spread of each and of the residual.
         roughness: r(x) of the residual and of each random term, where it clearly changes.
         kurtosis: the units' excess kurtosis; zero with random terms.
+        skewness: the units' skewness, as far as it goes with their size over the whole domain.
     """
 
     sd: Float[np.ndarray, ""]
@@ -140,6 +141,7 @@ class SpreadEstimate(eqx.Module):
     strata: dict[str, Stratum]
     roughness: dict[str, Float[np.ndarray, " place"]] = eqx.field(default_factory=dict)
     kurtosis: Float[np.ndarray, ""] = eqx.field(default_factory=lambda: np.zeros(()))
+    skewness: Float[np.ndarray, " #site"] = eqx.field(default_factory=lambda: np.zeros(1))
 
 
 def estimate_spread(
@@ -196,8 +198,11 @@ def estimate_spread(
     correlogram = Correlogram(correlogram.weights, lengths * step)
     sd, df, gap = (np.asarray(x) for x in (sd, max(df, 1.0), spacing * step))
     kurtosis = np.asarray(0.0 if layout.random else _kurtosis(scatter, m))
+    skewness = _skewness(scatter, s, m)
+    if not np.array_equal(places, sites):
+        skewness = stencil(places, sites).read(skewness)
     return SpreadEstimate(
-        sd, df, gap, correlogram, profile, multipliers, strata, roughness, kurtosis
+        sd, df, gap, correlogram, profile, multipliers, strata, roughness, kurtosis, skewness
     )
 
 
@@ -221,6 +226,24 @@ def _kurtosis(scatter: Scatter, m: Float[np.ndarray, " unit"]) -> float:
     ratio, df = (rows * fourth)[enough] / second[enough] ** 2, df[enough]
     each = df / (df - 1) / (df - 2) * ((df + 2) * (ratio - 3) + 6)
     return float(np.minimum(each, MOST_KURTOSIS).mean())
+
+
+def _skewness(
+    scatter: Scatter, s: Float[np.ndarray, " place"], m: Float[np.ndarray, " unit"]
+) -> Float[np.ndarray, " place"]:
+    """The mean of z(x) times its unit's mean z², for the standardised residuals z.
+
+    That is how a group's mean at x goes with its spread, which is pooled over the domain. A
+    residual with the freedom f keeps the share (2 f − 1) / √f of its unit's skewness.
+    """
+    kept = scatter.freedom > 0
+    root = np.sqrt(np.where(kept, scatter.freedom, 1.0))
+    z = kept * scatter.residual / (s[scatter.patch] * m[scatter.unit] * root)
+    z /= np.sqrt(np.mean(z[kept] ** 2))
+    size = np.bincount(scatter.unit, z**2) / np.maximum(np.bincount(scatter.unit, kept), 1)
+    shares = scatter.by_patch(np.maximum(2 * scatter.freedom - 1, 0) / root)
+    each = scatter.by_patch(z * size[scatter.unit]) / np.maximum(shares, 1)
+    return np.clip(each, -MOST_SKEWNESS, MOST_SKEWNESS)
 
 
 def _roughness(
