@@ -127,8 +127,24 @@ def _at_rank(ordered: Float[np.ndarray, "entry sample"], rank: float) -> np.ndar
     return np.where(below == above, below, below + rank % 1 * (above - below))
 
 
+def _is_mirrored(values: Sample) -> bool:
+    """Whether the entries' second half is minus the first, as for a factor of two levels."""
+    if values.shape[1] % 2 or not np.issubdtype(values.dtype, np.floating):
+        return False
+    first, second = np.split(values, 2, axis=1)
+    rounding = 100 * np.finfo(values.dtype).eps
+    return all(
+        np.abs(first[part] + second[part]).max() < rounding * np.abs(first[part]).max()
+        for part in chunks(*values.shape)
+    )
+
+
 def _limits(values: Sample, prob: float, method: str | None) -> Float[np.ndarray, "5 entry"]:
     """The mean, the two limits, pointwise if there is no `method`, and the pointwise limits."""
+    if _is_mirrored(values):
+        # Else each side would hold both tails of a skewed draw, and widen the long one too little.
+        first = _limits(values[:, : values.shape[1] // 2], prob, method)
+        return np.hstack([first, -first[[0, 2, 1, 4, 3]]])
     count, size = values.shape
     tail, middle = (count - 1) * (1 - prob) / 2, (count - 1) / 2
     mean, (limits, pointwise, widths, extremes) = np.empty(size), np.zeros((4, 2, size))

@@ -155,3 +155,21 @@ def test_both_bands_at_once_and_in_pieces_are_each_band_by_itself(monkeypatch):
     for kind, limits in both_bands(draws, 0.9).items():
         np.testing.assert_array_equal(limits, [whole[kind]["lower"], whole[kind]["upper"]])
     assert signs.any() and excursion(draws, 0.05).equals(signs)
+
+
+@pytest.mark.parametrize("signs", [(1, -1), (1, -1, -1, 1)], ids=["two levels", "two by two"])
+def test_mirrored_levels_have_the_band_of_their_contrast(signs):
+    contrast = labelled(np.random.default_rng(0).gamma(4, size=(2000, 12)) - 4)
+    signs = xr.DataArray(list(signs), dims="level")
+    effect = (signs * contrast).transpose("chain", "draw", "level", "x")
+    ours, alone = band(effect), band(contrast)
+    np.testing.assert_allclose(ours.lower, np.minimum(signs * alone.lower, signs * alone.upper))
+    np.testing.assert_allclose(ours.upper, np.maximum(signs * alone.lower, signs * alone.upper))
+    np.testing.assert_allclose(ours["mean"], signs * alone["mean"])
+
+
+def test_levels_that_differ_in_one_draw_are_not_taken_as_mirrored():
+    values = np.random.default_rng(0).normal(size=(1000, 3))
+    values = np.hstack([values, -values])
+    values[-1, -1] += 1000
+    np.testing.assert_allclose(band(labelled(values))["mean"], values.mean(axis=0))

@@ -121,6 +121,13 @@ def test_a_leaning_effect_still_sums_to_zero():
     np.testing.assert_allclose(widened(skewed((6, 24))).sum(axis=2), 0, atol=1e-12)
 
 
+def test_a_leaning_effect_has_half_the_band_of_its_contrast():
+    fit = skewed((6, 24)).fit(0, progress=False)
+    effect, whole = fj.band(fit.effect("g")).sel(g="b"), fj.band(fit.contrast("g", "b", "a"))
+    for limit in ("lower", "upper"):
+        np.testing.assert_allclose(2 * effect[limit], whole[limit])
+
+
 def test_a_slope_on_a_skewed_covariate_leans_though_the_groups_are_balanced():
     """The four units with a high dose weigh most, so the slope leans as they do."""
     data = curves((15, 15), 1e-3, (1, 1))
