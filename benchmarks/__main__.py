@@ -1,7 +1,8 @@
 """Runs workloads beside their peers, and writes JSON, Markdown tables and a figure for each.
 
 The measure is the least bulk effective size, over all hyperparameters and a fixed spread of the
-effects, for each second from data to draws, with imports and compilation included.
+effects, for each second from data to draws, with imports and compilation included. That of W7 is
+the seconds from the file to the report.
 """
 
 import argparse
@@ -12,6 +13,8 @@ import sys
 from pathlib import Path
 
 from benchmarks import contest, report
+from benchmarks.ordinary import results as ordinary
+from benchmarks.ordinary.runs import run_cases
 from benchmarks.peers import PEERS
 from benchmarks.processes import ROOT
 from benchmarks.workloads import MODULES
@@ -22,11 +25,16 @@ from fanova_jax import InputError
 def parse(arguments: list[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     add = parser.add_argument
-    add("workloads", nargs="+", help="W1 to W6, some of their cases as W4:sparse,dense, or scaling")
-    add("--peers", nargs="*", choices=[*PEERS, "gpboost"], help="only these; with no name, none")
+    add("workloads", nargs="+", help="W1 to W7, some of their cases as W4:sparse,dense, or scaling")
+    add(
+        "--peers",
+        nargs="*",
+        choices=[*PEERS, "gpboost", "mgcv"],
+        help="only these; with no name, none",
+    )
     add("--peers-python", default=sys.executable, help="a Python that has the `peers` extra")
     add("--peers-cache", type=Path, help="keep the peers' compiled code here, to their advantage")
-    add("--limit", type=float, default=1200, help="a peer's seconds of warm-up and sampling")
+    add("--limit", type=float, default=1200, help="a peer's seconds; in W7, ours as well")
     add("--data", type=Path, default=ROOT.parent / "shared" / "data", help="folder of real data")
     add("--device", default="cpu", help="for us and NumPyro, such as gpu; the rest use the CPU")
     add("--out", type=Path, default=ROOT / "benchmarks" / "results", help="folder for the results")
@@ -36,9 +44,9 @@ def parse(arguments: list[str]) -> argparse.Namespace:
     add("--seed", type=int, default=0, help="the samplers'; the data are always the same")
     options = parser.parse_args(arguments)
     for name in options.workloads:
-        if name.partition(":")[0] not in [*MODULES, "scaling"]:
+        if name.partition(":")[0] not in [*MODULES, "W7", "scaling"]:
             parser.error(
-                f"there is no workload {name!r}; they are {', '.join(MODULES)} and scaling"
+                f"there is no workload {name!r}; they are {', '.join(MODULES)}, W7 and scaling"
             )
     if not 0 < options.limit < float("inf"):
         parser.error("--limit must be a positive number of seconds")
@@ -59,7 +67,15 @@ def run(request: str, options: argparse.Namespace, arguments: list[str]) -> str:
         results = {"curves": scaling.measure(options.device, options.toy)} | machine
         report.write(stem, results, text := scaling.markdown(results), scaling.figure(results))
         return text
-    for partial in contest.run_workload(name, cases.split(",") if cases else [], options):
+    chosen = cases.split(",") if cases else []
+    if name == "W7":
+        for runs in run_cases(chosen, options):
+            results = {"runs": runs} | machine
+            report.write(
+                stem, results, text := ordinary.markdown(results), ordinary.figure(results)
+            )
+        return text
+    for partial in contest.run_workload(name, chosen, options):
         results = partial | machine
         report.write(stem, results, text := report.markdown(results), report.figure(results))
     return text

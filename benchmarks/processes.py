@@ -16,6 +16,7 @@ from benchmarks.problem import Arrays
 from benchmarks.worker import ABSENT, JOB, RESULT, Contestant, Settings
 
 ROOT = Path(__file__).resolve().parents[1]
+LOG = "log"
 
 
 def cores() -> int:
@@ -42,28 +43,35 @@ def run_contestant(
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (folder / JOB).write_bytes(pickle.dumps((contestant, problem, settings)))
-        watched: dict[str, Any] = {"load_before": psutil.getloadavg()[0]}
-        with (folder / "log").open("w") as log:
-            command = [python, "-m", "benchmarks.worker", name]
-            process = subprocess.Popen(
-                command,
-                cwd=ROOT,
-                env=environment(cache),
-                stdout=log,
-                stderr=log,
-                start_new_session=True,
-            )
-            watched |= _watch(process, most)
-        if process.returncode == ABSENT:
+        watched = run_watched([python, "-m", "benchmarks.worker", name], folder, cache, most)
+        if watched["returncode"] == ABSENT:
             return {"status": "absent"}, None
-        if process.returncode and not watched["killed"]:
-            error = (folder / "log").read_text(errors="replace")[-3000:]
-            return watched | {"status": "failed", "error": error}, None
+        if watched["returncode"] and not watched["killed"]:
+            return watched | failure(folder), None
         if not (folder / RESULT).exists():
             return watched | {"status": "no draws"}, None
         summary, draws = pickle.loads((folder / RESULT).read_bytes())
     watched["peak_bytes"] = max(watched["peak_bytes"], summary["peak_bytes"])
     return summary | watched, draws
+
+
+def run_watched(command: list[str], folder: Path, cache: Path, most: float) -> dict[str, Any]:
+    """What it used, and how it ended. Its output goes to the `LOG` in `folder`."""
+    load = psutil.getloadavg()[0]
+    with (folder / LOG).open("w") as log:
+        process = subprocess.Popen(
+            command,
+            cwd=ROOT,
+            env=environment(cache),
+            stdout=log,
+            stderr=log,
+            start_new_session=True,
+        )
+        return _watch(process, most) | {"load_before": load, "returncode": process.returncode}
+
+
+def failure(folder: Path) -> dict[str, str]:
+    return {"status": "failed", "error": (folder / LOG).read_text(errors="replace")[-3000:]}
 
 
 def _watch(process: subprocess.Popen, most: float) -> dict[str, Any]:

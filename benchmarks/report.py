@@ -62,7 +62,7 @@ def contestants(results: Results) -> Iterator[tuple[str, str, dict[str, Any]]]:
             yield case, PEERS[peer].title, summary
 
 
-def _targets(results: Results) -> str:
+def targets_table(targets: Sequence[dict[str, Any]]) -> str:
     rows = [
         [
             row["what"],
@@ -71,7 +71,7 @@ def _targets(results: Results) -> str:
             row["verdict"],
             row["note"],
         ]
-        for row in results["targets"]
+        for row in targets
     ]
     return table(["Measure", "Measured", "Target", "Result", "Note"], rows)
 
@@ -133,7 +133,7 @@ def markdown(results: Results) -> str:
         "sampling alone, which a longer run exceeds only if a longer warm-up tunes it better."
     )
     title = f"## {results['workload']}: {results['title']}"
-    blocks = [title, _targets(results), _runs(results), _agreement(results), rule]
+    blocks = [title, targets_table(results["targets"]), _runs(results), _agreement(results), rule]
     return "\n\n".join(filter(None, [*blocks, hardware(results)])) + "\n"
 
 

@@ -1,0 +1,1 @@
+"""W7: ordinary data with the defaults, from the file to the report, beside mgcv."""
