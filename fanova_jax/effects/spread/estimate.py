@@ -31,6 +31,8 @@ EXACT = 1e-4
 # The share of a log variance's error that is taken as independent from site to site. With none,
 # smooth curves would let the profile's finest waves set the prior of its broad shape.
 ROUGH = 0.05
+# With fewer degrees of freedom, a place cannot show that smoothing has missed a step in the spread.
+FEW = 8.0
 # A roughness that changes by less than this factor is taken as constant.
 EVEN = 3.0
 # Levels differ in spread if two of them lie so many standard errors apart.
@@ -292,12 +294,23 @@ def _profile(
         real = max(np.mean(away**2 - chance), 0.0)
         shrunk[others] += away * real / (real + chance + 1e-12)
         error[others] = np.sqrt(chance * real / (real + chance + 1e-12)) / 2
+    if (df < FEW).any() and len(places) > 1:
+        rise = _rise(shrunk / 2, places, 2 * scatter.places.shape[1])
+        error = np.hypot(error, np.minimum(rise, 1.0) * np.maximum(1 - df / FEW, 0.0))
     values = np.exp(shrunk / 2)
     values[scatter.exact] = EXACT * values.min()
     values /= np.sqrt(np.mean(values**2))
     return Profile(
         scatter.places, values, knots, found.root() / 2, error, scatter.total, scatter.exact
     )
+
+
+def _rise(
+    logs: Float[np.ndarray, " place"], places: Float[np.ndarray, "place axis"], neighbours: int
+) -> Float[np.ndarray, " place"]:
+    """By how much the highest of each place's neighbours exceeds it, or zero."""
+    near = KDTree(places).query(places, k=min(neighbours + 1, len(places)))[1]
+    return np.maximum(logs[near].max(axis=1) - logs, 0.0)
 
 
 def _correlogram(

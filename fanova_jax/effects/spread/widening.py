@@ -78,6 +78,8 @@ def _along(
 ) -> Float[np.ndarray, "draw site"]:
     places = np.asarray(kernel.embed(profile.places))
     logs = random.standard_normal((count, len(profile.knots))) @ profile.root
+    # To second order, the log of an inverse χ² has this skew: a quiet sample may hide a large sd.
+    logs += (np.minimum(logs**2, 1.0) - np.minimum(np.square(profile.root).sum(axis=0), 1.0)) / 3
     logs = logs @ stencil(places[profile.knots], places).read(np.eye(len(profile.knots)))
     logs += profile.error * random.standard_normal(logs.shape)
     ratio = np.exp(logs) * (1.0 if varies(profile.values) else profile.values)

@@ -153,3 +153,11 @@ def test_cells_on_days_of_their_own_have_their_own_spacing():
     data = curves()
     data["x"] += 0.1 * (data["g"] == "b")
     assert estimated(data)[1].spacing == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("size", "doubted"), [(2, True), (5, False)])
+def test_a_place_with_few_units_is_doubted_beside_a_step_in_the_spread(size, doubted):
+    step = np.where(SITES < 2, 0.02, 1.0)
+    error = estimated(curves((size, size), step, (1, 1)))[1].profile.error
+    assert (error[1] > 0.3) == doubted
+    assert error[4:].max() < 0.3

@@ -1,8 +1,9 @@
 """Widening turns a normal band into Student's or Welch's."""
 
+import equinox as eqx
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import fanova_jax as fj
 from fanova_jax.effects.parameters import Outputs
@@ -137,3 +138,17 @@ def test_a_slope_on_a_skewed_covariate_leans_though_the_groups_are_balanced():
     fit = fj.Anova("y ~ g + slope(dose)", data, over="x", unit="rep").fit(0, progress=False)
     slope, groups = (fit.effect(name).to_numpy()[..., 0] for name in ("slope(dose)", "g"))
     assert stats.skew(slope.ravel()) > 0.4 > abs(stats.skew(groups[..., 0].ravel()))
+
+
+def test_a_sites_sd_has_the_long_upper_tail_of_an_inverse_chi_square():
+    model, df = fj.Anova("y ~ g", curves(groups=(1, 1)), over="x", unit="rep"), 8
+    estimate = model.recipe()["variance"]
+    root = np.eye(len(model.spec.sites)) * np.sqrt(special.polygamma(1, df / 2)) / 2
+    estimate = eqx.tree_at(lambda e: e.profile.root, estimate, root)
+    values = dict.fromkeys(model.spec.anchor.names, np.ones((1, DRAWS)))
+    outputs = Outputs(values, np.zeros((1, DRAWS, 1)), {})
+    along = draw_stretch(model.spec, estimate, outputs, [np.random.default_rng(0)]).along
+    tails = np.array([0.005, 0.5, 0.995])
+    ours, exact = np.quantile(along, tails), stats.chi2.isf(tails, df) ** -0.5
+    # A log-normal sd would be 13 to 15% too low at the two ends.
+    np.testing.assert_allclose(ours / ours[1], exact / exact[1], rtol=0.03)
