@@ -40,6 +40,10 @@ class Request(NamedTuple):
     factors: tuple[str, ...]
     insists: bool = False
 
+    @property
+    def changes(self) -> bool:
+        return self.along or bool(self.factors)
+
 
 class Asked(NamedTuple):
     """The user's arguments, and whether the plain model's solver is the spectral one."""
@@ -53,10 +57,12 @@ class Asked(NamedTuple):
     def has_default_kernels(self) -> bool:
         return isinstance(self.kernel, Distance | None)
 
+    def request(self, layout: Layout) -> Request:
+        return read_request(self.variance, layout, self.has_default_kernels)
+
     def is_plain(self, layout: Layout) -> bool:
         """Whether the kernels are the user's own, and the spread is constant."""
-        request = read_request(self.variance, layout, self.has_default_kernels)
-        return not (self.has_default_kernels or request.along or request.factors)
+        return not (self.has_default_kernels or self.request(layout).changes)
 
 
 def read_request(variance: Any, layout: Layout, defaults: bool) -> Request:
@@ -115,8 +121,7 @@ class Variance:
     @classmethod
     def of(cls, asked: Asked, layout: Layout, core: Layout, plain: Specification) -> Self:
         """The `plain` model is that of the `core`."""
-        request = read_request(asked.variance, layout, False)
-        if request.along or request.factors:
+        if read_request(asked.variance, layout, False).changes:
             raise InputError(
                 f"The spread of the family {plain.family.name} follows from its mean, so it takes "
                 "no `variance`. Leave that out."
@@ -177,7 +182,7 @@ class NormalVariance(Variance):
         cls, asked: Asked, layout: Layout, plain: Specification, scatter: Scatter | None
     ) -> Self:
         given, _, solver, spectral = asked
-        request = read_request(given, layout, defaults := asked.has_default_kernels)
+        request, defaults = asked.request(layout), asked.has_default_kernels
         notices, estimate = [], given if isinstance(given, SpreadEstimate) else None
         if spectral and (defaults or request.along):
             notices.append(

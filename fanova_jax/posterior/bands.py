@@ -141,7 +141,7 @@ def _is_mirrored(values: Sample) -> bool:
 
 def _limits(values: Sample, prob: float, method: str | None) -> Float[np.ndarray, "5 entry"]:
     """The mean, the two limits, pointwise if there is no `method`, and the pointwise limits."""
-    if _is_mirrored(values):
+    if method is not None and _is_mirrored(values):
         # Else each side would hold both tails of a skewed draw, and widen the long one too little.
         first = _limits(values[:, : values.shape[1] // 2], prob, method)
         return np.hstack([first, -first[[0, 2, 1, 4, 3]]])

@@ -16,7 +16,7 @@ from scipy.spatial.distance import cdist, pdist
 from fanova_jax.design.columns import combine, first_rows
 from fanova_jax.design.structure import Layout
 from fanova_jax.effects.components import RESIDUAL
-from fanova_jax.effects.spread import shrinkage
+from fanova_jax.effects.spread import moments, shrinkage
 from fanova_jax.effects.spread.roughness import interpolation_errors
 from fanova_jax.effects.spread.scatter import Scatter, pairs_within_units, within_cells
 from fanova_jax.effects.spread.shrinkage import Normal, log_variance
@@ -37,8 +37,6 @@ FEW = 8.0
 EVEN = 3.0
 # Levels differ in spread if two of them lie so many standard errors apart.
 CLEAR = 1.5
-# No place counts for a higher skewness or excess kurtosis, so that a stray value has little say.
-MOST_SKEWNESS, MOST_KURTOSIS = 2.0, 8.0
 Embed = Callable[[np.ndarray], np.ndarray]
 
 
@@ -130,7 +128,7 @@ class SpreadEstimate(eqx.Module):
         spacing: the usual distance from a place to the next at which the same cell is seen.
         strata: with random terms, the spread of each and of the residual.
         roughness: r(x) of the residual and of each random term, where it clearly changes.
-        kurtosis: the units' excess kurtosis; zero with random terms.
+        kurtosis: the units' excess kurtosis. It and the next are zero with random terms.
         skewness: the units' skewness, as far as it goes with their size over the whole domain.
     """
 
@@ -171,9 +169,8 @@ def estimate_spread(
         if along:
             profile = _profile(scatter, scatter.residual / m[scatter.unit], places, correlogram)
             s = profile.values
-        scale = s[scatter.patch] * m[scatter.unit] * np.sqrt(scatter.freedom)
-        z = scatter.residual[kept] / scale[kept]
-        correlogram = _correlogram(z[pairs] / np.sqrt(np.mean(z**2)), distance, lengths)
+        z = scatter.standardised(s[scatter.patch] * m[scatter.unit])[kept]
+        correlogram = _correlogram(z[pairs], distance, lengths)
         multipliers = _multipliers(layout, inner, s, factors, correlogram(distance))
         # With random terms, the groups' multipliers are the residual's alone.
         m = multipliers.of_units(layout) if inner is scatter else m
@@ -199,10 +196,12 @@ def estimate_spread(
             roughness[name] = r
     correlogram = Correlogram(correlogram.weights, lengths * step)
     sd, df, gap = (np.asarray(x) for x in (sd, max(df, 1.0), spacing * step))
-    kurtosis = np.asarray(0.0 if layout.random else _kurtosis(scatter, m))
-    skewness = _skewness(scatter, s, m)
-    if not np.array_equal(places, sites):
-        skewness = stencil(places, sites).read(skewness)
+    kurtosis, skewness = np.zeros(()), np.zeros(1)
+    if not layout.random:
+        z = scatter.standardised(s[scatter.patch] * m[scatter.unit])
+        kurtosis, skewness = np.asarray(moments.kurtosis(scatter, z)), moments.skewness(scatter, z)
+        if not np.array_equal(places, sites):
+            skewness = stencil(places, sites).read(skewness)
     return SpreadEstimate(
         sd, df, gap, correlogram, profile, multipliers, strata, roughness, kurtosis, skewness
     )
@@ -216,36 +215,6 @@ def _spacing(layout: Layout, scatter: Scatter, places: Float[np.ndarray, "place 
     each = np.split(places[patch], np.flatnonzero(np.diff(cell)) + 1)
     gaps = [KDTree(seen).query(seen, k=2)[0][:, 1] for seen in each if len(seen) > 1]
     return max(float(np.median(np.concatenate(gaps))), 1.0) if gaps else 2.0**25
-
-
-def _kurtosis(scatter: Scatter, m: Float[np.ndarray, " unit"]) -> float:
-    """The mean over the places of Fisher's estimate, which is zero on average for normal data."""
-    kept = scatter.freedom > 0
-    z = kept * scatter.residual / m[scatter.unit] / np.sqrt(np.where(kept, scatter.freedom, 1.0))
-    rows, second, fourth, df = map(scatter.by_patch, (kept, z**2, z**4, scatter.freedom))
-    if not (enough := df > 3.5).any():
-        return 0.0
-    ratio, df = (rows * fourth)[enough] / second[enough] ** 2, df[enough]
-    each = df / (df - 1) / (df - 2) * ((df + 2) * (ratio - 3) + 6)
-    return float(np.minimum(each, MOST_KURTOSIS).mean())
-
-
-def _skewness(
-    scatter: Scatter, s: Float[np.ndarray, " place"], m: Float[np.ndarray, " unit"]
-) -> Float[np.ndarray, " place"]:
-    """The mean of z(x) times its unit's mean z², for the standardised residuals z.
-
-    That is how a group's mean at x goes with its spread, which is pooled over the domain. A
-    residual with the freedom f keeps the share (2 f − 1) / √f of its unit's skewness.
-    """
-    kept = scatter.freedom > 0
-    root = np.sqrt(np.where(kept, scatter.freedom, 1.0))
-    z = kept * scatter.residual / (s[scatter.patch] * m[scatter.unit] * root)
-    z /= np.sqrt(np.mean(z[kept] ** 2))
-    size = np.bincount(scatter.unit, z**2) / np.maximum(np.bincount(scatter.unit, kept), 1)
-    shares = scatter.by_patch(np.maximum(2 * scatter.freedom - 1, 0) / root)
-    each = scatter.by_patch(z * size[scatter.unit]) / np.maximum(shares, 1)
-    return np.clip(each, -MOST_SKEWNESS, MOST_SKEWNESS)
 
 
 def _roughness(

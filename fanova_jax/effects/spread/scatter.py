@@ -45,6 +45,12 @@ class Scatter(NamedTuple):
     def by_patch(self, rows: Float[np.ndarray, " row"]) -> Float[np.ndarray, " patch"]:
         return np.bincount(self.patch, rows, len(self.places))
 
+    def standardised(self, sd: Float[np.ndarray, " row"]) -> Float[np.ndarray, " row"]:
+        """Residuals over their own sds, with a mean square of one; zero where a row has no say."""
+        kept = self.freedom > 0
+        z = kept * self.residual / (sd * np.sqrt(np.where(kept, self.freedom, 1.0)))
+        return z / np.sqrt(np.mean(z[kept] ** 2))
+
     def without(self, rows: Bool[np.ndarray, " row"]) -> "Scatter":
         return self._replace(residual=self.residual * ~rows, freedom=self.freedom * ~rows)
 

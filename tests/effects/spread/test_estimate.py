@@ -132,23 +132,6 @@ def test_subjects_and_their_trials_each_have_their_own_profile():
         np.testing.assert_allclose(strata[name].sd * strata[name].values, sd, rtol=0.2)
 
 
-def test_the_kurtosis_is_zero_for_normal_units_whatever_their_groups_spreads():
-    found = [estimated(curves((8, 12), seed=seed))[1].kurtosis for seed in range(40)]
-    assert abs(np.mean(found)) < 3 * np.std(found) / np.sqrt(40) < 0.3
-
-
-@pytest.mark.parametrize("shape", [4.0, np.inf])
-def test_the_skewness_is_the_units_own_with_its_sign_at_each_site(shape):
-    """A gamma variable of shape 4 has the skewness 1. The groups are small."""
-    data, sign = curves((5,) * 2, 1e-3), np.where(SITES < 4, 1, -1)
-    data = pd.concat([data.assign(g=data["g"] + str(k)) for k in range(400)], ignore_index=True)
-    data["rep"], random = data.index // len(SITES), np.random.default_rng(0)
-    units = random.gamma(shape, size=4000) if shape < np.inf else random.normal(size=4000)
-    data["y"] += np.outer(units, sign * RISING).ravel()
-    found = estimated(data, factors=())[1].skewness
-    np.testing.assert_allclose(found, sign * 2 / np.sqrt(shape), atol=0.2)
-
-
 def test_cells_on_days_of_their_own_have_their_own_spacing():
     data = curves()
     data["x"] += 0.1 * (data["g"] == "b")
