@@ -34,7 +34,8 @@ def parse(arguments: list[str]) -> argparse.Namespace:
     )
     add("--peers-python", default=sys.executable, help="a Python that has the `peers` extra")
     add("--peers-cache", type=Path, help="keep the peers' compiled code here, to their advantage")
-    add("--limit", type=float, default=1200, help="a peer's seconds; in W7, ours as well")
+    limit = "a peer's seconds for warm-up and sampling; in W7, for any whole run, ours too"
+    add("--limit", type=float, default=1200, help=limit)
     add("--data", type=Path, default=ROOT.parent / "shared" / "data", help="folder of real data")
     add("--device", default="cpu", help="for us and NumPyro, such as gpu; the rest use the CPU")
     add("--out", type=Path, default=ROOT / "benchmarks" / "results", help="folder for the results")

@@ -105,7 +105,7 @@ def run_workload(name: str, only: Sequence[str], options: argparse.Namespace) ->
 
     def judged() -> Results:
         rows = [*workload.targets(results), *covered(results)]
-        return results | {"targets": [row._asdict() | {"verdict": row.verdict()} for row in rows]}
+        return results | {"targets": [row.judged() for row in rows]}
 
     def chosen(peer: str) -> bool:
         return options.peers is None or peer in options.peers

@@ -34,6 +34,9 @@ class Target(NamedTuple):
             return "not met"
         return "met" if self.firm else "met, provisionally"
 
+    def judged(self) -> dict[str, Any]:
+        return self._asdict() | {"verdict": self.verdict()}
+
 
 def ours(results: Results, case: str, cache: str = "cold") -> dict[str, Any]:
     """Our summary, or nothing if there are no draws."""

@@ -27,10 +27,8 @@ def _file(name: str, query: str = "") -> Callable[[Path, bool], pd.DataFrame]:
     return lambda folder, toy: read(folder, name).query(query) if query else read(folder, name)
 
 
-def _curves(
-    table: Callable[[Path, bool], pd.DataFrame], formula: str, design: Design, more: str = ""
-) -> Command:
-    words = f'fit "{formula}" --over {design.over} --unit {" ".join(design.unit)} {more}'
+def _curves(table: Callable[[Path, bool], pd.DataFrame], formula: str, design: Design) -> Command:
+    words = f'fit "{formula}" --over {design.over} --unit {" ".join(design.unit)}'
     return Command(GAUSSIAN, table, words, design)
 
 

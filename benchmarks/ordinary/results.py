@@ -34,7 +34,8 @@ def _of_case(name: str, runs: Runs) -> list[Target]:
     seconds, sound = ours.get("seconds"), converged(ours)
     rows = [Target(f"{name}: our time", seconds, "≤", MOST_SECONDS[kind], " s", sound=sound)]
     if peer.get("seconds", 0) >= SLOW_PEER:
-        note = "mgcv was stopped, so the ratio is at least this" * (peer["status"] == "stopped")
+        bounded = sound and peer["status"] == "stopped"
+        note = "mgcv was stopped, so the ratio is at least this" * bounded
         ratio = seconds and peer["seconds"] / seconds
         rows.append(Target(f"{name}: mgcv's time over ours", ratio, "≥", 1, "×", note, sound))
     if kind == AT_SCALE:
@@ -60,7 +61,7 @@ def markdown(results: dict[str, Any]) -> str:
     peers = [run["mgcv"] for run in runs.values() if "blas" in run.get("mgcv", {})]
     method = "Ours is a new process with an empty cache; mgcv's time is that of `bam` alone."
     method += " It is mgcv {version}, on {blas}.".format(**peers[0]) if peers else ""
-    judged = [row._asdict() | {"verdict": row.verdict()} for row in targets(runs)]
+    judged = [row.judged() for row in targets(runs)]
     blocks = [f"## {TITLE}", report.targets_table(judged), report.table(header, rows), method]
     return "\n\n".join([*blocks, report.hardware(results)]) + "\n"
 
