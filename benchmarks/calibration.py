@@ -72,7 +72,8 @@ class Broken(fj.Anova):
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
         engine, stacking = self.computation.sampling
-        wrong = BrokenStack(stacking.model.spec, stacking.model.contrasts)
+        parts = (getattr(stacking.model, field.name) for field in dataclasses.fields(Stacked))
+        wrong = BrokenStack(*parts)
         self.computation.sampling = Sampling(engine, stacking._replace(model=wrong))
 
 

@@ -29,7 +29,6 @@ def test_a_biased_or_narrow_posterior_fails(shift, spread, cover, failing):
     assert table.index[~table["passed"]].tolist() == failing
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::fanova_jax.FanovaWarning")
 def test_the_broken_model_reaches_the_sampler():
     right, broken = (STUDIES[name].build().fit(progress=False) for name in ("gaussian", "broken"))
