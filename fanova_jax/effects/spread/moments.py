@@ -67,36 +67,40 @@ def lightening(weights: Weights, kurtosis: float) -> float:
     return max(kurtosis, 0.0) * max(float(evenness), 0.0)
 
 
-def steadied(factor: Factors, excess: float) -> Factors:
+def steadied(factor: Factors, sampled: Factors | float, excess: float) -> Factors:
     """With the same mean square, and so that a normal variable times it has less kurtosis.
 
-    If log factor is normal with the variance v, that kurtosis is about 12 v.
+    The draws' tails are those of the factor times the `sampled` sd. If the log of that product is
+    normal with the variance v, their kurtosis is about 12 v.
     """
     if not excess:
         return factor
-    logs = np.log(factor)
+    logs = np.log(factor * sampled)
     centre, variance = logs.mean(axis=(0, 1)), logs.var(axis=(0, 1))
     left = np.maximum(variance - excess / 12, 0.0)
-    return np.exp(centre + variance - left + (logs - centre) * np.sqrt(left / (variance + 1e-300)))
+    logs = centre + variance - left + (logs - centre) * np.sqrt(left / (variance + 1e-300))
+    return np.exp(logs) / sampled
 
 
 def lean(
     draws: Float[np.ndarray, "chain draw *level site"],
     term: Term,
     weights: Weights,
-    skewness: Factors,
+    skewness: Float[np.ndarray, " #site"],
+    errors: Float[np.ndarray, "chain draw"],
 ) -> None:
     """In place, for draws about their mean, which stays.
 
-    A contrast has the share Σ w³ / (Σ w²)^(3/2) of the units' skewness. The groups' spreads have no
-    say, since in skewed data their errors go with the contrast's own. For a contrast of skewness
-    γ, a draw t sds from the mean goes to t + γ t² / 3 + γ² t³ / 27.
+    A contrast has the share Σ w³ / (Σ w²)^(3/2) of the units' skewness, which each draw takes with
+    an error of its own. The groups' spreads have no say, since in skewed data their errors go with
+    the contrast's own. For a contrast of skewness γ, a draw t sds from the mean goes to
+    t + γ t² / 3 + γ² t³ / 27.
     """
     if abs(imbalance := np.sum(weights**3) / np.sum(weights**2) ** 1.5) <= BALANCED:
         return
     by_level = draws.reshape(*draws.shape[:2], -1, draws.shape[-1])
     t = np.asarray(term.loadings.matrix())[:, 0] @ by_level
     sd = t.std(axis=(0, 1))
-    t *= imbalance * skewness / (3 * np.where(sd > 0, sd, 1.0))
+    t *= imbalance * (skewness + errors[..., None]) / (3 * np.where(sd > 0, sd, 1.0))
     draws *= np.expand_dims(1 + t + t**2 / 3, tuple(range(2, draws.ndim - 1)))
     draws -= draws.mean(axis=(0, 1))

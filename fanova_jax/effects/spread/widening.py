@@ -100,7 +100,6 @@ def widen(
     by_groups = np.exp(errors) * np.sqrt(shares.sum() / (spec.unit_sd[first] ** 2 / sizes).sum())
     strata, terms = error_strata(layout), {term.name: term for term in spec.terms[1:]}
     contrasts, m = moments.single_contrasts(spec, layout), estimate.multipliers.of_units(layout)
-    # The sampler's own sd varies too, and the draws' tails are those of the product.
     sampled = spec.anchor.ratios(outputs.values) if spec.anchor and contrasts else 1.0
     for name, draws in [*outputs.effects.items(), ("mean", outputs.coefficients)]:
         # The groups' multipliers are the residual's alone.
@@ -108,17 +107,12 @@ def widen(
         factor = (factor * stretch.overall.get(strata.get(name, ""), 1.0))[..., None]
         if name in terms:
             factor = factor * stretch.along
+        if (weights := contrasts.get(name)) is not None:
+            excess = moments.lightening(weights * m, float(estimate.kurtosis))
+            factor = moments.steadied(factor, sampled, excess)
         centre = draws.mean(axis=(0, 1))
         draws -= centre
-        if (weights := contrasts.get(name)) is None:
-            _stretch(draws, factor)
-        else:
-            excess = moments.lightening(weights * m, float(estimate.kurtosis))
-            _stretch(draws, moments.steadied(factor * sampled, excess) / sampled)
-            skewness = estimate.skewness + stretch.skewness[..., None]
-            moments.lean(draws, terms[name], weights, skewness)
+        draws *= np.expand_dims(factor, tuple(range(2, draws.ndim - 1)))
+        if weights is not None:
+            moments.lean(draws, terms[name], weights, estimate.skewness, stretch.skewness)
         draws += centre
-
-
-def _stretch(draws: Float[np.ndarray, "chain draw *level site"], factor: moments.Factors) -> None:
-    draws *= factor.reshape(*factor.shape[:2], *[1] * (draws.ndim - 3), -1)
