@@ -166,6 +166,26 @@ def invert_lower(lower: Matrices) -> Matrices:
     return solve_lower(lower, jnp.broadcast_to(jnp.eye(lower.shape[-1]), lower.shape))
 
 
+def inverted(matrices: Float[Array, "batch n n"]) -> tuple[Array, Float[Array, ""]]:
+    """The inverses of positive definite matrices, and the sum of their log determinants."""
+    size = matrices.shape[-1]
+    if size > SMALL or len(matrices) < MANY:
+        white = invert_lower(lower := cholesky(matrices))
+        return white.mT @ white, 2 * jnp.log(jnp.diagonal(lower, axis1=1, axis2=2)).sum()
+    # The sweep operator (Goodnight 1979) side by side, as updates of rank one. Those cancel
+    # digits unless the diagonal is one, and leave it too large by two.
+    rest, eye = jnp.moveaxis(matrices, 0, -1), jnp.eye(size)[..., None]
+    scale = lax.optimization_barrier(lax.rsqrt(jnp.diagonal(matrices, axis1=1, axis2=2).T))
+    rest, pivots = rest * scale[:, None] * scale[None], []
+    for k in range(size):
+        column, pivot = rest[k] - eye[k], rest[k, k][None]
+        column, over, pivot = lax.optimization_barrier((column, column / pivot, pivot))
+        rest = rest - over[:, None] * column[None]
+        pivots.append(pivot)
+    inverse = jnp.moveaxis((2 * eye - rest) * scale[:, None] * scale[None], -1, 0)
+    return inverse, jnp.log(jnp.concatenate(pivots) / scale**2).sum()
+
+
 @jax.jit
 def eigh(matrix: Matrices) -> tuple[Float[Array, "*batch n"], Matrices]:
     """The eigenvalues and eigenvectors of a symmetric matrix. They have no reverse derivative."""

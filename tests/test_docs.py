@@ -31,7 +31,7 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     if page.stem != "first-analysis":  # which claims to converge
         monkeypatch.setattr("fanova_jax.models.base._default_draws", lambda *_: 100)
-        monkeypatch.setattr("fanova_jax.models.base._converged", lambda _: True)
+        monkeypatch.setattr("fanova_jax.models.base._shortfall", lambda _: 0.0)
     names = {"__name__": "manual"}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fj.FanovaWarning)  # the examples' runs are short

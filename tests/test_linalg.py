@@ -105,3 +105,16 @@ def test_many_small_matrices_go_side_by_side_to_the_same_answer(name):
     assert not calls(jax.jit(ours).lower(squares, columns).as_text())
     expected = [theirs(*pair) for pair in zip(squares, columns, strict=True)]
     np.testing.assert_allclose(jax.jit(ours)(squares, columns), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("shape", [(70, 5), (3, 5), (70, 14)])
+def test_inverted_equals_numpy_in_any_units_and_has_a_gradient(shape, x64):
+    random, (count, size) = np.random.default_rng(0), shape
+    roots = random.normal(size=(count, size, 2 * size)) * np.geomspace(1e-6, 1e6, size)[:, None]
+    matrices = roots @ roots.mT
+    (inverse, total), expected = jax.jit(linalg.inverted)(matrices), np.linalg.inv(matrices)
+    sd = np.sqrt(np.diagonal(expected, axis1=1, axis2=2))
+    assert np.abs((inverse - expected) / sd[:, None] / sd[..., None]).max() < 1e-11
+    assert total == pytest.approx(np.linalg.slogdet(matrices)[1].sum(), rel=1e-11)
+    slope = jax.jit(jax.grad(lambda x: linalg.inverted(x * jnp.asarray(matrices))[1]))(2.0)
+    assert slope == pytest.approx(count * size / 2)

@@ -14,7 +14,7 @@ from benchmarks.sham import analyses, scoring
 from benchmarks.sham.experiments import DESIGNS, Experiment
 from benchmarks.sham.sets import Curves
 from fanova_jax.batch.workers import as_executor
-from fanova_jax.inference.runner import progress_bar
+from fanova_jax.inference.progress import progress_bar
 
 Summary = dict[str, Any]
 

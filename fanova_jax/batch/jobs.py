@@ -23,7 +23,7 @@ from fanova_jax.batch.workers import as_executor
 from fanova_jax.errors import FanovaWarning, InputError
 from fanova_jax.inference.fingerprints import fingerprint, fingerprint_of_reads
 from fanova_jax.inference.options import Options
-from fanova_jax.inference.runner import progress_bar
+from fanova_jax.inference.progress import progress_bar
 from fanova_jax.models.fit import load
 from fanova_jax.models.recipe import UnsavableError, decode, encode
 from fanova_jax.posterior.diagnostics.verdict import doubt_of
@@ -100,7 +100,7 @@ def work(message: bytes, sender: int) -> bytes:
         warnings.filterwarnings("ignore", category=FanovaWarning, module=__name__)
     with jax.enable_x64(True):
         job = cloudpickle.loads(message)
-    fit = job.model.fit(**vars(job.options))
+    fit = job.model.fit(**job.options.keywords())
     result = job.summarise(fit) if job.summarise else (type(fit), fit.draws)
     return cloudpickle.dumps(Done(result, doubt_of(fit.verdict)))
 

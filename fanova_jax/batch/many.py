@@ -1,7 +1,6 @@
 """`fit_many`: a dict or a list of models to a dict or a list of fits."""
 
 import contextlib
-import dataclasses
 import os
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from pathlib import Path
@@ -47,7 +46,7 @@ def fit_many(
     """
     named = _named(models)
     stems, seeds = file_stems(named), _seeds(seed, named)
-    if unknown := options.keys() - {field.name for field in dataclasses.fields(Options)}:
+    if unknown := options.keys() - Options().keywords().keys():
         raise InputError(f"Neither fit_many nor fit has an argument {listing(sorted(unknown))}.")
     if summarise is not None and not callable(summarise):
         raise InputError(f"summarise must be a function of a fit, not {summarise!r}.")

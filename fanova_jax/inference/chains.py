@@ -19,10 +19,13 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 from fanova_jax.compiling import lightly_optimised
 from fanova_jax.effects.padding import grown
 from fanova_jax.effects.parameters import Outputs
-from fanova_jax.inference.options import Converged
+from fanova_jax.inference.options import Shortfall
+from fanova_jax.inference.progress import LongFitNotice
 from fanova_jax.inference.runner import Runner, repeat
 
 MOST_DOUBLINGS = 3
+# Running on stops once the chains need so many times what the remaining doublings could give.
+HOPELESS = 3
 
 
 class State(NamedTuple):
@@ -145,6 +148,7 @@ class Chains:
         self.length, self.per_call, self.steps = length, min(per_call or length, length), 0
         self.keys = [r.integers(0, 2**32, 2, np.uint32) for r in runner.options.generators(0)]
         self.divergences, self.failed = 0, 0.0
+        self.notice = LongFitNotice(runner.options.forecast if runner.options.progress else None)
         self.finish: Callable[[Any], Outputs] = lambda outputs: outputs
 
     def warm(self) -> None:
@@ -162,7 +166,8 @@ class Chains:
         for chunk in self.runner.chunks(label, count * thinning, self.per_call):
             steps, wanted = chunk.stop - chunk.start, trace.wanted(chunk)
             shared = self.sampler.keeping(wanted if outputs else slice(0)), np.asarray(steps)
-            results = self.runner.each(advance, shared, self._arguments(), draw_moves)
+            with self.notice.timing(self.steps, steps):
+                results = self.runner.each(advance, shared, self._arguments(), draw_moves)
             self.positions, reports = [r[0] for r in results], [r[1] for r in results]
             self.steps += steps
             self.divergences += int(np.sum([r.stats.get("diverging", 0) for r in reports]))
@@ -174,7 +179,7 @@ class Chains:
         self,
         draws: int,
         thinning: int,
-        converged: Converged,
+        shortfall: Shortfall,
         retune: Callable[[Any, Info], Sampler] = lambda sampler, kept: sampler,
     ) -> tuple[Info, int, list[str]]:
         """The kept draws, how many steps lie between two, and doubts.
@@ -189,14 +194,18 @@ class Chains:
             return old
 
         self.divergences, self.failed, first = 0, 0.0, self.steps
-        kept = self.run(draws, "Sampling", thinning)
+        kept, doubts = self.run(draws, "Sampling", thinning), []
         for turn in range(1, MOST_DOUBLINGS + 1):
-            if converged is None or converged(kept.outputs or kept.position):
+            if shortfall is None or (needed := shortfall(kept.outputs or kept.position)) < 1:
+                break
+            # The first doubling is always tried, since retuning can change everything.
+            if turn > 1 and needed > HOPELESS * 2 ** (MOST_DOUBLINGS + 1 - turn):
+                doubts.append(_stopped(thinning * draws, needed))
                 break
             self.sampler, thinning = retune(self.sampler, kept), 2 * thinning
             label = f"Not converged, so running on (round {turn} of at most {MOST_DOUBLINGS})"
             kept = jax.tree.map(merge, kept, self.run(draws // 2, label, thinning))
-        return kept, thinning, list(self._doubts(kept, self.failed / (self.steps - first)))
+        return kept, thinning, [*doubts, *self._doubts(kept, self.failed / (self.steps - first))]
 
     def _arguments(self) -> list[Any]:
         steps = np.outer(self.steps + np.arange(self.length), [0, 1]).astype(np.uint32)
@@ -216,3 +225,12 @@ class Chains:
                 f"{self.divergences} transitions between the kept draws diverged. Fit again with a "
                 "longer warmup, or narrower priors."
             )
+
+
+def _stopped(steps: int, needed: float) -> str:
+    length = f"some {float(f'{needed:.1g}'):,.0f} times" if needed < 1000 else "over 1,000 times"
+    return (
+        f"Running on was stopped after {steps:,} steps, since the chains would need {length} as "
+        "many. What helps is a term less, or narrower priors for the parameters that mix worst in "
+        "fit.diagnostics()."
+    )

@@ -11,7 +11,10 @@ import numpy as np
 from jaxtyping import Array
 
 from fanova_jax.compiling import call_compiled, stable_jit
+from fanova_jax.effects.components import Specification
+from fanova_jax.effects.gaussian import cubics
 from fanova_jax.effects.gaussian.marginal import Augmented, Marginal
+from fanova_jax.effects.gaussian.planning import Candidate, finer_cubics
 from fanova_jax.effects.gaussian.tailed import Tailed
 from fanova_jax.effects.latent.model import Latent
 from fanova_jax.effects.latent.transport import NonCentred
@@ -32,7 +35,7 @@ from fanova_jax.inference.metropolis.mode import (
 from fanova_jax.inference.metropolis.stacked import StackedProbe
 from fanova_jax.inference.metropolis.warmup import refitted, spread_starts, warm_up
 from fanova_jax.inference.nuts import Nuts, nuts_chains
-from fanova_jax.inference.options import Converged, Options, Samples
+from fanova_jax.inference.options import Options, Samples, Shortfall
 from fanova_jax.inference.pareto import RELIABLE_K, smoothed_weights
 from fanova_jax.inference.runner import Runner, repeat, stacked
 from fanova_jax.inference.transport.pilot import Pilot, unpiloted
@@ -54,6 +57,8 @@ REFILLS = 2
 WANTED_EFFECTIVE, TRIFLING_FLOPS = 1100, 1e5
 # Steps in one call, where each keeps its effects.
 MOST_KEPT_STEPS = 50
+# A pilot's few draws measure the loss roughly, so it has to be well within what a fit tolerates.
+PILOT_DRAWS, PILOT_LOSS = 25, 0.6 * cubics.TOLERATED
 
 Drawable = Marginal | NonCentred | Tailed
 
@@ -68,7 +73,7 @@ def fit_collapsed(
     flops: float,
     options: Options,
     draws: int,
-    converged: Converged,
+    shortfall: Shortfall,
 ) -> Samples:
     """Sample the hyperparameters, then the effects given each. One likelihood costs `flops`."""
     per_call, cheap = int(np.clip(CALL_FLOPS / (3 * flops), 2, 500)), flops < CHEAP_FLOPS
@@ -91,14 +96,34 @@ def fit_collapsed(
         if method == "nuts":
             sampler = Nuts(mode.position, root, _warmup(options, 300))
             chains = nuts_chains(runner, sampler, max(1, per_call // 10))
-            kept, run, doubts = _sampled(chains, method, draws, 1, converged)
+            kept, run, doubts = _sampled(chains, method, draws, 1, shortfall)
         else:
             moves, thinning = probe.sampler_about(mode), 2 if flops < SLIGHT_FLOPS else 1
             chains = Chains(runner, moves, spread_starts(probe, mode), moves.length, per_call)
             share = WANTED_EFFECTIVE / (options.chains * draws * thinning)
             warm_up(chains, mode, 250 if cheap else 100, share)
-            kept, run, doubts = _sampled(chains, method, draws, thinning, converged, mode)
+            kept, run, doubts = _sampled(chains, method, draws, thinning, shortfall, mode)
         return Samples(outputs_at(kept.position), kept.stats, run, doubts)
+
+
+def fit_on_cubics(
+    spec: Specification, engine: Candidate, options: Options, draws: int, shortfall: Shortfall
+) -> Samples:
+    """With more knots, for as long as a few draws about the mode show that they miss too much."""
+    pilot = dataclasses.replace(options, chains=2, method="laplace", checkpoint=None)
+
+    def fitted(engine: Candidate, *arguments: Any) -> Samples:
+        assert engine.cubics is not None
+        samples = fit_collapsed(engine.marginal(spec), {}, engine.flops, *arguments)
+        lost = engine.cubics.lost_share(spec, samples.outputs)
+        samples.run |= {"knots": len(engine.cubics.at), "lost": lost}
+        return samples
+
+    while finer := finer_cubics(spec, engine):
+        if fitted(engine, pilot, PILOT_DRAWS, None).run["lost"] <= PILOT_LOSS:
+            break
+        engine = finer
+    return fitted(engine, options, draws, shortfall)
 
 
 def fit_stacked(
@@ -107,7 +132,7 @@ def fit_stacked(
     flops: float,
     options: Options,
     draws: int,
-    converged: Converged,
+    shortfall: Shortfall,
 ) -> Samples:
     """Sample the hyperparameters in turn with any latent variables. A likelihood costs `flops`."""
     program = model.program
@@ -128,7 +153,7 @@ def fit_stacked(
         share = 1.0 if flops < TRIFLING_FLOPS else WANTED_EFFECTIVE / (options.chains * draws)
         warm_up(chains, mode, 250 if flops < CHEAP_FLOPS else 150, share)
         method = "gibbs" if program.has_latents else "metropolis"
-        kept, run, doubts = _sampled(chains, method, draws, 1, converged, mode)
+        kept, run, doubts = _sampled(chains, method, draws, 1, shortfall, mode)
     assert kept.outputs is not None
     run |= {"knots": len(model.knots.at)} if model.knots else {}
     return Samples(kept.outputs, kept.stats, run, doubts)
@@ -140,7 +165,7 @@ def fit_augmented(
     flops: float,
     options: Options,
     draws: int,
-    converged: Converged,
+    shortfall: Shortfall,
     sweeps: int = 150,
 ) -> tuple[Samples, np.ndarray]:
     """And the latent variables' mean. A likelihood costs `flops`; `sweeps` are for warm-up."""
@@ -152,7 +177,7 @@ def fit_augmented(
         chains = Chains(runner, Gibbs.about(probe.masks, *mode), starts, per_call)
         warm_up(chains, mode, sweeps)
         chains.positions = [place._replace(total=0 * start) for place in chains.positions]
-        kept, run, doubts = _sampled(chains, "gibbs", draws, 1, converged, mode)
+        kept, run, doubts = _sampled(chains, "gibbs", draws, 1, shortfall, mode)
     assert kept.outputs is not None
     total = np.mean([place.total for place in chains.positions], axis=0)
     mean = total / (chains.steps - run["warmup"])
@@ -165,13 +190,13 @@ def fit_tailed(
     flops: float,
     options: Options,
     draws: int,
-    converged: Converged,
+    shortfall: Shortfall,
 ) -> Samples:
     """A Student model, with its departures' mean."""
     if options.method == "nuts":
         samples, mean = _tailed_nuts(model, guesses, options, draws)
     else:
-        samples, mean = fit_augmented(model, guesses, flops, options, draws, converged, sweeps=250)
+        samples, mean = fit_augmented(model, guesses, flops, options, draws, shortfall, sweeps=250)
     return dataclasses.replace(samples, departures=model.among_all(mean))
 
 
@@ -191,7 +216,7 @@ def _sampled(
     method: str,
     draws: int,
     thinning: int,
-    converged: Converged,
+    shortfall: Shortfall,
     mode: Mode | None = None,
 ) -> tuple[Info, dict[str, Any], list[str]]:
     """The draws, the run's record, and doubts. Given a `mode`, running on refits proposals."""
@@ -200,7 +225,7 @@ def _sampled(
     def retune(sampler: Any, kept: Info) -> Any:
         return refitted(sampler, kept.position, mode) if mode else sampler
 
-    kept, thinning, doubts = chains.sample(draws, thinning, converged, retune)
+    kept, thinning, doubts = chains.sample(draws, thinning, shortfall, retune)
     return kept, _run(method, warmup, thinning), doubts
 
 
@@ -218,8 +243,8 @@ def _tailed_nuts(
         return Samples(outputs_at(kept.position), kept.stats, run, doubts), mean
 
 
-def fit_latent(latent: Latent, options: Options, draws: int, converged: Converged) -> Samples:
-    """Sample the fields with the hyperparameters. `converged` judges their `Outputs`."""
+def fit_latent(latent: Latent, options: Options, draws: int, shortfall: Shortfall) -> Samples:
+    """Sample the fields with the hyperparameters. `shortfall` judges their `Outputs`."""
     if options.method == "nuts":
         return _plain_nuts(latent, options, draws)
     model, start = unpiloted(latent)
@@ -227,9 +252,9 @@ def fit_latent(latent: Latent, options: Options, draws: int, converged: Converge
         pilot, warmup = Pilot(runner, model, start), _warmup(options, TRANSPORT_WARMUP)
         if options.method == "laplace":
             return _latent_laplace(pilot, draws)
-        thinning = 2 if converged and model.white_size <= FEW_LATENTS else 1
+        thinning = 2 if shortfall and model.white_size <= FEW_LATENTS else 1
         kept, thinning, doubts = transport_chains(pilot, warmup)[0].sample(
-            draws, thinning, converged, lambda sampler, kept: retuned(sampler, kept, pilot.mode)
+            draws, thinning, shortfall, lambda sampler, kept: retuned(sampler, kept, pilot.mode)
         )
     assert kept.outputs is not None
     return Samples(kept.outputs, kept.stats, _run("transport", warmup, thinning), doubts)

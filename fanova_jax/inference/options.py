@@ -4,7 +4,7 @@ import dataclasses
 import numbers
 import os
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,9 +12,17 @@ from fanova_jax.effects.parameters import Outputs
 from fanova_jax.effects.tails import Departures
 from fanova_jax.errors import InputError
 
-# Whether a pytree of (chain, draw, …) arrays has converged; None never runs chains on.
-Converged = Callable[[Any], bool] | None
+# From a pytree of (chain, draw, …) arrays to how many times as long the chains must be to converge,
+# which is under one once they have. None never runs them on.
+Shortfall = Callable[[Any], float] | None
 METHODS = ("auto", "nuts", "laplace")
+
+
+class Forecast(NamedTuple):
+    """About how many steps a chain will take at least, and why each takes its time."""
+
+    steps: int
+    reason: str
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +38,7 @@ class Options:
     device: str | None = None
     checkpoint: str | os.PathLike[str] | None = None
     memory: float | None = None
+    forecast: Forecast | None = None
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -48,6 +57,10 @@ class Options:
         method = "laplace" if run.get("method") == "laplace" else "auto"
         same = run.get("chains", 4), run.get("draws"), run.get("warmup") or None, method
         return dataclasses.replace(cls(run.get("seed", 0) + seed, *same, False), **changes)
+
+    def keywords(self) -> dict[str, Any]:
+        """Those of a model's `fit`."""
+        return {name: value for name, value in vars(self).items() if name != "forecast"}
 
     def generators(self, purpose: int) -> list[np.random.Generator]:
         """An independent stream for each chain."""

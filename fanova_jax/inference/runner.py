@@ -5,11 +5,8 @@ accelerators they are spread over the devices and vectorised on each. A chain's 
 from its own key, so its draws do not depend on the number of cores.
 """
 
-import contextlib
 import functools
 import operator
-import sys
-import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Self
@@ -23,13 +20,13 @@ from jaxtyping import Array, Int, PyTree
 from fanova_jax.compiling import in_fixed_order, quickly_compiled, with_priors
 from fanova_jax.inference.checkpoint import Journal
 from fanova_jax.inference.options import Options
+from fanova_jax.inference.progress import progress_bar
 from fanova_jax.inference.runtime import find_devices, usable_cores
 from fanova_jax.kernels.arrays import put
 
 # program(model, shared, chain) → a pytree of arrays, for one chain's arguments.
 Program = Callable[[Any, Any, Any], PyTree]
 Prepare = Callable[[Any, Any], Any] | None
-SECONDS_BETWEEN_LINES = 20
 
 
 @functools.cache
@@ -154,42 +151,3 @@ class Runner:
     def _on(self, device: int, function: Callable[..., Any], *arguments: Any) -> Any:
         with jax.enable_x64(True), jax.default_device(self.devices[device]):
             return function(*arguments)
-
-
-@contextlib.contextmanager
-def progress_bar(label: str, total: int | None, shown: bool) -> Iterator[Callable[[int], None]]:
-    """Yields a function that adds to the work done."""
-    if shown and (sys.stderr.isatty() or "ipykernel" in sys.modules):
-        from rich.console import Console
-        from rich.progress import Progress
-
-        console = Console(stderr=True, force_jupyter=False, force_terminal=True)
-        with Progress(console=console, transient=True, redirect_stdout=False) as bar:
-            task = bar.add_task(label, total=total)
-            yield lambda steps: bar.advance(task, steps)
-        return
-    done, last = 0, time.monotonic()
-    # The pace is measured from the end of the first step, which may include compiling.
-    paced_from = 0, last
-
-    def advance(steps: int) -> None:
-        nonlocal done, last, paced_from
-        now, first = time.monotonic(), done == 0
-        done += steps
-        if shown and now - last > SECONDS_BETWEEN_LINES:
-            line = f"{label}: {done}" + (f" of {total}" if total else "")
-            if total and not first and paced_from[0] < done < total:
-                pace = (now - paced_from[1]) / (done - paced_from[0])
-                line += f", about {_duration(pace * (total - done))} left"
-            print(line, file=sys.stderr)
-            last = now
-        if first:
-            paced_from = done, now
-
-    yield advance
-
-
-def _duration(seconds: float) -> str:
-    if seconds < 100:
-        return f"{max(seconds, 1):.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"

@@ -10,6 +10,7 @@ import pandas as pd
 from fanova_jax.compiling import stable_jit
 from fanova_jax.design.columns import as_names
 from fanova_jax.design.layout import build_layout
+from fanova_jax.design.merging import with_merged_sites
 from fanova_jax.design.tables.reading import read_table
 from fanova_jax.design.trend import Trend, trend_columns
 from fanova_jax.effects import assembly
@@ -19,6 +20,7 @@ from fanova_jax.effects.parameters import ParameterSpace
 from fanova_jax.errors import InputError
 from fanova_jax.inference.options import Options, Samples
 from fanova_jax.inference.runtime import computing
+from fanova_jax.kernels.distances import Distance
 from fanova_jax.kernels.levels import AR1, Independent, LevelsKernel, Loadings
 from fanova_jax.kernels.parameters import describe, free_parameters, qualify
 from fanova_jax.models.base import Model, announce, table_of_lines
@@ -79,9 +81,10 @@ class Anova(Model):
         with computing():
             family = qualify(as_family(family).resolved(), "family")
             discrete, trials = is_discrete(family), getattr(family, "trials", 1)
+        computation = computation_for(family)
         pairs = levels.items() if isinstance(levels, Mapping) else ()
         random = [name for name, each in pairs if isinstance(each, Independent)]
-        self.layout = layout = build_layout(
+        layout = build_layout(
             formula,
             table,
             over=over,
@@ -97,14 +100,16 @@ class Anova(Model):
             allow_constant=discrete,
             random=random,
         )
-        self.trend, computation = Trend(trend, layout.rows), computation_for(family)
+        if computation.merges_sites and chosen is None and isinstance(kernel, Distance | None):
+            layout = with_merged_sites(layout)
+        self.trend = Trend(trend, layout.rows)
         with computing():
             self.trials = assembly.checked_trials(layout, family)
             kernels = assembly.term_kernels(
                 kernel, layout, computation.of_units, computation.free_order
             )
             notices = (*layout.notices, *assembly.residual_notices(layout, kernels, replicates))
-            self.layout = layout = dataclasses.replace(layout, notices=notices)
+            layout = dataclasses.replace(layout, notices=notices)
             names, trials = self.trend.names, self.trials
             columns, knots = self.trend.matrix(layout.rows), computation.most_knots(chosen)
             core = computation.variance.core(layout, family, columns, replicates)

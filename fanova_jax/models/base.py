@@ -21,7 +21,7 @@ from fanova_jax.effects.latent.model import Latent
 from fanova_jax.effects.parameters import ParameterSpace
 from fanova_jax.effects.simulation import simulate
 from fanova_jax.errors import GIGABYTE, InputError, check_memory, warn
-from fanova_jax.inference.options import Options, Samples
+from fanova_jax.inference.options import Forecast, Options, Samples
 from fanova_jax.inference.runtime import computing, find_devices
 from fanova_jax.kernels.parameters import describe
 from fanova_jax.models.computation import Computation
@@ -40,6 +40,7 @@ from fanova_jax.posterior.predictor import has_residual
 from fanova_jax.solvers.base import Solver
 
 FUNCTION = "link.function"
+LEAST_WARMUP = 100
 
 
 class Model(abc.ABC):
@@ -111,12 +112,15 @@ class Model(abc.ABC):
         remedy = "Ask for fewer draws or chains, or fit fewer sites or terms."
         check_memory(1.5 * size * count, what, remedy, options.memory)
 
-        def converged(drawn: Any) -> bool:
-            return _converged(self.labeller.identified(drawn))
+        def shortfall(drawn: Any) -> float:
+            return _shortfall(self.labeller.identified(drawn))
+
+        steps = count + (LEAST_WARMUP if options.warmup is None else options.warmup)
+        options = dataclasses.replace(options, forecast=Forecast(steps, computation.why_slow()))
 
         started = time.perf_counter()
         with computing():
-            samples = computation.sample(options, count, None if options.draws else converged)
+            samples = computation.sample(options, count, None if options.draws else shortfall)
             extras = self._widened(samples, options) | computation.extras(samples)
             draws = self.labelled(samples, computation)
         run = {"seed": options.seed, "chains": options.chains, "draws": count, **samples.run}
@@ -233,14 +237,17 @@ def _default_draws(bytes_per_draw: float, method: str) -> int:
     return 1000 if bytes_per_draw < 2e4 else 500
 
 
-def _converged(arrays: Any) -> bool:
-    """Whether a pytree of (chain, draw, …) arrays would pass the verdict, with a margin."""
+def _shortfall(arrays: Any) -> float:
+    """How many times as long the (chain, draw, …) arrays must be to pass, with a margin.
+
+    The effective size grows with the length, and R-hat² − 1 falls with it.
+    """
     flats = [leaf.reshape(*leaf.shape[:2], -1) for leaf in jax.tree.leaves(arrays)]
     checked = np.dstack([flat[..., spread(flat.shape[-1], 200)] for flat in flats if flat.size])
     r_hat, *effective = verdict.convergence(checked).T
     enough = min(1.25 * verdict.FEWEST_EFFECTIVE, checked[..., 0].size / 2)
-    mixed = not (r_hat >= verdict.R_HAT_LIMIT - 0.001).any()
-    return mixed and not (np.array(effective) < enough).any()
+    unmixed = (r_hat**2 - 1) / ((verdict.R_HAT_LIMIT - 0.001) ** 2 - 1)
+    return float(np.fmax.reduce([unmixed, *(enough / n for n in effective)], None, initial=0.0))
 
 
 def announce(notices: tuple[str, ...]) -> None:

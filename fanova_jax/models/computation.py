@@ -30,11 +30,12 @@ from fanova_jax.inference.fitting import (
     fit_augmented,
     fit_collapsed,
     fit_latent,
+    fit_on_cubics,
     fit_stacked,
     fit_tailed,
     suits_metropolis,
 )
-from fanova_jax.inference.options import Converged, Options, Samples
+from fanova_jax.inference.options import Options, Samples, Shortfall
 from fanova_jax.inference.runtime import computing
 from fanova_jax.kernels.base import Kernel
 from fanova_jax.models.variance import NormalVariance, TailedVariance, Variance
@@ -70,6 +71,7 @@ class Computation(abc.ABC):
         of_units, variance, scorer: the units' default kernels, their spread, and their density.
         words: the solver, and why it was chosen.
         free_order: whether a default Matérn's order is cheap enough to learn.
+        merges_sites: whether thousands of sites, which units hardly share, may be merged.
         wraps: whether the fields are made by the FFT.
     """
 
@@ -77,6 +79,7 @@ class Computation(abc.ABC):
     variance: ClassVar[type[Variance]]
     scorer: ClassVar[type[Scorer]]
     free_order: ClassVar[bool] = False
+    merges_sites: ClassVar[bool] = False
     spec: Specification
     solver: Solver
     words: str
@@ -96,7 +99,7 @@ class Computation(abc.ABC):
         return Latent.of(self.spec, self.solver)
 
     @abc.abstractmethod
-    def sample(self, options: Options, draws: int, converged: Converged) -> Samples: ...
+    def sample(self, options: Options, draws: int, shortfall: Shortfall) -> Samples: ...
 
     @abc.abstractmethod
     def numpyro_model(self) -> None: ...
@@ -121,8 +124,10 @@ class Computation(abc.ABC):
         """The density of the hyperparameters, with all else integrated out."""
         raise InputError("Only a Gaussian model has its effects integrated out.")
 
-    def prior_replicates(self, count: int) -> AtRows:
-        return replicates.by_program(self.spec, self.latent, count)
+    def prior_replicates(self, spec: Specification, count: int) -> AtRows:
+        """At the rows of its own `spec`, or of one with fewer units."""
+        latent = self.latent if spec.units == self.spec.units else Latent.of(spec, self.solver)
+        return replicates.by_program(spec, latent, count)
 
     def extras(self, samples: Samples) -> dict[str, xr.DataArray]:
         """What a fit keeps of the samples, beside the draws."""
@@ -132,6 +137,16 @@ class Computation(abc.ABC):
         """About how many numbers one draw's effects hold."""
         kept = [part for part in self.spec.components if part.name in self.kept_kernels()]
         return len(self.spec.sites) * sum(part.loadings.shape[0] for part in kept)
+
+    def why_slow(self) -> str:
+        """For a fit that turns out long."""
+        spec, kept = self.spec, self.kept_kernels()
+        largest = max(spec.components, key=lambda part: part.count * (part.name in kept))
+        return (
+            f"It has {len(spec.y):,} rows at {len(spec.sites):,} sites, with {largest.count:,} "
+            f"functions in {largest.name!r}, and its solver is {self.words}. Fewer sites or terms "
+            'are faster, and method="laplace" gives a first look.'
+        )
 
     def remarks(self, draws: Draws, outputs: Outputs) -> Remarks:
         """Notes and doubts on how the draws were computed."""
@@ -161,11 +176,13 @@ class Collapsed(Computation):
     """The fields are integrated out, and drawn exactly once the hyperparameters are sampled."""
 
     of_units, variance, scorer = UnitKernels(residual_with_noise), NormalVariance, NormalScorer
-    free_order = True
+    free_order = merges_sites = True
 
     def __init__(self, spec: Specification, solver: Solver | None, knots: int = 0) -> None:
         self.spec, self.sampling = spec, plan_sampling(spec, solver, knots)
         self.solver, self.words = self.sampling.engine.solver, self.sampling.words
+        # Cubics are no solver that can be asked for, so models like this one are left to choose.
+        self._alike = None if self.sampling.on_cubics else self.solver
 
     @staticmethod
     def most_knots(solver: Solver | None) -> int:
@@ -173,30 +190,35 @@ class Collapsed(Computation):
 
     @cached_property
     def marginal(self) -> Marginal:
-        return Marginal(ParameterSpace.of(self.spec), self.spec, self.sampling.engine.build())
+        return self.sampling.engine.marginal(self.spec)
 
     @cached_property
     def latent(self) -> Latent:
+        return self._latent_of(self.spec)
+
+    def _latent_of(self, spec: Specification) -> Latent:
         """For drawing from the prior alone, which affords a finer solver."""
         exact = not isinstance(self.solver, Vecchia) and len(self.spec.sites) <= 2500
         vecchia = self.solver if isinstance(self.solver, Vecchia) else Vecchia(30)
-        return Latent.of(self.spec, Exact() if exact else vecchia)
+        return Latent.of(spec, Exact() if exact else vecchia)
 
-    def sample(self, options: Options, draws: int, converged: Converged) -> Samples:
+    def sample(self, options: Options, draws: int, shortfall: Shortfall) -> Samples:
         guesses, engine = least_squares_scales(self.spec), self.sampling.engine
         usual = options.method == "auto" and suits_metropolis(ParameterSpace.of(self.spec))
         if usual and (stacking := self.sampling.stacking):
-            return fit_stacked(stacking.model, guesses, stacking.flops, options, draws, converged)
+            return fit_stacked(stacking.model, guesses, stacking.flops, options, draws, shortfall)
         if usual and (balancing := engine.balancing):
             model = balancing.build()
-            return fit_augmented(model, guesses, balancing.flops, options, draws, converged)[0]
-        return fit_collapsed(self.marginal, guesses, engine.flops, options, draws, converged)
+            return fit_augmented(model, guesses, balancing.flops, options, draws, shortfall)[0]
+        if (usual or engine.cubics) and (on_cubics := self.sampling.on_cubics):
+            return fit_on_cubics(self.spec, on_cubics, options, draws, shortfall)
+        return fit_collapsed(self.marginal, guesses, engine.flops, options, draws, shortfall)
 
     def numpyro_model(self) -> None:
         numpyro.factor("observed", self.marginal.log_likelihood(self.marginal.space.sample()))
 
     def without_rows(self, hidden: Bool[np.ndarray, " row"]) -> Computation:
-        return Collapsed(self.spec.with_rows(~hidden), self.solver)
+        return Collapsed(self.spec.with_rows(~hidden), self._alike)
 
     def evidence(self, fitted: Fitted, models: list[Submodel], draws: int | None) -> Evidence:
         draws = draws or (2000 if len(self.spec.sites) <= 150 else 600)
@@ -204,7 +226,7 @@ class Collapsed(Computation):
         values = fitted.values(chosen)
         # A floor claims an effect in every direction, which would count against any modest one.
         if has_floors(self.spec):
-            other = Collapsed(without_floors(self.spec), self.solver)
+            other = Collapsed(without_floors(self.spec), self._alike)
             options = Options.again(fitted.draws.run, 1, method="auto", chains=4, warmup=None)
             drawn = other.sample(options, 500, None).outputs.values
             marginal, values = other.marginal, {k: np.concatenate(x) for k, x in drawn.items()}
@@ -214,17 +236,18 @@ class Collapsed(Computation):
         return approximation.paired_shifts(draws, (self.marginal, finer.marginal), count)
 
     def check_approximation(self, draws: Draws, count: int, refit: Refit) -> pd.DataFrame:
-        if "knots" not in draws.run:
+        cubics = self.sampling.engine.cubics
+        if not (knots := draws.run.get("knots", cubics and len(cubics.at))):
             return super().check_approximation(draws, count, refit)
         with computing():
-            finer = Collapsed(self.spec, None, 2 * draws.run["knots"])
+            finer = Collapsed(self.spec, None, 2 * knots)
         return _table_of(_refitted_shifts(finer, draws, refit))
 
     def whole_marginal(self) -> Marginal:
         return self.marginal
 
-    def prior_replicates(self, count: int) -> AtRows:
-        return replicates.from_prior(self.spec, lambda: self.latent, count)
+    def prior_replicates(self, spec: Specification, count: int) -> AtRows:
+        return replicates.from_prior(spec, lambda: self._latent_of(spec), count)
 
     def kept_kernels(self) -> dict[str, Kernel]:
         return {term.name: term.kernel for term in self.spec.terms}
@@ -238,6 +261,8 @@ class Collapsed(Computation):
                 "of a standard error. fit.check_approximation() shows what twice the knots change, "
                 'and solver="exact" uses none.'
             ]
+        if "lost" in draws.run:
+            notes, doubts = approximation.cubic_remarks(draws.run["knots"], draws.run["lost"])
         whole = len(self.spec.y) == len(draws.layout.y)
         return notes, doubts + (leakage_doubts(draws, self.spec) if whole else [])
 
@@ -268,15 +293,15 @@ class HeavyTailed(Collapsed):
     def tailed(self) -> Tailed:
         return Tailed.of(self.marginal, _tails(self.spec))
 
-    def sample(self, options: Options, draws: int, converged: Converged) -> Samples:
+    def sample(self, options: Options, draws: int, shortfall: Shortfall) -> Samples:
         if options.method == "laplace" or not self.marginal.space.size:
             raise InputError(
                 'The Student family needs method="auto" or "nuts", and a kernel with an unknown.'
             )
         if not self.has_departures:
-            return super().sample(options, draws, converged)
+            return super().sample(options, draws, shortfall)
         guesses, flops = least_squares_scales(self.spec), self.sampling.engine.flops
-        return fit_tailed(self.tailed, guesses, flops, options, draws, converged)
+        return fit_tailed(self.tailed, guesses, flops, options, draws, shortfall)
 
     def numpyro_model(self) -> None:
         given = self.marginal
@@ -339,8 +364,8 @@ class Sampled(Computation):
         data = latent.data._replace(observed=self.spec.on_grid(~self.hidden) > 0)
         return replace(latent, data=data, totals=None)
 
-    def sample(self, options: Options, draws: int, converged: Converged) -> Samples:
-        return fit_latent(self.latent, options, draws, converged)
+    def sample(self, options: Options, draws: int, shortfall: Shortfall) -> Samples:
+        return fit_latent(self.latent, options, draws, shortfall)
 
     def numpyro_model(self) -> None:
         self.latent.numpyro_model()

@@ -1,9 +1,9 @@
 """A fit's draws beside the model that made them: what prediction, scoring and checks all read."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -22,9 +22,8 @@ from fanova_jax.posterior.labels import twin_of
 from fanova_jax.posterior.predictor import EVERY, linear_predictor, units_at_rows
 from fanova_jax.solvers.base import Solver
 
+FEWEST_UNITS = 100
 Chosen = Int[np.ndarray, " draw"]
-
-
 AtRows = Float[np.ndarray, "draw row"]
 
 
@@ -75,6 +74,20 @@ class Fitted:
     solver: Solver
     wraps: bool
     arguments: dict[str, Any]
+
+    def of_some_units(self, rows: int) -> Self:
+        """With about so many rows, of units drawn at random. It serves only to read the rows."""
+        draws, layout = self.draws, self.draws.layout
+        order = np.random.default_rng(0).permutation(self.spec.units)
+        kept = order[layout.row_unit] < max(rows * len(order) // len(layout.y), FEWEST_UNITS)
+        columns = {n: getattr(layout, n)[kept] for n in ("rows", "row_unit", "row_site", "offset")}
+        draws = replace(
+            draws,
+            layout=replace(layout, y=draws.core[kept], **columns),
+            row_trend={name: column[kept] for name, column in draws.row_trend.items()},
+            extras={name: x for name, x in draws.extras.items() if "row" not in x.dims},
+        )
+        return replace(self, draws=draws, spec=self.spec.with_rows(kept))
 
     def values(self, chosen: Chosen) -> dict[str, np.ndarray]:
         return {name: self._values[name][chosen] for name in free_parameters(self.spec)}

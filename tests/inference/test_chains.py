@@ -22,28 +22,35 @@ class Counting(Sampler):
         return state._replace(position=state.position + 1), Info(state.position + 1, stats)
 
 
-def sample(draws, thinning, converged, length=7, diverge_at=-1, labels=None):
+def sample(draws, thinning, shortfall, length=7, diverge_at=-1, labels=None):
     with computing(), Runner(np.asarray(diverge_at), Options(chains=2, progress=False)) as runner:
         if labels is not None:
             chunks = runner.chunks
             runner.chunks = lambda label, *sizes: labels.append(label) or chunks(label, *sizes)
         chains = Chains(runner, Counting(), [np.asarray(0)] * 2, length)
-        return *chains.sample(draws, thinning, converged), chains.steps
+        return *chains.sample(draws, thinning, shortfall), chains.steps
 
 
 @pytest.mark.parametrize("draws", [10, 11])
 def test_doubling_keeps_the_draws_evenly_spaced_to_the_end(draws):
-    kept, thinning, _, steps = sample(draws, 3, lambda kept: kept.max() > 100)
+    kept, thinning, _, steps = sample(draws, 3, lambda kept: 101 / kept.max())
     assert thinning == 12 and kept.position.shape == (2, draws) and kept.position[0, -1] == steps
     assert (np.diff(kept.position) == 12).all()
 
 
 def test_doubling_gives_up():
-    assert sample(10, 1, lambda kept: False)[1] == 8
+    assert sample(10, 1, lambda kept: 5.0)[1:3] == (8, [])
+
+
+@pytest.mark.parametrize(("needed", "thinning"), [(10.0, 4), (42.0, 2), (np.inf, 2)])
+def test_running_on_stops_once_it_cannot_get_there_and_says_what_would(needed, thinning):
+    _, found, [doubt], steps = sample(10, 1, lambda kept: needed)
+    assert found == thinning and f"stopped after {steps} steps" in doubt
+    assert ("1,000" if needed > 50 else f"some {needed // 10 * 10:.0f} times") in doubt
 
 
 def test_each_further_run_says_why():
-    sample(10, 1, lambda kept: kept.max() > 30, labels=(labels := []))
+    sample(10, 1, lambda kept: 31 / kept.max(), labels=(labels := []))
     assert labels == [
         "Sampling",
         "Not converged, so running on (round 1 of at most 3)",

@@ -122,7 +122,8 @@ CHOICES = {
         {},
     ),
     "all rows": lambda: (ragged(table(TWO, sites(40))), {}),
-    "sines": lambda: (ragged(table({(0,): 60, (1,): 60}, sites(25))), {}),
+    "cubics": lambda: (ragged(table({(0,): 60, (1,): 60}, sites(25))), {}),
+    "sines": lambda: (ragged(table({(0,): 200, (1,): 200}, sites(25, 2))), {"over": ["x", "v"]}),
     "Vecchia": lambda: (table(TWO, sites(2000, 2)), {"over": ["x", "v"]}),
 }
 

@@ -10,11 +10,14 @@ from fanova_jax.effects.components import Specification
 from fanova_jax.effects.gaussian import reduction
 from fanova_jax.effects.gaussian.balanced import Balanced, cell_variances, evened
 from fanova_jax.effects.gaussian.contrasts import ContrastEngine
-from fanova_jax.effects.gaussian.marginal import Engine, linear_columns
-from fanova_jax.effects.gaussian.ragged import EliminationEngine, RowEngine, clusters
+from fanova_jax.effects.gaussian.cubics import MOST_KNOTS, REACH, Cubics, usual_knots
+from fanova_jax.effects.gaussian.marginal import Engine, Marginal, linear_columns
+from fanova_jax.effects.gaussian.ragged import RowEngine, SineEngine, clusters
 from fanova_jax.effects.gaussian.reduction import Group, Reduction
+from fanova_jax.effects.gaussian.visits import VisitEngine, cell_of, cluster_of
+from fanova_jax.effects.parameters import ParameterSpace
 from fanova_jax.errors import InputError, check_memory
-from fanova_jax.kernels.base import Kernel
+from fanova_jax.kernels.base import Kernel, components
 from fanova_jax.kernels.parameters import free_parameters
 from fanova_jax.solvers import exact
 from fanova_jax.solvers.base import Plan, Solver
@@ -27,6 +30,8 @@ Costs = tuple[float, float, float]
 EXACT_FLOPS = 1.2e9
 # What a kernel's entry, and a structured solver's fixed work, cost in a factorisation's operations.
 ENTRY_FLOPS, SET_UP_FLOPS = 60, 3e5
+# And so for adding a number at an index.
+SCATTER_FLOPS = 100
 # Balancing needs a second program, which only a dear likelihood repays. Other uses of the model
 # still need that likelihood, so it may not be too dear.
 DEAR_FLOPS, MOST_FLOPS = 2e7, 2e10
@@ -51,11 +56,15 @@ class Candidate(NamedTuple):
     build: Callable[[], Engine]
     solver: Solver = Exact()
     balancing: Balancing | None = None
+    cubics: Cubics | None = None
 
     @property
     def cost(self) -> float:
         """For the default sampler."""
         return self.balancing.cost if self.balancing else self.flops
+
+    def marginal(self, spec: Specification) -> Marginal:
+        return Marginal(ParameterSpace.of(spec), spec, self.build())
 
 
 def plan_engine(
@@ -64,23 +73,26 @@ def plan_engine(
     """The cheapest candidate of the solver's.
 
     Without a solver it is the cheapest exact candidate, unless that is dear and an approximation is
-    under half the cost: Vecchia's where units share their sites, a sine basis where they do not.
+    under half the cost: Vecchia's where units share their sites, and else knots or a sine basis.
     `sampling` is the cost of any other exact way that the default sampler has.
     """
     cases = reduction.generic_cases(spec)
     if isinstance(solver, Vecchia):
         candidate = _vecchia(spec, cases[0], reduced, solver)
     elif isinstance(solver, Spectral):
-        candidate = _elimination(spec, solver)
+        candidate = _sines(spec, solver)
     elif isinstance(solver, Exact | None):
-        engines = [_exact_contrasts(spec, cases[0], reduced), _elimination(spec, None), _rows(spec)]
+        engines = [_exact_contrasts(spec, cases[0], reduced), _rows(spec)]
+        engines += [_visits(spec, inner, None) for inner in _inner_choices(spec)]
         candidate = _with_balancing(spec, min(engines, key=lambda candidate: candidate.flops))
         cost = min(candidate.cost, sampling if candidate.flops < MOST_FLOPS else np.inf)
         if solver is None and cost > EXACT_FLOPS:
             others = [_vecchia(spec, cases[0], reduced, Vecchia())]
-            if spec.sites.shape[1] <= 2 and all(has_spectrum(t.kernel) for t in spec.terms):
+            if on_knots := plan_cubics(spec):
+                others.append(on_knots)
+            elif spec.sites.shape[1] <= 2 and all(has_spectrum(t.kernel) for t in spec.terms):
                 ragged = len(spec.y) < np.prod(spec.grid_shape) / 2
-                others += [_elimination(spec, Spectral())] if ragged else []
+                others += [_sines(spec, Spectral())] if ragged else []
             other = min(others, key=lambda candidate: candidate.flops)
             if 2 * other.flops < cost:
                 why = f"; exact would cost {cost / other.flops:.0f} times as much"
@@ -223,22 +235,76 @@ def _vecchia(
     )
 
 
-def _elimination(spec: Specification, solver: Spectral | None) -> Candidate:
-    count, slots = clusters(spec).shape
-    sines = solver.sines(spec.sites) if solver else None
-    values = sines.white_size if sines else len(spec.sites)
+def _sines(spec: Specification, solver: Spectral) -> Candidate:
+    (count, slots), sines = clusters(spec).shape, solver.sines(spec.sites)
+    values = sines.white_size
     size = float(values * sum(term.count for term in spec.terms))
     width = size if spec.replicates else values
     flops = count * (slots**3 + 2 * slots * width**2 + 2 * size**2) + 2 * size**3
     entries = count * (8.0 * slots**2 + 3 * slots * width + values**2) + 6 * size**2
-    words = f"a basis of {values - 1} sines for the terms" if sines else "exact"
     return Candidate(
-        f"{words}, eliminating each unit in turn because their sites differ",
+        f"a basis of {values - 1} sines for the terms, {_eliminating('unit')}",
         flops + SET_UP_FLOPS,
         8 * entries,
-        lambda: EliminationEngine.of(spec, sines),
-        solver or Exact(),
+        lambda: SineEngine.of(spec, sines),
+        solver,
     )
+
+
+def _eliminating(cluster: str) -> str:
+    return f"eliminating each {cluster} in turn because their sites differ"
+
+
+def _inner_choices(spec: Specification) -> list[tuple[int, ...]]:
+    """No term, the largest, the two largest, and so on, of those that could tie few units."""
+    known = [k for k, t in enumerate(spec.terms) if t.count > 3 and not free_parameters(t.loadings)]
+    known.sort(key=lambda k: -spec.terms[k].count)
+    return [tuple(sorted(known[:count])) for count in range(len(known) + 1)]
+
+
+def _visits(spec: Specification, inner: tuple[int, ...], cubics: Cubics | None) -> Candidate:
+    outer = [term for k, term in enumerate(spec.terms) if k not in inner]
+    sizes = np.bincount(cluster_of(spec, inner)[spec.row_unit]).astype(float)
+    sites, fields = float(len(spec.sites)), sum(term.count for term in outer)
+    values, reach = (len(cubics.at), REACH) if cubics else (sites, 1)
+    kinds = float(cell_of(spec, outer).max() + 1) ** (2 if inner or spec.replicates else 1)
+    entries, size = len(spec.y) * sizes.max(), float(fields * values)
+    added = (sizes @ sizes) / 2 * reach**2 * (1 if kinds <= fields**2 else fields**2)
+    # The inner terms' fields are drawn at all sites, at about every third likelihood.
+    own = sum(spec.terms[k].count for k in inner)
+    drawing = len(inner) * (sites**3 / 3 + ENTRY_FLOPS * sites**2)
+    drawing += own * sites * (3 * sites + 2 * spec.units)
+    flops = entries * (3 * sizes.max() + ENTRY_FLOPS * (2 + len(inner))) + SCATTER_FLOPS * added
+    flops += 2 * size**3 + 2 * min(kinds, fields**2) * size**2 + drawing / 3
+    held = f"the terms as cubics through {len(cubics.at)} of the sites" if cubics else "exact"
+    return Candidate(
+        f"{held}, {_eliminating('cluster of units' if inner else 'unit')}",
+        flops + SET_UP_FLOPS,
+        8.0 * (10 * entries + 2 * added + 6 * size**2 + 6 * len(inner) * sites**2),
+        lambda: VisitEngine.of(spec, inner, cubics),
+        cubics=cubics,
+    )
+
+
+def plan_cubics(spec: Specification, least: int = 0) -> Candidate | None:
+    """On at least so many knots. None unless the sites are on a line, and are many more."""
+    count = max(usual_knots(len(spec.y)), least)
+    if spec.sites.shape[1] > 1 or len(spec.sites) < 1.5 * count:
+        return None
+    if 2 * len(spec.y) > np.prod(spec.grid_shape) or (np.diff(spec.sites.T) <= 0).any():
+        return None
+    noisy = {k for k, t in enumerate(spec.terms) if any(p.is_white for p in components(t.kernel))}
+    choices = [inner for inner in _inner_choices(spec) if noisy <= set(inner)]
+    each = (_visits(spec, inner, Cubics.of(spec, count, inner)) for inner in choices)
+    return min(each, key=lambda candidate: candidate.flops, default=None)
+
+
+def finer_cubics(spec: Specification, engine: Candidate) -> Candidate | None:
+    """With half as many knots again. None if they would be too many, or too dear."""
+    assert engine.cubics is not None
+    count = min(engine.cubics.count * 3 // 2, MOST_KNOTS)
+    finer = plan_cubics(spec, count) if count > engine.cubics.count else None
+    return finer if finer and finer.flops <= max(EXACT_FLOPS, 2 * engine.flops) else None
 
 
 def _rows(spec: Specification) -> Candidate:

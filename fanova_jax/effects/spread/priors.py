@@ -20,6 +20,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
+from fanova_jax.design.merging import is_sparse
 from fanova_jax.design.structure import Layout
 from fanova_jax.effects.components import RESIDUAL, Anchor, Component, Specification, Term
 from fanova_jax.effects.gaussian.reduction import generic_cases
@@ -84,6 +85,9 @@ def with_default_parts(
     randoms = {term.name for term in layout.terms if layout.is_random(term)}
     sd = spec.spread / 3 if estimate is None else estimate.sd
     owners: dict[str, str] = {}
+    # Rows that seldom share a site cannot tell a term's white noise from the residual's.
+    sparse = is_sparse(layout)
+    trace = NOISE_FLOOR / (10 if sparse else 1)
     # With less, the cells would be negatively correlated, and detail that the mean's Matérn misses
     # would pass for an effect.
     fixed = {term.name for term in layout.plain_terms[1:]} - randoms
@@ -101,7 +105,7 @@ def with_default_parts(
         matern: Any = summands(part.kernel)[0]
         if part.name == "mean" and estimate is not None and least_of_mean:
             scale = _log_normal("mean.floor", least_of_mean / 2, 1.0, least_of_mean)
-            floor = _floor(estimate, scale, matern.distance)
+            floor = _floor(estimate, scale, matern.distance, trace)
             # Were the Matérn free to vanish, the floor could take its place in a second mode.
             means = np.bincount(spec.row_site, spec.y - spec.offset) / np.bincount(spec.row_site)
             prior = _log_normal("mean.scale", np.hypot(means.std(), sd / 4), 0.6).prior
@@ -116,11 +120,12 @@ def with_default_parts(
         parts = [Constant(_log_normal(f"{part.name}.level", size * level, width)), matern]
         if part.per_unit or part.name in randoms:
             least = NOISE_FLOOR * size * part.per_unit
-            parts.append(White(_log_normal(f"{part.name}.noise", size * noise, width, least)))
+            if part.per_unit or not sparse:
+                parts.append(White(_log_normal(f"{part.name}.noise", size * noise, width, least)))
             owners.update({p.scale.name: part.name for p in parts})
         elif estimate is not None and isinstance(part, Term):
             scale = np.asarray(size * np.sqrt(FLOOR / part.count))
-            parts.append(_floor(estimate, scale, matern.distance))
+            parts.append(_floor(estimate, scale, matern.distance, trace))
         return dataclasses.replace(part, kernel=Sum(tuple(parts)))
 
     complete, anchor = tuple(map(completed, spec.components)), None
@@ -160,11 +165,11 @@ def _log_normal(name: str, median: float, width: float, least: float = 0.0) -> A
     return resolve(name, prior, prior, least + median)
 
 
-def _floor(estimate: SpreadEstimate, scale: Any, distance: Distance) -> Floor:
+def _floor(estimate: SpreadEstimate, scale: Any, distance: Distance, trace: float) -> Floor:
     """An effect is a curve, so it has only a trace of white noise, to keep it well conditioned."""
     weights, lengths = estimate.correlogram.weights, estimate.correlogram.lengths
     finest = max(estimate.spacing, FINEST * lengths[-1])
-    smooth = Correlogram(np.append(weights, NOISE_FLOOR**2), np.append(lengths, finest))
+    smooth = Correlogram(np.append(weights, trace**2), np.append(lengths, finest))
     return Floor(correlogram=smooth, scale=scale, distance=distance)
 
 

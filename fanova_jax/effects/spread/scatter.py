@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 
 from fanova_jax.design.columns import combine, group_rows
+from fanova_jax.design.merging import is_sparse
 from fanova_jax.design.structure import Layout, TermSpec, flat_levels
 from fanova_jax.solvers.ordering import bisect
 
@@ -74,9 +75,11 @@ def scatter_of(layout: Layout, trend: Float[np.ndarray, "row column"]) -> Scatte
         covariates += [_standard(layout.rows[name].to_numpy(float)) ** k for k in (1, 2, 3)]
     extra = np.column_stack([np.empty((len(y), 0)), *covariates])
     patch, x = layout.row_site, layout.sites[layout.row_site]
-    residual, freedom = residuals_of(y, patch, design, layout.row_unit, extra)
-    places = layout.sites
-    if freedom.sum() < 2 * len(places) and 2 * len(y) < len(places) * len(design):
+    places, pooled = layout.sites, is_sparse(layout)
+    if not pooled:
+        residual, freedom = residuals_of(y, patch, design, layout.row_unit, extra)
+        pooled = freedom.sum() < 2 * len(places) and 2 * len(y) < len(places) * len(design)
+    if pooled:
         spare = ROWS_PER_PATCH + design.shape[1] + extra.shape[1] + x.shape[1]
         patch = bisect(layout.sites, np.clip(len(y) // spare, 1, min(MOST_PATCHES, len(places))))
         patch = patch[layout.row_site]

@@ -26,6 +26,7 @@ from fanova_jax.solvers.base import relative_jitter
 
 # The trend's place among the kernels has no part but its fixed matrix.
 TREND = Form(None, ZERO, None, [], [])
+MANY_VALUES = 50_000
 
 
 class RawDraw(NamedTuple):
@@ -125,6 +126,13 @@ class Stacked:
     def strata(self) -> Strata:
         return Strata.of(self.contrasts, len(self._rows.values) - len(self.contrasts.weights))
 
+    @functools.cached_property
+    def in_single_precision(self) -> list[str]:
+        """The terms whose draws are kept so: large ones, whose own noise drowns the rounding."""
+        terms, sites = self.spec.terms, len(self.spec.sites)
+        noisy = (t for t, has in zip(terms, is_error(forms_of(self.spec)), strict=False) if has)
+        return [term.name for term in noisy if term.loadings.shape[0] * sites > MANY_VALUES]
+
     @property
     def start(self) -> Completion:
         density = self.program.density
@@ -159,6 +167,7 @@ class Stacked:
             term.name: (source.matrix @ each).reshape(len(each), *term.shape, len(spec.sites))
             for term, source, each in zip(spec.terms, sources, fields, strict=True)
         }
+        effects |= {name: effects[name].astype(np.float32) for name in self.in_single_precision}
         standard = raw.coefficients[:, self.trend.order]
         coefficients = spec.trend.centre + standard @ spec.trend.transform.T
         values = dict(zip(self.space.names, raw.values.T, strict=True))

@@ -6,7 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from fanova_jax.effects.components import Specification
-from fanova_jax.effects.gaussian.planning import ENTRY_FLOPS, Candidate, plan_engine
+from fanova_jax.effects.gaussian.planning import (
+    DEAR_FLOPS,
+    ENTRY_FLOPS,
+    Candidate,
+    plan_cubics,
+    plan_engine,
+)
 from fanova_jax.effects.gaussian.reduction import Reduction, generic_cases, reduce_design
 from fanova_jax.effects.parameters import ParameterSpace
 from fanova_jax.effects.stacked.completion import LARGEST_BATCH
@@ -40,14 +46,15 @@ class Stacking(NamedTuple):
 
 
 class Sampling(NamedTuple):
-    """The engine of the likelihood, and the default sampler's stacked form if that is cheaper."""
+    """The engine of the likelihood, and any cheaper form that the default sampler has."""
 
     engine: Candidate
     stacking: Stacking | None
+    on_cubics: Candidate | None = None
 
     @property
     def cost(self) -> float:
-        return (self.stacking or self.engine).cost
+        return (self.stacking or self.on_cubics or self.engine).cost
 
     @property
     def knots(self) -> Knots | None:
@@ -58,6 +65,8 @@ class Sampling(NamedTuple):
         stacked, sampler = self.stacking and self.stacking.model, "; the default sampler "
         if self.knots:
             sampler += f"holds the curves as splines with {len(self.knots.at)} knots"
+        elif self.on_cubics and self.on_cubics.cubics and not self.engine.cubics:
+            sampler += f"holds the terms as cubics through {len(self.on_cubics.cubics.at)} sites"
         elif self.engine.balancing or (stacked and stacked.contrasts.excess):
             sampler += "balances the design"
         else:
@@ -66,12 +75,15 @@ class Sampling(NamedTuple):
 
 
 def plan_sampling(spec: Specification, solver: Solver | None, knots: int = 0) -> Sampling:
-    """Without a solver, dense curves get the fewest knots that will do, and at least so many."""
+    """Without a solver, curves with many sites may get knots, and then at least so many."""
     reduced = reduce_design(generic_cases(spec))
     stacking = plan_stacking(spec, reduced, solver, knots)
     exact = stacking is not None and stacking.model.knots is None
     candidate = plan_engine(spec, reduced, solver, stacking.cost if stacking and exact else np.inf)
     if stacking is None or stacking.cost > candidate.cost + COMPILING_FLOPS:
+        on_cubics = None if solver or spec.tails else plan_cubics(spec, knots)
+        if on_cubics and (candidate.cubics or candidate.cost > max(DEAR_FLOPS, 2 * on_cubics.cost)):
+            return Sampling(candidate._replace(balancing=None), None, on_cubics)
         return Sampling(candidate, None)
     if exact and not isinstance(candidate.solver, Exact):
         return Sampling(candidate, None)

@@ -17,7 +17,8 @@ from fanova_jax.errors import InputError
 from fanova_jax.inference.chains import advance, draw_moves
 from fanova_jax.inference.metropolis.kernel import EVERYTHING, Metropolis
 from fanova_jax.inference.metropolis.proposals import Move
-from fanova_jax.inference.runner import Runner, progress_bar, stacked
+from fanova_jax.inference.progress import progress_bar
+from fanova_jax.inference.runner import Runner, stacked
 
 DIFFERENCE = 0.01
 LONGEST_STEP = 1.5

@@ -20,7 +20,8 @@ from fanova_jax.effects.latent.transport import Factored, Transported
 from fanova_jax.effects.parameters import Outputs, ParameterSpace, Position, Values
 from fanova_jax.inference.metropolis.kernel import blank_pieces, evaluated
 from fanova_jax.inference.metropolis.mode import Heights, Mode, Probe, Shifts, newton_round
-from fanova_jax.inference.runner import Runner, progress_bar, stacked
+from fanova_jax.inference.progress import progress_bar
+from fanova_jax.inference.runner import Runner, stacked
 from fanova_jax.kernels.parameters import bind
 
 MOST_ROUNDS, MOST_NEWTON_STEPS, MOST_CG_STEPS = 12, 12, 40

@@ -5,6 +5,8 @@ posterior can spend them on the detail and call the shape chance. The chains the
 wrong answer, and the sign of it is residual curves that differ between the term's levels.
 """
 
+from functools import partial
+
 import numpy as np
 import scipy.special
 
@@ -13,7 +15,7 @@ from fanova_jax.effects.gaussian.reduction import generic_cases
 from fanova_jax.effects.spread.priors import Floor
 from fanova_jax.kernels.base import Kernel, components
 from fanova_jax.kernels.parameters import free_parameters
-from fanova_jax.posterior.chunks import spread
+from fanova_jax.posterior.checks.residuals import averaged
 from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.predictor import linear_predictor
 
@@ -39,7 +41,7 @@ def leakage_doubts(draws: Draws, spec: Specification) -> list[str]:
     units, sites = spec.grid_shape
     if spec.replicates or len(spec.y) < 0.8 * units * sites:
         return []
-    fitted = linear_predictor(draws, spread(draws.count, 20)).mean(axis=0)
+    fitted = averaged(draws, partial(linear_predictor, draws))
     residuals = spec.on_grid(spec.y - fitted)
     loadings = [np.asarray(term.design()) for term in generic_cases(spec)[0].terms]
 

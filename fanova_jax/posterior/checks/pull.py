@@ -6,6 +6,7 @@ would see it.
 """
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import scipy.special
@@ -15,7 +16,7 @@ from fanova_jax.design.columns import describe_row, group_rows
 from fanova_jax.effects.batched import loading_matrices, variances
 from fanova_jax.effects.components import Term
 from fanova_jax.posterior.checks.leakage import more_flexible
-from fanova_jax.posterior.checks.residuals import DRAWS, mean_residuals
+from fanova_jax.posterior.checks.residuals import DRAWS, averaged, mean_residuals
 from fanova_jax.posterior.chunks import spread
 from fanova_jax.posterior.fitted import Fitted
 from fanova_jax.posterior.predictor import EVERY, residual_is_derived, term_at_rows
@@ -54,7 +55,7 @@ def pulls(fitted: Fitted) -> Iterator[tuple[Term, Float[np.ndarray, "level site"
         loadings = loading_matrices(term.loadings, values, 1)[0]
         design = loadings[term.level] * term.weight[:, None]
         if layout.is_random(described):
-            left = left + term_at_rows(draws, described, chosen, EVERY).mean(axis=0)
+            left = left + averaged(draws, partial(term_at_rows, draws, described, rows=EVERY))
             errors.append((design, variances(term.kernel, spec.sites, values, len(chosen)).mean(0)))
         else:
             fixed.append((term, loadings, design))

@@ -8,10 +8,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from fanova_jax.compiling import call_compiled
-from fanova_jax.effects.batched import ByDraw, loading_matrices
-from fanova_jax.effects.components import Component, Specification, Term
+from fanova_jax.effects.batched import ByDraw, Covariances, loading_matrices
+from fanova_jax.effects.components import RESIDUAL, Component, Specification, Term
 from fanova_jax.effects.families import draw_observations
-from fanova_jax.effects.kriging import Kriging
+from fanova_jax.effects.gaussian.ragged import clusters
+from fanova_jax.effects.kriging import Kriging, jittered_cholesky
 from fanova_jax.effects.latent.model import Latent
 from fanova_jax.effects.parameters import ParameterSpace
 from fanova_jax.effects.rng import key_of
@@ -80,6 +81,9 @@ def fresh_fields(
     """What new draws of these components add to the rows, at so many draws of the `values`."""
     total = np.zeros((count, len(spec.y)))
     for component in components:
+        if component.name == RESIDUAL and _is_ragged(spec):
+            total += _unit_by_unit(spec, component, values, count, random)
+            continue
         places, size = spec.sites[:1] if component.is_constant else spec.sites, component.count
         prior = Kriging(component.kernel, places[:0], places, jointly=True)
         for part in chunks(count, prior.width + spec.units * (len(spec.sites) + size)):
@@ -94,3 +98,28 @@ def fresh_fields(
                 row, weight = component.level[row], component.weight[row]
             total[part] += weight * drawn[:, row, spec.row_site % len(places)]
     return total
+
+
+def _is_ragged(spec: Specification) -> bool:
+    """Whether a factor for each unit is far cheaper than every unit's field at all sites."""
+    most, sites = np.bincount(spec.row_unit).max(), len(spec.sites)
+    return not spec.replicates and spec.types == 1 and sites > 100 and most**2 < 4 * sites
+
+
+def _unit_by_unit(
+    spec: Specification,
+    component: Component,
+    values: ByDraw,
+    count: int,
+    random: np.random.Generator,
+) -> AtRows:
+    used = (rows := clusters(spec)) >= 0
+    site, total = spec.row_site[rows] * used, np.empty((count, len(spec.y)))
+    covariances = Covariances(component.kernel, spec.sites, site[:, :, None], site[:, None])
+    kept = used[:, :, None] & used[:, None] | np.eye(used.shape[1], dtype=bool)
+    for part in chunks(count, kept.size):
+        some, draws = {name: x[part] for name, x in values.items()}, part.stop - part.start
+        lower = jittered_cholesky(covariances(some, draws) * kept)
+        drawn = (lower * random.standard_normal((draws, len(rows), 1, rows.shape[1]))).sum(axis=-1)
+        total[part, rows[used]] = drawn[:, used]
+    return total * spec.unit_sd[spec.row_unit]

@@ -23,18 +23,26 @@ from fanova_jax.posterior.checks.replicates import fresh_fields, observe
 from fanova_jax.posterior.chunks import spread
 from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.fitted import Fitted
-from fanova_jax.posterior.predictor import AtRows, linear_predictor
+from fanova_jax.posterior.predictor import AtRows, linear_predictor, residual_is_derived
 from fanova_jax.posterior.spread import changes_along
 
 # Beyond so many rows or sites, half the replicates and few draws of the prior keep checks quick.
 MANY_ROWS, MANY_SITES = 20_000, 300
+MOST_ROWS, SOME_ROWS = 100_000, 25_000
 BINS, FEWEST_SHARING = 14, 4
 
 
 @computing()
-def prior_check(fitted: Fitted, from_prior: Callable[[int], AtRows]) -> Envelope:
-    replicates = from_prior(20 if _is_large(fitted.spec) else 99)
+def prior_check(fitted: Fitted, from_prior: Callable[[Specification, int], AtRows]) -> Envelope:
+    fitted = _within_reach(fitted)
+    replicates = from_prior(fitted.spec, 20 if _is_large(fitted.spec) else 99)
     return distribution(fitted.draws, replicates, is_discrete(fitted.spec.family), prior=True)
+
+
+def _within_reach(fitted: Fitted) -> Fitted:
+    """Replicates of a vast table of measurements would take far more memory than its fit."""
+    is_vast = len(fitted.spec.y) > MOST_ROWS and residual_is_derived(fitted.draws)
+    return fitted.of_some_units(SOME_ROWS) if is_vast and not fitted.spec.replicates else fitted
 
 
 def _is_large(spec: Specification) -> bool:
@@ -47,6 +55,7 @@ def posterior_checks(fitted: Fitted, loosening: str) -> list[Envelope]:
 
     `loosening` says how to let the spread change, if the model has a way.
     """
+    fitted = _within_reach(fitted)
     draws, spec, random = fitted.draws, fitted.spec, np.random.default_rng(key_of("checks"))
     count, discrete = REPLICATES // (1 + _is_large(spec)), is_discrete(spec.family)
     values = fitted.values(chosen := np.resize(spread(draws.count, count), count))
@@ -194,7 +203,8 @@ def _bins(values: np.ndarray, edges: np.ndarray) -> Int[np.ndarray, " value"]:
 
 
 def _means(label: np.ndarray, values: AtRows) -> Float[np.ndarray, "draw bin"]:
-    return np.stack([np.bincount(label, values) for values in values]) / np.bincount(label)
+    sizes = np.maximum(np.bincount(label), 1)
+    return np.stack([np.bincount(label, values) for values in values]) / sizes
 
 
 def other_scale(layout: Layout) -> str:

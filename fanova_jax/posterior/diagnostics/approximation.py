@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from fanova_jax.compiling import stable_jit
+from fanova_jax.effects.gaussian import cubics
 from fanova_jax.effects.gaussian.marginal import Marginal
 from fanova_jax.effects.parameters import Noise, Outputs
 from fanova_jax.inference.runtime import computing
@@ -64,6 +65,18 @@ def spectral_remarks(
         if error.max() > TOLERATED
     ]
     return notes, doubts
+
+
+def cubic_remarks(knots: int, lost: float) -> tuple[list[str], list[str]]:
+    """Notes and doubts, given the share of the posterior variance that is `lost` between knots."""
+    finding = (
+        f"The terms were held as cubics through {knots} of the sites. The detail between those "
+        f"would widen a band by at most {np.ceil(100 * np.sqrt(1 + lost) - 100 + 1e-9):.0f}%. "
+        'fit.check_approximation() shows what twice the knots change, and solver="exact" uses none.'
+    )
+    if lost <= cubics.TOLERATED:
+        return [finding], []
+    return [], [f"{finding} If that is too slow, fit parts of the domain apart."]
 
 
 def coarseness_remarks(

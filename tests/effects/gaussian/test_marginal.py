@@ -15,9 +15,11 @@ from hypothesis import strategies as st
 import fanova_jax as fj
 from fanova_jax.effects.gaussian.contrasts import ContrastEngine
 from fanova_jax.effects.gaussian.marginal import Marginal
-from fanova_jax.effects.gaussian.ragged import EliminationEngine, RowEngine
+from fanova_jax.effects.gaussian.ragged import RowEngine
 from fanova_jax.effects.gaussian.reduction import generic_cases, least_squares, reduce_design
+from fanova_jax.effects.gaussian.visits import VisitEngine
 from fanova_jax.effects.parameters import Noise
+from fanova_jax.kernels.parameters import free_parameters
 from fanova_jax.solvers.exact import (
     CirculantPlan,
     KroneckerPlan,
@@ -33,8 +35,11 @@ pytestmark = pytest.mark.filterwarnings("ignore::fanova_jax.FanovaWarning")
 
 def engine(name, spec):
     """Each engine and plan on its own, whatever the planner would choose at this size."""
-    if name in ("elimination", "rows"):
-        return RowEngine.of(spec) if name == "rows" else EliminationEngine.of(spec, None)
+    if name in ("visits", "rows"):
+        return RowEngine.of(spec) if name == "rows" else VisitEngine.of(spec)
+    if name == "inner":
+        known = [k for k, term in enumerate(spec.terms) if not free_parameters(term.loadings)]
+        return VisitEngine.of(spec, tuple(known[1:][-2:]))
     cases = generic_cases(spec)
     case, reduction, kernels = cases[0], reduce_design(cases), spec.kernels()
     plan = {
@@ -63,9 +68,9 @@ SPECIAL += [
     )
 ]
 QUICK = [(design, "dense") for design in DESIGNS] + SPECIAL[:4]
-QUICK += itertools.product(["unbalanced and missing", "AR(1) with gaps"], ["elimination", "rows"])
-QUICK += [("unbalanced and missing", "vecchia")]
-EVERY = [*itertools.product(DESIGNS, ["dense", "elimination", "rows", "vecchia"]), *SPECIAL]
+QUICK += itertools.product(["unbalanced and missing", "AR(1) with gaps"], ["visits", "rows"])
+QUICK += [("unbalanced and missing", "vecchia"), ("repeated measures", "inner")]
+EVERY = [*itertools.product(DESIGNS, ["dense", "visits", "inner", "rows", "vecchia"]), *SPECIAL]
 
 
 @eqx.filter_jit
