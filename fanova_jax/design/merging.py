@@ -31,7 +31,7 @@ def progress_along(
     Equal steps in it are short where the data are dense, and nowhere long.
     """
     before = np.cumsum(rows) - rows / 2
-    return sum((share - share[0]) / np.ptp(share) for share in (x, before)) / 2
+    return np.mean([(share - share[0]) / np.ptp(share) for share in (x, before)], axis=0)
 
 
 def with_merged_sites(layout: Layout) -> Layout:

@@ -91,7 +91,7 @@ class Model(abc.ABC):
         Args:
             seed: the same seed gives the same draws.
             chains: they share the cores.
-            draws: kept from each chain. Left out, it is 1,000 for small models and 500 or 250 for
+            draws: kept from each chain. Left out, it is 1,000 for small models and 500 to 250 for
                 large ones, and chains that have not converged run on, up to eight times as long.
             warmup: iterations of tuning for each chain; left out, it suits the sampler.
             method: "auto", the fastest exact sampler; "nuts"; or "laplace", quick and approximate.
@@ -234,7 +234,7 @@ class Model(abc.ABC):
 def _default_draws(bytes_per_draw: float, method: str) -> int:
     if method == "laplace" or 500 * bytes_per_draw > 2 * GIGABYTE:
         return 250
-    return 1000 if bytes_per_draw < 2e4 else 500
+    return 1000 if bytes_per_draw < 2e4 else 500 if 500 * bytes_per_draw < GIGABYTE else 400
 
 
 def _shortfall(arrays: Any) -> float:

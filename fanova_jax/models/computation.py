@@ -263,6 +263,9 @@ class Collapsed(Computation):
             ]
         if "lost" in draws.run:
             notes, doubts = approximation.cubic_remarks(draws.run["knots"], draws.run["lost"])
+        elif cubics := self.sampling.engine.cubics:
+            lost = cubics.lost_share(self.spec, outputs)
+            notes, doubts = approximation.cubic_remarks(len(cubics.at), lost)
         whole = len(self.spec.y) == len(draws.layout.y)
         return notes, doubts + (leakage_doubts(draws, self.spec) if whole else [])
 

@@ -8,6 +8,7 @@ import lzma
 import math
 import os
 import re
+import sys
 import warnings
 import zipfile
 import zlib
@@ -81,6 +82,9 @@ def read_table(
             table = _read_file(source, sep, decimal, encoding, header, sheet)
         except InputError as error:
             raise InputError(f"Cannot read {str(name)[:200]!r}. {error}") from None
+        # Arrow would keep the memory of the cells' text, which is several times the table's.
+        if arrow := sys.modules.get("pyarrow"):
+            arrow.default_memory_pool().release_unused()
         if dates is None:
             sheets.warn_of_serial_dates(table)
     else:

@@ -68,13 +68,14 @@ class Candidate(NamedTuple):
 
 
 def plan_engine(
-    spec: Specification, reduced: Reduction, solver: Solver | None, sampling: float
+    spec: Specification, reduced: Reduction, solver: Solver | None, sampling: float, knots: int
 ) -> Candidate:
     """The cheapest candidate of the solver's.
 
     Without a solver it is the cheapest exact candidate, unless that is dear and an approximation is
     under half the cost: Vecchia's where units share their sites, and else knots or a sine basis.
-    `sampling` is the cost of any other exact way that the default sampler has.
+    `sampling` is the cost of any other exact way that the default sampler has, and `knots` the
+    least number of those.
     """
     cases = reduction.generic_cases(spec)
     if isinstance(solver, Vecchia):
@@ -88,7 +89,7 @@ def plan_engine(
         cost = min(candidate.cost, sampling if candidate.flops < MOST_FLOPS else np.inf)
         if solver is None and cost > EXACT_FLOPS:
             others = [_vecchia(spec, cases[0], reduced, Vecchia())]
-            if on_knots := plan_cubics(spec):
+            if on_knots := plan_cubics(spec, knots):
                 others.append(on_knots)
             elif spec.sites.shape[1] <= 2 and all(has_spectrum(t.kernel) for t in spec.terms):
                 ragged = len(spec.y) < np.prod(spec.grid_shape) / 2
@@ -286,7 +287,7 @@ def _visits(spec: Specification, inner: tuple[int, ...], cubics: Cubics | None) 
     )
 
 
-def plan_cubics(spec: Specification, least: int = 0) -> Candidate | None:
+def plan_cubics(spec: Specification, least: int) -> Candidate | None:
     """On at least so many knots. None unless the sites are on a line, and are many more."""
     count = max(usual_knots(len(spec.y)), least)
     if spec.sites.shape[1] > 1 or len(spec.sites) < 1.5 * count:

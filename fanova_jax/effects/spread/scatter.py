@@ -125,13 +125,15 @@ def pairs_within_units(
     """Rows of one unit: all pairs if they are few, and else near neighbours and random ones."""
     random, found = np.random.default_rng(0), [np.zeros((2, 0), int)]
     most = min(MOST_PAIRS, 50 * MOST_PAIRS // (unit.max() + 1))
+    known = nearest = np.empty(0)
     for rows in np.split(np.arange(len(unit)), np.flatnonzero(np.diff(unit)) + 1):
         if len(rows) * (len(rows) - 1) <= 2 * most or len(rows) < 8:
             found.append(rows[np.array(np.triu_indices(len(rows), 1))])
             continue
         start = random.integers(len(rows), size=most)
-        near = KDTree(points[rows]).query(points[rows], k=8)[1]
-        near = near[start, random.integers(1, 8, most)]
+        if not np.array_equal(own := points[rows], known):
+            known, nearest = own, KDTree(own).query(own, k=8)[1]
+        near = nearest[start, random.integers(1, 8, most)]
         other = np.where(np.arange(most) % 3, random.integers(len(rows), size=most), near)
         found.append(rows[np.stack([start, other])[:, start != other]])
     return np.hstack(found)
@@ -145,15 +147,16 @@ def residuals_of(
     extra: Float[np.ndarray, "row covariate"],
 ) -> Float[np.ndarray, "2 row"]:
     """Each row's residual, and one less its leverage."""
-    result, known, basis = np.zeros((2, len(y))), np.empty(0), np.empty(0)
+    result, alike = np.zeros((2, len(y))), dict[bytes, list[np.ndarray]]()
     for rows in group_rows(patch, patch.max() + 1):
-        columns = np.hstack(
-            [design[unit[rows]] * np.sqrt(len(design)), extra[rows] - extra[rows[0]]]
-        )
-        if not np.array_equal(columns, known):
-            known, basis = columns, basis_of(columns)
-        centred = y[rows] - y[rows[0]]
-        result[:, rows] = centred - basis @ (basis.T @ centred), 1 - np.square(basis).sum(axis=1)
+        key = unit[rows].tobytes() + (extra[rows] - extra[rows[0]]).tobytes()
+        alike.setdefault(key, []).append(rows)
+    for patches in alike.values():
+        first, rows = patches[0], np.transpose(patches)
+        columns = design[unit[first]] * np.sqrt(len(design)), extra[first] - extra[first[0]]
+        basis, centred = basis_of(np.hstack(columns)), y[rows] - y[rows[0]]
+        result[0, rows] = centred - basis @ (basis.T @ centred)
+        result[1, rows] = 1 - np.square(basis).sum(axis=1, keepdims=True)
     return result * (result[1] > 1e-8)
 
 

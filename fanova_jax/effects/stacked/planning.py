@@ -79,7 +79,8 @@ def plan_sampling(spec: Specification, solver: Solver | None, knots: int = 0) ->
     reduced = reduce_design(generic_cases(spec))
     stacking = plan_stacking(spec, reduced, solver, knots)
     exact = stacking is not None and stacking.model.knots is None
-    candidate = plan_engine(spec, reduced, solver, stacking.cost if stacking and exact else np.inf)
+    cost = stacking.cost if stacking and exact else np.inf
+    candidate = plan_engine(spec, reduced, solver, cost, knots)
     if stacking is None or stacking.cost > candidate.cost + COMPILING_FLOPS:
         on_cubics = None if solver or spec.tails else plan_cubics(spec, knots)
         if on_cubics and (candidate.cubics or candidate.cost > max(DEAR_FLOPS, 2 * on_cubics.cost)):

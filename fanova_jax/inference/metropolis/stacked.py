@@ -25,6 +25,8 @@ from fanova_jax.inference.runner import Runner
 
 # The normal numbers of one call, and the bounds on its steps. A search needs room for its shifts.
 CALL_NUMBERS, FEWEST_STEPS, MOST_STEPS = 500_000, 32, 256
+# Beyond so many, the memory of a call matters more than its fixed cost.
+MOST_NUMBERS = 2_000_000
 
 
 class Step(NamedTuple):
@@ -133,7 +135,8 @@ class StackedProbe(MetropolisProbe):
         super().__init__(runner, model.space.blocks())
 
     def sampler_about(self, mode: Mode) -> StackedGibbs:
-        steps = np.clip(CALL_NUMBERS // sum(self.sizes), FEWEST_STEPS, MOST_STEPS)
+        fewest = np.clip(MOST_NUMBERS // sum(self.sizes), 4, FEWEST_STEPS)
+        steps = np.clip(CALL_NUMBERS // sum(self.sizes), fewest, MOST_STEPS)
         return StackedGibbs.about(
             self.masks, *mode, draws=np.zeros(steps, bool), needed=self.needed, sizes=self.sizes
         )
