@@ -169,7 +169,7 @@ def invert_lower(lower: Matrices) -> Matrices:
 def inverted(matrices: Float[Array, "batch n n"]) -> tuple[Array, Float[Array, ""]]:
     """The inverses of positive definite matrices, and the sum of their log determinants."""
     size = matrices.shape[-1]
-    if size > SMALL or len(matrices) < MANY:
+    if size > SMALL or len(matrices) < size:
         white = invert_lower(lower := cholesky(matrices))
         return white.mT @ white, 2 * jnp.log(jnp.diagonal(lower, axis1=1, axis2=2)).sum()
     # The sweep operator (Goodnight 1979) side by side, as updates of rank one. Those cancel

@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from html import escape
@@ -201,8 +203,13 @@ class Fit(Posterior):
         """Write the table, verdict, figures and checks to one self-contained HTML file."""
         from fanova_jax.display.report.page import render_report
 
-        with atomic_path(path, overwrite) as temporary:
-            temporary.write_text(render_report(self, self._checks_or_reason()), encoding="utf-8")
+        with atomic_path(path, overwrite) as temporary, ThreadPoolExecutor(1) as pool:
+            # The checks mostly compile, which leaves the interpreter to the figures. A loaded
+            # model is built first, since that changes the filters of warnings.
+            with suppress(InputError):
+                _ = self.model
+            checks = pool.submit(self._checks_or_reason)
+            temporary.write_text(render_report(self, checks.result), encoding="utf-8")
 
     def check_approximation(self, draws: int = 50) -> pd.DataFrame:
         """What a finer solver changes: twice the neighbours, the knots, or the padding and basis.

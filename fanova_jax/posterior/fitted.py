@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from fanova_jax.design.columns import first_rows
 from fanova_jax.design.structure import TermSpec
@@ -22,7 +22,6 @@ from fanova_jax.posterior.labels import twin_of
 from fanova_jax.posterior.predictor import EVERY, linear_predictor, units_at_rows
 from fanova_jax.solvers.base import Solver
 
-FEWEST_UNITS = 100
 Chosen = Int[np.ndarray, " draw"]
 AtRows = Float[np.ndarray, "draw row"]
 
@@ -75,11 +74,9 @@ class Fitted:
     wraps: bool
     arguments: dict[str, Any]
 
-    def of_some_units(self, rows: int) -> Self:
-        """With about so many rows, of units drawn at random. It serves only to read the rows."""
+    def at_rows(self, kept: Bool[np.ndarray, " row"]) -> Self:
+        """It serves only to read those rows, and to replicate them."""
         draws, layout = self.draws, self.draws.layout
-        order = np.random.default_rng(0).permutation(self.spec.units)
-        kept = order[layout.row_unit] < max(rows * len(order) // len(layout.y), FEWEST_UNITS)
         columns = {n: getattr(layout, n)[kept] for n in ("rows", "row_unit", "row_site", "offset")}
         draws = replace(
             draws,

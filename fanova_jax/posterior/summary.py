@@ -128,7 +128,7 @@ class Posterior:
         if term == "unit" and term in unit_effects(self.draws):
             raise InputError("The units' levels are part of finite_sd('residual').")
         name = self._find(term, [*specs, *["residual"] * has_residual(self.draws)])
-        return finite_sd(self.draws, specs.get(name))
+        return finite_sd(self.draws, specs[name]) if name in specs else self._residual_sd.copy()
 
     def findings(self, term: str) -> xr.DataArray:
         """+1 or −1 where the table and the figures find a term above or below zero, and else 0.
@@ -169,7 +169,12 @@ class Posterior:
 
     @cached_property
     def _table(self) -> pd.DataFrame:
-        return anova_table(self.draws, self.findings)
+        residual = self._residual_sd if has_residual(self.draws) else None
+        return anova_table(self.draws, self.findings, residual)
+
+    @cached_property
+    def _residual_sd(self) -> xr.DataArray:
+        return finite_sd(self.draws, None)
 
     @cached_property
     def _findings(self) -> dict[str, xr.DataArray]:
@@ -219,7 +224,9 @@ def finite_sd(draws: Draws, term: TermSpec | None) -> xr.DataArray:
     return xr.DataArray(values.reshape(like.shape), like.coords, like.dims, name=name)
 
 
-def anova_table(draws: Draws, findings: Callable[[str], xr.DataArray]) -> pd.DataFrame:
+def anova_table(
+    draws: Draws, findings: Callable[[str], xr.DataArray], residual_sd: xr.DataArray | None
+) -> pd.DataFrame:
     """A row for each source of variation among the units, which the grand mean is not."""
     rows, variances = {}, []
     for term in draws.layout.terms[1:]:
@@ -228,8 +235,9 @@ def anova_table(draws: Draws, findings: Callable[[str], xr.DataArray]) -> pd.Dat
         sd = _summary(_domain_mean_square(draws, term))
         rows[term.name] = [draws.degrees_of_freedom[term.name], *sd, np.nan, nonzero]
         variances.append(_variance_over_units(draws, term))
-    if has_residual(draws):
-        variances.append(_domain_mean_square(draws, None))
+    if residual_sd is not None:
+        sds = flat(residual_sd.to_numpy())
+        variances.append(np.square(sds[:, ~np.isnan(sds[0])]).mean(axis=1))
         df = draws.degrees_of_freedom.get("residual", len(draws.layout.units))
         rows["residual"] = [df, *_summary(variances[-1]), np.nan, np.nan]
     table = pd.DataFrame(list(rows.values()), index=list(rows), columns=list(COLUMNS), dtype=float)
@@ -264,7 +272,7 @@ def _mean_squares(draws: Draws, term: TermSpec | None) -> Iterator[tuple[slice, 
         yield part, scale * np.einsum("sfp,sfp->sp", block, block)
 
 
-def _domain_mean_square(draws: Draws, term: TermSpec | None) -> ByDraw:
+def _domain_mean_square(draws: Draws, term: TermSpec) -> ByDraw:
     pieces = _mean_squares(draws, term)
     return np.concatenate([squares[:, ~np.isnan(squares[0])].mean(1) for _, squares in pieces])
 

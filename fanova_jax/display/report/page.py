@@ -1,6 +1,6 @@
 """One self-contained HTML page about a fit, and what each of its sections says."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from html import escape
@@ -30,11 +30,13 @@ MOST_TERMS, MOST_PANELS, MOST_RATIOS, MOST_CELLS = 10, 12, 4, 24
 _POINTS = "The model sees only the counts. Structure within the cells needs a finer grid."
 
 
-def render_report(fit: Posterior, checks: Sequence[Envelope] | str | None = None) -> str:
+def render_report(
+    fit: Posterior, checks: Callable[[], Sequence[Envelope] | str] | None = None
+) -> str:
     """The verdict and the table, then the figures, the checks, the diagnostics and the model.
 
     A kind of fit changes its report with a method `report_sections(sections)`, which is given the
-    standard dict of `blocks.Section` and returns the dict to show.
+    standard dict of `blocks.Section` and returns the dict to show. The `checks` are asked for last.
     """
     layout, kind = fit.layout, "Bayesian functional ANOVA"
     if isinstance(fit, JointPosterior):
@@ -43,16 +45,15 @@ def render_report(fit: Posterior, checks: Sequence[Envelope] | str | None = None
         sections = standard_sections(fit)
         if hasattr(fit, "report_sections"):
             sections = fit.report_sections(sections)
+    drawn = {key: _html(section) for key, section in sections.items()}
     if checks is not None:
         last = {key: sections.pop(key) for key in ("diagnostics", "model") if key in sections}
-        sections |= {"checks": checks_section(checks)} | last
-    shown = {escape(key): section for key, section in sections.items() if section.blocks}
-    links = "".join(f'<a href="#{key}">{escape(s.title)}</a>' for key, s in shown.items())
+        sections |= {"checks": checks_section(checks())} | last
+        drawn["checks"] = _html(sections["checks"])
+    shown = [(escape(key), escape(s.title), drawn[key]) for key, s in sections.items() if s.blocks]
+    links = "".join(f'<a href="#{key}">{title}</a>' for key, title, _ in shown)
     body = "\n".join(
-        f'<section id="{key}"><h2>{escape(section.title)}</h2>\n'
-        + "\n".join(block.html() for block in section.blocks)
-        + "</section>"
-        for key, section in shown.items()
+        f'<section id="{key}"><h2>{title}</h2>\n{html}</section>' for key, title, html in shown
     )
     title = escape(f"{layout.response} over {', '.join(layout.over)}")
     if stored_truth(fit.draws):
@@ -84,6 +85,10 @@ def render_report(fit: Posterior, checks: Sequence[Envelope] | str | None = None
 </body>
 </html>
 """
+
+
+def _html(section: Section) -> str:
+    return "\n".join(block.html() for block in section.blocks)
 
 
 def standard_sections(fit: Posterior) -> dict[str, Section]:

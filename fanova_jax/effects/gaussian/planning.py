@@ -14,7 +14,7 @@ from fanova_jax.effects.gaussian.cubics import MOST_KNOTS, REACH, Cubics, usual_
 from fanova_jax.effects.gaussian.marginal import Engine, Marginal, linear_columns
 from fanova_jax.effects.gaussian.ragged import RowEngine, SineEngine, clusters
 from fanova_jax.effects.gaussian.reduction import Group, Reduction
-from fanova_jax.effects.gaussian.visits import VisitEngine, cell_of, cluster_of
+from fanova_jax.effects.gaussian.visits import CellValues, VisitEngine, cluster_of
 from fanova_jax.effects.parameters import ParameterSpace
 from fanova_jax.errors import InputError, check_memory
 from fanova_jax.kernels.base import Kernel, components
@@ -268,21 +268,33 @@ def _visits(spec: Specification, inner: tuple[int, ...], cubics: Cubics | None) 
     sizes = np.bincount(cluster_of(spec, inner)[spec.row_unit]).astype(float)
     sites, fields = float(len(spec.sites)), sum(term.count for term in outer)
     values, reach = (len(cubics.at), REACH) if cubics else (sites, 1)
-    kinds = float(cell_of(spec, outer).max() + 1) ** (2 if inner or spec.replicates else 1)
-    entries, size = len(spec.y) * sizes.max(), float(fields * values)
-    added = (sizes @ sizes) / 2 * reach**2 * (1 if kinds <= fields**2 else fields**2)
+    entries, links = len(spec.y) * sizes.max(), (sizes @ sizes) / 2 * reach**2
+    of_cells, of_fields = float(len(CellValues.of(spec, inner, cubics).unit)), fields * values
+    costs = [
+        2.0 * of_fields**3 + SCATTER_FLOPS * links * fields**2,
+        3 * of_cells**3 + SCATTER_FLOPS * links + ENTRY_FLOPS * len(outer) * of_cells**2 / 3,
+    ]
+    by_cell = bool(costs[1] <= costs[0])
+    size, added = (of_cells, links) if by_cell else (of_fields, links * fields**2)
     # The inner terms' fields are drawn at all sites, at about every third likelihood.
     own = sum(spec.terms[k].count for k in inner)
     drawing = len(inner) * (sites**3 / 3 + ENTRY_FLOPS * sites**2)
     drawing += own * sites * (3 * sites + 2 * spec.units)
-    flops = entries * (3 * sizes.max() + ENTRY_FLOPS * (2 + len(inner))) + SCATTER_FLOPS * added
-    flops += 2 * size**3 + 2 * min(kinds, fields**2) * size**2 + drawing / 3
+    flops = entries * (3 * sizes.max() + ENTRY_FLOPS * (2 + len(inner)))
+    flops += min(costs) + drawing / 3 + ENTRY_FLOPS * values**2
     held = f"the terms as cubics through {len(cubics.at)} of the sites" if cubics else "exact"
     return Candidate(
         f"{held}, {_eliminating('cluster of units' if inner else 'unit')}",
         flops + SET_UP_FLOPS,
-        8.0 * (10 * entries + 2 * added + 6 * size**2 + 6 * len(inner) * sites**2),
-        lambda: VisitEngine.of(spec, inner, cubics),
+        8.0
+        * (
+            10 * entries
+            + 2 * added
+            + 6 * size**2
+            + 6 * len(inner) * sites**2
+            + 4 * len(outer) * values**2
+        ),
+        lambda: VisitEngine.of(spec, inner, cubics, by_cell),
         cubics=cubics,
     )
 

@@ -61,9 +61,9 @@ class Woodbury(NamedTuple):
     multiply: Callable[[Array], Array]
 
     @classmethod
-    def of(cls, eliminated: Eliminated, terms: list[Term], priors: list[Array]) -> Self:
-        """Each prior is the covariance of one field's values, or their variances."""
-        stops = np.cumsum([term.count for term in terms])
+    def of(cls, eliminated: Eliminated, counts: list[int], priors: list[Array]) -> Self:
+        """So many fields have each prior: the covariance of their values, or the variances."""
+        stops = np.cumsum(counts)
 
         def multiply(columns: Array) -> Array:
             blocks = jnp.split(columns.reshape(stops[-1], -1, columns.shape[1]), stops[:-1])
@@ -88,9 +88,17 @@ class Woodbury(NamedTuple):
 
         The `errors` are Φᵀ E⁻¹ e₀.
         """
-        (_, precision, cross), flat = self.eliminated, prior.reshape(-1, 1)
-        residual = cross @ mix[:, None] - precision @ flat - errors
+        residual = self._residual(prior, mix, errors)
         return prior + self.lu.solve(self.multiply(residual)).reshape(prior.shape)
+
+    def weights(self, prior: Array, mix: Array, errors: Array) -> Float[Array, "value 1"]:
+        """K⁻¹ (u − u₀), which also gives the change in anything that u is a part of."""
+        residual = self._residual(prior, mix, errors)
+        return residual - self.eliminated.precision @ self.lu.solve(self.multiply(residual))
+
+    def _residual(self, prior: Array, mix: Array, errors: Array) -> Float[Array, "value 1"]:
+        _, precision, cross = self.eliminated
+        return cross @ mix[:, None] - precision @ prior.reshape(-1, 1) - errors
 
 
 class Eliminating(Engine):
@@ -191,7 +199,7 @@ class SineEngine(Eliminating):
 
     def _system(self, spec: Specification, eliminated: Eliminated) -> Woodbury:
         priors = [jnp.exp(self.plan.log_variances(term.kernel)) for term in spec.terms]
-        return Woodbury.of(eliminated, spec.terms, priors)
+        return Woodbury.of(eliminated, [term.count for term in spec.terms], priors)
 
 
 def by_term(fields: Float[Array, "field site"], terms: list[Term]) -> list[Array]:

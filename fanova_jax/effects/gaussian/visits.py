@@ -35,8 +35,9 @@ from fanova_jax.linalg import cholesky, inverted
 from fanova_jax.solvers.exact import DensePlan, DenseRoot, Exact
 from fanova_jax.solvers.pairs import Pairs
 
-# Each update is a (value, value, product) window of the totals of one kind.
-_WINDOWS = jax.lax.ScatterDimensionNumbers((1, 2, 3), (0,), (0, 1, 2))
+# Each update is a window of neighbouring values: for a link, and for a slot.
+_WINDOWS = jax.lax.ScatterDimensionNumbers((1, 2, 3, 4), (), (0, 1))
+_RUNS = jax.lax.ScatterDimensionNumbers((2, 3, 4), (), (0,))
 
 
 def cluster_of(spec: Specification, inner: tuple[int, ...]) -> Int[np.ndarray, " unit"]:
@@ -74,15 +75,36 @@ class Links(NamedTuple):
 
     Attributes:
         entry: their place in the blocks' matrices, end to end.
-        corner: their kind, and the first outer value that each of the two reads.
+        corner: the first value that each of the two reads.
         weights: of each on its values. A row's link with itself counts half.
-        units: of each link; or of each kind, if links are `by_kind`: by their two cells.
     """
 
     entry: Int[np.ndarray, " link"]
-    corner: Int[np.ndarray, "link 3"]
+    corner: Int[np.ndarray, "link 2"]
     weights: Float[np.ndarray, "2 link reach"]
     units: Int[np.ndarray, "2 link"]
+
+
+class CellValues(NamedTuple):
+    """The outer terms' sum, in each cell at the places that its rows read.
+
+    Where cells are few, or have places of their own, these are fewer than the fields' values.
+
+    Attributes:
+        unit, place: of each value: a unit of its cell, and its site or knot.
+        read: the values that each row reads.
+    """
+
+    unit: Int[np.ndarray, " value"]
+    place: Int[np.ndarray, " value"]
+    read: Int[np.ndarray, "row reach"]
+
+    @classmethod
+    def of(cls, spec: Specification, inner: tuple[int, ...], cubics: Cubics | None) -> Self:
+        cell, sites = cell_of(spec, _split(spec.terms, inner)[0]), len(spec.sites)
+        keys = cell[spec.row_unit, None] * sites + _stencil(spec, cubics).index[spec.row_site]
+        distinct, read = np.unique(keys, return_inverse=True)
+        return cls(first_rows(cell)[distinct // sites], distinct % sites, read.reshape(keys.shape))
 
 
 class VisitEngine(Eliminating):
@@ -92,20 +114,21 @@ class VisitEngine(Eliminating):
         inner: the positions of those terms.
         across: each one's Z Zᵀ between the slots.
         plan, own_plan: for the outer terms' values, and for the inner terms at the sites.
-        stencil: how each site reads the values.
+        stencil: how each site reads a field's places: the sites themselves, or the knots.
+        cells: the system's values, unless those are the fields' own.
     """
 
     inner: tuple[int, ...] = eqx.field(static=True)
-    by_kind: bool = eqx.field(static=True)
     across: tuple[Float[np.ndarray, "block slot slot"], ...]
     plan: DensePlan
     own_plan: DensePlan | None
     stencil: Stencil
+    cells: CellValues | None
     links: Links
 
     @classmethod
     def of(
-        cls, spec: Specification, inner: tuple[int, ...] = (), cubics: Cubics | None = None
+        cls, spec: Specification, inner: tuple[int, ...], cubics: Cubics | None, by_cell: bool
     ) -> Self:
         outer, own = _split(spec.terms, inner)
         cluster = cluster_of(spec, inner)[spec.row_unit]
@@ -115,34 +138,30 @@ class VisitEngine(Eliminating):
         linked &= used[:, None]
         kernels = [*(term.kernel for term in own), spec.kernels()[-1]]
         ends = site[:, :, None] * linked, site[:, None] * linked
-        every = np.arange(len(spec.sites))
-        stencil = cubics.stencil if cubics else Stencil(every[:, None], np.ones((len(every), 1)))
+        stencil, cells = _stencil(spec, cubics), CellValues.of(spec, inner, cubics)
+        read = cells.read if by_cell else stencil.index[spec.row_site]
 
         block, *slots = np.nonzero(np.triu(linked))
-        units, sites = unit[block, slots], site[block, slots]
-        kind = combine(list(cell_of(spec, outer)[units]), len(block))
-        by_kind = bool(kind.max() < sum(term.count for term in outer) ** 2)
-        corner = np.column_stack([kind * by_kind, *stencil.index[sites, 0]]).astype(np.int32)
-        weights = stencil.weights[sites]
+        corner, weights = read[rows[block, slots], 0], stencil.weights[site[block, slots]]
         weights[0, slots[0] == slots[1]] /= 2
         entry = np.ravel_multi_index((block, *slots), linked.shape).astype(np.int32)
-        order = np.lexsort(corner.T[::-1])  # so that the totals are written in turn
-        units = units[:, first_rows(kind) if by_kind else order]
+        order = np.lexsort(corner[::-1])  # so that the totals are written in turn
+        corner, units = corner.T[order].astype(np.int32), unit[block, slots][:, order]
 
         designs = (np.asarray(term.design()) for term in own)
-        held = spec.sites[cubics.at if cubics else every]
+        held = spec.sites[cubics.at] if cubics else spec.sites
         return cls(
             pairs=Pairs.between(spec.sites, *ends, kernels),
             rows=np.maximum(rows, 0),
             used=used,
             columns=linear_columns(spec).T[rows] * used[..., None],
             inner=inner,
-            by_kind=by_kind,
             across=tuple((z @ z.T)[unit[:, :, None], unit[:, None]] * linked for z in designs),
             plan=Exact().prepare(held, [term.kernel for term in outer]),
             own_plan=Exact().prepare(spec.sites, kernels[:-1]) if own else None,
             stencil=stencil,
-            links=Links(entry[order], corner[order], weights[:, order], units),
+            cells=cells if by_cell else None,
+            links=Links(entry[order], corner, weights[:, order], units),
         )
 
     def tabulated(self, kernels: list[Kernel], index: int) -> Kernel | None:
@@ -165,9 +184,17 @@ class VisitEngine(Eliminating):
         eliminated, inverse = self._eliminate(spec, covariance)
         system = self._system(spec, eliminated)
         mix = jnp.append(-coefficients(system.summary().gram), 1.0)
-        priors = jnp.concatenate(_from_prior(self.plan, outer, noise)[1])
+        roots, priors = _from_prior(self.plan, outer, noise)
         errors = self._transposed(spec, _product(inverse, self._errors(covariance, noise)))
-        drawn = by_term(fields := self.stencil.read(system.conditioned(priors, mix, errors)), outer)
+        if self.cells is None:
+            fields = system.conditioned(jnp.concatenate(priors), mix, errors)
+        else:
+            unit, place, _ = self.cells
+            design, prior = _design(outer)[unit], jnp.concatenate(priors)
+            weights = system.weights((design * prior.T[place]).sum(axis=1)[:, None], mix, errors)
+            shares = by_term(jnp.zeros(prior.T.shape).at[place].add(design * weights).T, outer)
+            fields = prior + jnp.concatenate(list(map(DenseRoot.multiply, roots, shares)))
+        drawn = by_term(fields := self.stencil.read(fields), outer)
         if self.inner:
             left = self.columns @ mix - self._at_slots(spec, outer, fields)
             own = self._inner(spec, left, inverse, noise)
@@ -209,32 +236,53 @@ class VisitEngine(Eliminating):
         parts = self._precision(spec, inverse), self._transposed(spec, solved)
         return Eliminated(self.gram(log_determinant, solved), *parts), inverse
 
+    def _loadings(self, spec: Specification) -> Float[Array, "unit #field"]:
+        """Of the system's values."""
+        return (
+            jnp.ones((spec.units, 1)) if self.cells else _design(_split(spec.terms, self.inner)[0])
+        )
+
+    @property
+    def _size(self) -> int:
+        return len(self.cells.unit if self.cells else self.plan.pairs.index)
+
     def _precision(self, spec: Specification, inverse: Array) -> Float[Array, "value value"]:
-        (entry, corner, weights, units), values = self.links, len(self.plan.pairs.index)
-        first, second = _design(_split(spec.terms, self.inner)[0])[units]
-        products = (first[:, :, None] * second[:, None]).reshape(len(first), -1)
+        entry, corner, weights, units = self.links
         shares = take(inverse.ravel(), entry)[:, None, None] * weights[0, :, :, None]
-        shares *= weights[1, :, None]
-        shares = shares[..., None] * (1.0 if self.by_kind else products[:, None, None])
-        blank = jnp.zeros((len(products) if self.by_kind else 1, values, values, shares.shape[-1]))
-        totals = jax.lax.scatter_add(blank, corner, shares, _WINDOWS, mode="promise_in_bounds")
-        half = jnp.tensordot(totals[..., 0], products, (0, 0)) if self.by_kind else totals[0]
-        fields = first.shape[1]
-        half = half.reshape(values, values, fields, fields).transpose(2, 0, 3, 1)
-        return (half := half.reshape(fields * values, -1)) + half.T
+        shares = (shares * weights[1, :, None])[..., None, None]
+        if self.cells is None:
+            first, second = self._loadings(spec)[units][:, :, None, None]
+            shares *= first[..., None] * second[..., None, :]
+        blank = jnp.zeros((self._size, self._size, *shares.shape[3:]))
+        half = jax.lax.scatter_add(blank, corner, shares, _WINDOWS, mode="promise_in_bounds")
+        half = half.transpose(2, 0, 3, 1).reshape(self._size * shares.shape[-1], -1)
+        return half + half.T
 
     def _transposed(self, spec: Specification, rows: Array) -> Float[Array, "value column"]:
         """Φᵀ times a (block, slot, column) array."""
-        loadings = _design(_split(spec.terms, self.inner)[0])[self.unit(spec)]
-        shares = (loadings * self.used[..., None])[..., None] * rows[:, :, None]
-        at_sites = jnp.zeros((len(spec.sites), *shares.shape[2:])).at[self._site(spec)].add(shares)
-        shares = at_sites[:, None] * self.stencil.weights[..., None, None]
-        blank = jnp.zeros((len(self.plan.pairs.index), *shares.shape[2:]))
-        return blank.at[self.stencil.index].add(shares).swapaxes(0, 1).reshape(-1, rows.shape[-1])
+        index, weights = (jnp.asarray(x)[self._site(spec)] for x in self.stencil)
+        index = jnp.asarray(self.cells.read)[self.rows] if self.cells else index
+        loadings = self._loadings(spec)[self.unit(spec)] * self.used[..., None]
+        shares = weights[..., None, None] * (loadings[..., None] * rows[:, :, None])[:, :, None]
+        blank = jnp.zeros((self._size, *shares.shape[3:]))
+        totals = jax.lax.scatter_add(blank, index[..., :1], shares, _RUNS, mode="promise_in_bounds")
+        return totals.swapaxes(0, 1).reshape(-1, rows.shape[-1])
 
     def _system(self, spec: Specification, eliminated: Eliminated) -> Woodbury:
         outer = _split(spec.terms, self.inner)[0]
-        return Woodbury.of(eliminated, outer, [self.plan.covariance(t.kernel) for t in outer])
+        priors = [self.plan.covariance(term.kernel) for term in outer]
+        if self.cells is None:
+            return Woodbury.of(eliminated, [term.count for term in outer], priors)
+        unit, place, _ = self.cells
+        designs = (jnp.asarray(term.design())[unit] for term in outer)
+        pairs = place[:, None] * len(priors[0]) + place[None]
+        each = (z @ z.T * take(k.ravel(), pairs) for z, k in zip(designs, priors, strict=True))
+        return Woodbury.of(eliminated, [1], [sum(each, jnp.zeros(()))])
+
+
+def _stencil(spec: Specification, cubics: Cubics | None) -> Stencil:
+    every = np.arange(len(spec.sites))[:, None]
+    return cubics.stencil if cubics else Stencil(every, np.ones(every.shape))
 
 
 def _split(terms: list[Term], inner: tuple[int, ...]) -> tuple[list[Term], list[Term]]:

@@ -79,14 +79,14 @@ def fresh_fields(
     random: np.random.Generator,
 ) -> AtRows:
     """What new draws of these components add to the rows, at so many draws of the `values`."""
-    total = np.zeros((count, len(spec.y)))
+    total, (seen, site) = np.zeros((count, len(spec.y))), np.unique(spec.row_site, False, True)
     for component in components:
         if component.name == RESIDUAL and _is_ragged(spec):
             total += _unit_by_unit(spec, component, values, count, random)
             continue
-        places, size = spec.sites[:1] if component.is_constant else spec.sites, component.count
+        places, size = spec.sites[seen[:1] if component.is_constant else seen], component.count
         prior = Kriging(component.kernel, places[:0], places, jointly=True)
-        for part in chunks(count, prior.width + spec.units * (len(spec.sites) + size)):
+        for part in chunks(count, prior.width + spec.units * (len(seen) + size)):
             some, draws = {name: x[part] for name, x in values.items()}, part.stop - part.start
             drawn = prior.from_prior(some, random.standard_normal((draws, size, len(places))))
             if isinstance(component.loadings, DiagonalLoadings):
@@ -96,7 +96,7 @@ def fresh_fields(
             row, weight = spec.row_unit, 1.0
             if isinstance(component, Term):
                 row, weight = component.level[row], component.weight[row]
-            total[part] += weight * drawn[:, row, spec.row_site % len(places)]
+            total[part] += weight * drawn[:, row, site % len(places)]
     return total
 
 

@@ -28,7 +28,7 @@ from fanova_jax.posterior.spread import changes_along
 
 # Beyond so many rows or sites, half the replicates and few draws of the prior keep checks quick.
 MANY_ROWS, MANY_SITES = 20_000, 300
-MOST_ROWS, SOME_ROWS = 100_000, 25_000
+MOST_ROWS, SOME_ROWS, FEWEST_UNITS = 100_000, 25_000, 100
 BINS, FEWEST_SHARING = 14, 4
 
 
@@ -40,9 +40,20 @@ def prior_check(fitted: Fitted, from_prior: Callable[[Specification, int], AtRow
 
 
 def _within_reach(fitted: Fitted) -> Fitted:
-    """Replicates of a vast table of measurements would take far more memory than its fit."""
-    is_vast = len(fitted.spec.y) > MOST_ROWS and residual_is_derived(fitted.draws)
-    return fitted.of_some_units(SOME_ROWS) if is_vast and not fitted.spec.replicates else fitted
+    """Some units of a vast table of measurements, and some sites of dense curves, at random.
+
+    Replicates of them all would take more time and memory than the fit.
+    """
+    spec, random = fitted.spec, np.random.default_rng(key_of("reach"))
+    if spec.replicates or not residual_is_derived(fitted.draws):
+        return fitted
+    kept, (units, sites) = np.ones(len(spec.y), bool), spec.grid_shape
+    if spec.sites.shape[1] == 1 and len(spec.y) > units * MANY_SITES:
+        kept = random.permutation(sites)[spec.row_site] < MANY_SITES
+    if kept.sum() > MOST_ROWS:
+        some = max(SOME_ROWS * units // int(kept.sum()), FEWEST_UNITS)
+        kept &= random.permutation(units)[spec.row_unit] < some
+    return fitted if kept.all() else fitted.at_rows(kept)
 
 
 def _is_large(spec: Specification) -> bool:

@@ -35,11 +35,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::fanova_jax.FanovaWarning")
 
 def engine(name, spec):
     """Each engine and plan on its own, whatever the planner would choose at this size."""
-    if name in ("visits", "rows"):
-        return RowEngine.of(spec) if name == "rows" else VisitEngine.of(spec)
-    if name == "inner":
+    if name == "rows":
+        return RowEngine.of(spec)
+    if name in ("by field", "by cell", "inner"):
         known = [k for k, term in enumerate(spec.terms) if not free_parameters(term.loadings)]
-        return VisitEngine.of(spec, tuple(known[1:][-2:]))
+        inner = tuple(known[1:][-2:]) if name == "inner" else ()
+        return VisitEngine.of(spec, inner, None, by_cell=name != "by field")
     cases = generic_cases(spec)
     case, reduction, kernels = cases[0], reduce_design(cases), spec.kernels()
     plan = {
@@ -68,9 +69,12 @@ SPECIAL += [
     )
 ]
 QUICK = [(design, "dense") for design in DESIGNS] + SPECIAL[:4]
-QUICK += itertools.product(["unbalanced and missing", "AR(1) with gaps"], ["visits", "rows"])
+QUICK += itertools.product(
+    ["unbalanced and missing", "AR(1) with gaps"], ["by field", "by cell", "rows"]
+)
 QUICK += [("unbalanced and missing", "vecchia"), ("repeated measures", "inner")]
-EVERY = [*itertools.product(DESIGNS, ["dense", "visits", "inner", "rows", "vecchia"]), *SPECIAL]
+ENGINES = ["dense", "by field", "by cell", "inner", "rows", "vecchia"]
+EVERY = [*itertools.product(DESIGNS, ENGINES), *SPECIAL]
 
 
 @eqx.filter_jit

@@ -80,7 +80,9 @@ def test_effects_on_cubics_are_within_a_tenth_of_a_posterior_sd_or_the_loss_show
     covariance += 0.3**2 * np.eye(len(data))
     mean, posterior = textbook.conditional(prior, prior * sign, covariance, data["y"].to_numpy())
     sd, cubics = np.sqrt(np.diag(posterior)), Cubics.of(model.spec, count)
-    marginal = Marginal(model.space, model.spec, VisitEngine.of(model.spec, (), cubics))
+    marginal = Marginal(
+        model.space, model.spec, VisitEngine.of(model.spec, (), cubics, by_cell=enough)
+    )
     likelihood, our_mean, our_sd = map(np.asarray, moments(marginal))
     assert (np.abs((our_mean - mean) / sd).max() < 0.1) == enough
     if enough:
