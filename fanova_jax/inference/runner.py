@@ -21,7 +21,7 @@ from fanova_jax.compiling import in_fixed_order, quickly_compiled, with_priors
 from fanova_jax.inference.checkpoint import Journal
 from fanova_jax.inference.options import Options
 from fanova_jax.inference.progress import progress_bar
-from fanova_jax.inference.runtime import find_devices, usable_cores
+from fanova_jax.inference.runtime import find_devices, release_freed_memory, usable_cores
 from fanova_jax.kernels.arrays import put
 
 # program(model, shared, chain) → a pytree of arrays, for one chain's arguments.
@@ -86,6 +86,7 @@ class Runner:
         self._pool = ThreadPoolExecutor(max(len(usable_cores()), len(self.devices)))
         self._background = ThreadPoolExecutor(2)
         self.hold(model)
+        release_freed_memory()
 
     def hold(self, model: Any) -> None:
         arrays, rest = eqx.partition(in_fixed_order(model), eqx.is_array)
@@ -97,6 +98,7 @@ class Runner:
     def __exit__(self, *_: object) -> None:
         for pool in (self._pool, self._background):
             pool.shutdown(cancel_futures=True)
+        release_freed_memory()
 
     def each(
         self, program: Program, shared: Any, chains: Sequence[Any], prepare: Prepare = None

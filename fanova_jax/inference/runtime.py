@@ -1,9 +1,11 @@
 """The settings that hold while a fit runs: precision, threads, devices, and the cache on disk."""
 
 import contextlib
+import ctypes
 import gc
 import os
 import stat
+import sys
 import threading
 import time
 import zlib
@@ -87,6 +89,12 @@ def computing() -> Iterator[None]:
             _users -= 1
             if _users == 0:
                 _shared.close()
+
+
+def release_freed_memory() -> None:
+    """glibc keeps what each thread has freed for that thread alone, until it is asked for it."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def usable_cores() -> list[int]:

@@ -283,7 +283,7 @@ def _visits(spec: Specification, inner: tuple[int, ...], cubics: Cubics | None) 
     flops = entries * (3 * sizes.max() + ENTRY_FLOPS * (2 + len(inner)))
     flops += min(costs) + drawing / 3 + ENTRY_FLOPS * values**2
     matrices = 6 * size**2 + 6 * len(inner) * sites**2 + 4 * len(outer) * values**2
-    held = f"the terms as cubics through {len(cubics.at)} of the sites" if cubics else "exact"
+    held = f"the terms as cubics through {len(cubics.at)} sites or more" if cubics else "exact"
     return Candidate(
         f"{held}, {_eliminating('cluster of units' if inner else 'unit')}",
         flops + SET_UP_FLOPS,

@@ -65,8 +65,8 @@ class Sampling(NamedTuple):
         stacked, sampler = self.stacking and self.stacking.model, "; the default sampler "
         if self.knots:
             sampler += f"holds the curves as splines with {len(self.knots.at)} knots"
-        elif self.on_cubics and self.on_cubics.cubics and not self.engine.cubics:
-            sampler += f"holds the terms as cubics through {len(self.on_cubics.cubics.at)} sites"
+        elif (cubics := self.on_cubics and self.on_cubics.cubics) and not self.engine.cubics:
+            sampler += f"holds the terms as cubics through {len(cubics.at)} sites or more"
         elif self.engine.balancing or (stacked and stacked.contrasts.excess):
             sampler += "balances the design"
         else:

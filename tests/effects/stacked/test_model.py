@@ -21,6 +21,7 @@ from tests.effects.designs import DESIGNS, LINE, PRIOR_MEAN, PRIOR_SD, Design, a
 from tests.effects.spread.made import curves
 from tests.effects.stacked.made import AT_THE_NOISE, WithUnknownNoise, evaluate
 from tests.textbook import same
+from tests.tiny import tiny_table
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::fanova_jax.FanovaWarning"),
@@ -196,3 +197,18 @@ def test_data_of_a_slightly_different_size_share_a_program():
         return structure, [np.shape(leaf) for leaf in leaves]
 
     assert shapes((9, 13), 30) == shapes((11, 14), 32) != shapes((11, 14), 40)
+
+
+def test_only_a_large_term_with_noise_is_kept_in_single_precision(monkeypatch, x64):
+    table = tiny_table().assign(subject=lambda rows: rows["plot"])
+
+    def effects():
+        anova = fj.Anova("y ~ g + (1 | subject)", table, over="t")
+        model = anova.computation.sampling.stacking.model
+        return evaluate(model, np.zeros(model.space.size))[2].effects
+
+    double = effects()
+    monkeypatch.setattr("fanova_jax.effects.stacked.model.MANY_VALUES", 5)
+    assert [name for name, x in effects().items() if x.dtype == np.float32] == ["subject"]
+    assert double["subject"].dtype == np.float64
+    np.testing.assert_allclose(effects()["subject"], double["subject"], rtol=1e-6)

@@ -1,7 +1,11 @@
 import numpy as np
+import pytest
 
+import fanova_jax as fj
+from fanova_jax.posterior.checks import statistics
 from fanova_jax.posterior.checks.statistics import correlation
 from tests.posterior.made import made_draws
+from tests.tiny import SETTINGS, tiny_table
 
 
 def test_a_correlation_stays_within_one_where_the_spread_varies():
@@ -16,3 +20,23 @@ def test_a_correlation_stays_within_one_where_the_spread_varies():
     first, second = np.where(np.isin(far, [0, 11]), 30.0, 1.0).T
     expected = first @ second / np.sqrt((first @ first) * (second @ second))
     np.testing.assert_allclose(found.observed[:, -1], expected)
+
+
+@pytest.mark.filterwarnings("ignore::fanova_jax.FanovaWarning")
+def test_some_units_and_sites_of_a_vast_table_are_checked_against_their_own_terms(monkeypatch):
+    table = tiny_table()
+    table["y"] += 50.0 * (table["g"] == "b")
+    fit = fj.Anova("y ~ g", table, over="t", unit="plot").fit(**SETTINGS)
+    for name, size in {
+        "MANY_SITES": 4,
+        "MOST_ROWS": 20,
+        "SOME_ROWS": 16,
+        "FEWEST_UNITS": 2,
+    }.items():
+        monkeypatch.setattr(statistics, name, size)
+    fitted = fit.model.fitted(fit.draws)
+    values, spread, _ = statistics.posterior_checks(fitted, "")
+    prior = statistics.prior_check(fitted, fit.model.computation.prior_replicates)
+    assert len(values.x) <= 16 and len(spread.x) == 4 and np.isfinite(prior.p_value)
+    np.testing.assert_allclose(16 * values.observed % 1, 0)
+    assert spread.observed.max() < 5 and not values.flagged
