@@ -71,7 +71,7 @@ class BrokenStack(Stacked):
 class Broken(fj.Anova):
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
-        engine, stacking = self.computation.sampling
+        engine, stacking, _ = self.computation.sampling
         parts = (getattr(stacking.model, field.name) for field in dataclasses.fields(Stacked))
         wrong = BrokenStack(*parts)
         self.computation.sampling = Sampling(engine, stacking._replace(model=wrong))
