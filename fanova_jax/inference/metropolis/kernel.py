@@ -71,12 +71,14 @@ class Metropolis(Sampler):
         return jax.random.normal(key, self.noise_shape)
 
     def moves(self, noise: Float[AnyArray, "... move normal"]) -> Move:
-        blocks, shares, sizes = map(
-            namespace(noise).asarray, (self.blocks, self.independence, self.step_sizes)
-        )
-        by_slot = noise.reshape(-1, *noise.shape[-2:]).swapaxes(0, 1)
-        moves = self.proposal.moves(blocks, shares, sizes[blocks], by_slot)
-        return Move(*(x.swapaxes(0, 1).reshape(noise.shape[:-1] + x.shape[2:]) for x in moves))
+        xp, slots = namespace(noise), len(self.blocks)
+        # Most slots are spare, and NumPy need not fill those.
+        used = max(int(self.used), 1) if xp is np else slots
+        blocks, shares = (xp.asarray(x)[:used] for x in (self.blocks, self.independence))
+        by_slot = noise.reshape(-1, *noise.shape[-2:]).swapaxes(0, 1)[:used]
+        moves = self.proposal.moves(blocks, shares, xp.asarray(self.step_sizes)[blocks], by_slot)
+        filled = (grown(x, slots) if used < slots else x for x in moves)
+        return Move(*(x.swapaxes(0, 1).reshape(noise.shape[:-1] + x.shape[2:]) for x in filled))
 
     def transition(
         self, model: Density, state: State, moves: Move, latent: Any = None

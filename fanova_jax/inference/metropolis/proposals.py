@@ -268,15 +268,15 @@ def _mixture(errors: np.ndarray, whole: np.ndarray, distinct: int) -> list[Any]:
     if components == 1:
         return [(1.0, centre, whole)]
     rank = np.argsort(np.argsort(errors @ values.eigenvectors[:, -1]))
-    shares = np.eye(components)[rank * components // count]
+    shares = np.eye(components)[:, rank * components // count] + 1e-9
+    columns, pull = np.ascontiguousarray(errors.T), (size + 2) * count / distinct
     for _ in range(15):
-        mixture, scores = [], []
-        for share in shares.T + 1e-9:
-            mean = share @ errors / share.sum()
-            away, pull = errors - mean, (size + 2) * count / distinct
-            covariance = ((away.T * share) @ away + pull * whole) / (share.sum() + pull)
-            mixture.append((share.mean(), mean, covariance))
-            squares = (away @ np.linalg.inv(covariance) * away).sum(axis=1)
-            scores.append(np.log(share.mean()) - (np.linalg.slogdet(covariance)[1] + squares) / 2)
-        shares = scipy.special.softmax(np.column_stack(scores), axis=1)
-    return mixture
+        totals = shares.sum(axis=1)
+        means = shares @ errors / totals[:, None]
+        away = columns - means[..., None]
+        scatter = (away * shares[:, None]) @ away.mT + pull * whole
+        covariances = scatter / (totals + pull)[:, None, None]
+        squares = (np.linalg.inv(covariances) @ away * away).sum(axis=1)
+        heights = np.log(totals) - np.linalg.slogdet(covariances)[1] / 2
+        shares = scipy.special.softmax(heights[:, None] - squares / 2, axis=0) + 1e-9
+    return list(zip(totals / count, means, covariances, strict=True))
