@@ -7,7 +7,7 @@ covariance of all rows at once, which is cheaper for a few rows that hardly shar
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -24,6 +24,11 @@ from fanova_jax.linalg import LU, cho_solve, cholesky, solve_lower
 from fanova_jax.solvers.exact import DensePlan, Exact
 from fanova_jax.solvers.pairs import Pairs
 from fanova_jax.solvers.spectral import SinePlan
+
+
+def joint_design(terms: Sequence[Term]) -> Float[Array, "unit field"]:
+    """The terms' designs, side by side."""
+    return jnp.concatenate([term.design() for term in terms], axis=1)
 
 
 def clusters(spec: Specification) -> Int[np.ndarray, "cluster slot"]:
@@ -174,7 +179,7 @@ class SineEngine(Eliminating):
         return by_term(self.plan.synthesise(values), spec.terms)
 
     def _loadings(self, spec: Specification) -> Float[Array, "block slot contrast"]:
-        return jnp.concatenate([term.design() for term in spec.terms], axis=1)[self.unit(spec)]
+        return joint_design(spec.terms)[self.unit(spec)]
 
     def _transposed(self, spec: Specification, rows: Array) -> Float[Array, "value column"]:
         """Φᵀ times a (block, slot, column) array."""

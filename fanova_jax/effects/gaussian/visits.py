@@ -25,6 +25,7 @@ from fanova_jax.effects.gaussian.ragged import (
     Eliminating,
     Woodbury,
     by_term,
+    joint_design,
 )
 from fanova_jax.effects.parameters import Noise
 from fanova_jax.kernels.arrays import take
@@ -190,7 +191,7 @@ class VisitEngine(Eliminating):
             fields = system.conditioned(jnp.concatenate(priors), mix, errors)
         else:
             unit, place, _ = self.cells
-            design, prior = _design(outer)[unit], jnp.concatenate(priors)
+            design, prior = joint_design(outer)[unit], jnp.concatenate(priors)
             weights = system.weights((design * prior.T[place]).sum(axis=1)[:, None], mix, errors)
             shares = by_term(jnp.zeros(prior.T.shape).at[place].add(design * weights).T, outer)
             fields = prior + jnp.concatenate(list(map(DenseRoot.multiply, roots, shares)))
@@ -223,7 +224,7 @@ class VisitEngine(Eliminating):
         return jnp.asarray(spec.row_site)[self.rows]
 
     def _at_slots(self, spec: Specification, terms: list[Term], fields: Array) -> Array:
-        return (_design(terms)[self.unit(spec)] * fields.T[self._site(spec)]).sum(axis=-1)
+        return (joint_design(terms)[self.unit(spec)] * fields.T[self._site(spec)]).sum(axis=-1)
 
     def _covariance(self, spec: Specification) -> Float[Array, "block slot slot"]:
         own = zip(_split(spec.terms, self.inner)[1], self.across, strict=True)
@@ -239,7 +240,9 @@ class VisitEngine(Eliminating):
     def _loadings(self, spec: Specification) -> Float[Array, "unit #field"]:
         """Of the system's values."""
         return (
-            jnp.ones((spec.units, 1)) if self.cells else _design(_split(spec.terms, self.inner)[0])
+            jnp.ones((spec.units, 1))
+            if self.cells
+            else joint_design(_split(spec.terms, self.inner)[0])
         )
 
     @property
@@ -288,10 +291,6 @@ def _stencil(spec: Specification, cubics: Cubics | None) -> Stencil:
 def _split(terms: list[Term], inner: tuple[int, ...]) -> tuple[list[Term], list[Term]]:
     """The outer terms, and the inner ones."""
     return [term for k, term in enumerate(terms) if k not in inner], [terms[k] for k in inner]
-
-
-def _design(terms: list[Term]) -> Float[Array, "unit field"]:
-    return jnp.concatenate([term.design() for term in terms], axis=1)
 
 
 def _from_prior(
