@@ -30,7 +30,7 @@ from fanova_jax.posterior.checks.dependence import dependence_warnings
 from fanova_jax.posterior.checks.envelopes import Envelope
 from fanova_jax.posterior.checks.outliers import outlier_warnings
 from fanova_jax.posterior.checks.pull import pull_warnings
-from fanova_jax.posterior.checks.statistics import posterior_checks
+from fanova_jax.posterior.checks.statistics import posterior_checks, reach_notes
 from fanova_jax.posterior.chunks import spread
 from fanova_jax.posterior.diagnostics import verdict
 from fanova_jax.posterior.draws import Draws
@@ -148,6 +148,7 @@ class Model(abc.ABC):
         flagged = [
             f"The check of the {c.name} is flagged. {c.problem}" for c in checks if c.flagged
         ]
+        notes += reach_notes(fitted) if checks else []
         return grave, pull_warnings(fitted) + flagged, notes, checks
 
     def fitted(self, draws: Draws) -> Fitted:

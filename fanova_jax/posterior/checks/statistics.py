@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy.sparse import csr_array
 from scipy.special import expit
 
@@ -39,21 +39,38 @@ def prior_check(fitted: Fitted, from_prior: Callable[[Specification, int], AtRow
     return distribution(fitted.draws, replicates, is_discrete(fitted.spec.family), prior=True)
 
 
+def reach_notes(fitted: Fitted) -> list[str]:
+    """That the checks read only a part of the data, if they do."""
+    if (kept := _rows_in_reach(fitted)).all():
+        return []
+    spec = fitted.spec
+    units, sites = (len(np.unique(index[kept])) for index in (spec.row_unit, spec.row_site))
+    return [
+        f"The checks against replicates read {kept.sum():,} of the {len(kept):,} rows, at random: "
+        f"{units:,} units at {sites:,} sites. A misfit that is rare or narrow may escape them, so "
+        "see also fit.outliers(), which reads all rows."
+    ]
+
+
 def _within_reach(fitted: Fitted) -> Fitted:
+    return fitted if (kept := _rows_in_reach(fitted)).all() else fitted.at_rows(kept)
+
+
+def _rows_in_reach(fitted: Fitted) -> Bool[np.ndarray, " row"]:
     """Some units of a vast table of measurements, and some sites of dense curves, at random.
 
     Replicates of them all would take more time and memory than the fit.
     """
     spec, random = fitted.spec, np.random.default_rng(key_of("reach"))
-    if spec.replicates or not residual_is_derived(fitted.draws):
-        return fitted
     kept, (units, sites) = np.ones(len(spec.y), bool), spec.grid_shape
+    if spec.replicates or not residual_is_derived(fitted.draws):
+        return kept
     if spec.sites.shape[1] == 1 and len(spec.y) > units * MANY_SITES:
         kept = random.permutation(sites)[spec.row_site] < MANY_SITES
     if kept.sum() > MOST_ROWS:
         some = max(SOME_ROWS * units // int(kept.sum()), FEWEST_UNITS)
         kept &= random.permutation(units)[spec.row_unit] < some
-    return fitted if kept.all() else fitted.at_rows(kept)
+    return kept
 
 
 def _is_large(spec: Specification) -> bool:

@@ -76,7 +76,7 @@ def cubic_remarks(knots: int, lost: float) -> tuple[list[str], list[str]]:
     )
     if lost <= cubics.TOLERATED:
         return [finding], []
-    return [], [f"{finding} If that is too slow, fit parts of the domain apart."]
+    return [], [f"{finding} If that is too slow or too large, fit parts of the domain apart."]
 
 
 def coarseness_remarks(

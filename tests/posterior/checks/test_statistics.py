@@ -26,7 +26,8 @@ def test_a_correlation_stays_within_one_where_the_spread_varies():
 def test_some_units_and_sites_of_a_vast_table_are_checked_against_their_own_terms(monkeypatch):
     table = tiny_table()
     table["y"] += 50.0 * (table["g"] == "b")
-    fit = fj.Anova("y ~ g", table, over="t", unit="plot").fit(**SETTINGS)
+    model = fj.Anova("y ~ g", table, over="t", unit="plot")
+    assert not any("at random" in note for note in model.fit(**SETTINGS).verdict.notes)
     for name, size in {
         "MANY_SITES": 4,
         "MOST_ROWS": 20,
@@ -34,6 +35,9 @@ def test_some_units_and_sites_of_a_vast_table_are_checked_against_their_own_term
         "FEWEST_UNITS": 2,
     }.items():
         monkeypatch.setattr(statistics, name, size)
+    fit = model.fit(**SETTINGS)
+    part = f"read 16 of the {len(table)} rows, at random: 4 units at 4 sites"
+    assert any(part in note for note in fit.verdict.notes)
     fitted = fit.model.fitted(fit.draws)
     values, spread, _ = statistics.posterior_checks(fitted, "")
     prior = statistics.prior_check(fitted, fit.model.computation.prior_replicates)
