@@ -78,13 +78,13 @@ def lightly_optimised() -> dict[str, int]:
 
 
 def quickly_compiled() -> dict[str, int]:
-    """Options for a program of many small loops. jaxlib 0.10 still has its older code generator,
-    which takes 40% less time over them."""
+    """Options for a program of many small loops, which run as fast when lightly optimised. jaxlib
+    0.10 still has its older code generator, which takes 40% less time over them."""
     option = "xla_cpu_use_fusion_emitters"
     has_older = version("jaxlib").startswith("0.10.") and option not in os.environ.get(
         "XLA_FLAGS", ""
     )
-    return {option: False} if has_older else {}
+    return {option: False} if has_older else lightly_optimised()
 
 
 def call_compiled(function: Callable[..., Any], *arguments: Any) -> Any:

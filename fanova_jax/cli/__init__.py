@@ -1,12 +1,13 @@
 """The `fanova` command. Nothing slow is imported until the arguments have been parsed."""
 
+import gc
 import io
 import os
 import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from fanova_jax.cli import commands
@@ -36,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     status = 0
     try:
         options = (parser := make_parser()).parse_args(argv)
-        with _plain_warnings():
+        with _plain_warnings(), _as_whole_process() if argv is None else nullcontext():
             run = getattr(commands, str(options.command), lambda _: parser.print_help())
             status = run(options) or 0
         sys.stdout.flush()
@@ -53,6 +54,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"fanova: error: {where}{error.strerror or error}", file=sys.stderr)
         return BAD_INPUT
     return status
+
+
+@contextmanager
+def _as_whole_process() -> Iterator[None]:
+    """Most objects are the libraries' own, which Python would search for cycles over and over, and
+    once more on leaving."""
+    gc.set_threshold(50_000)
+    yield
+    gc.freeze()
 
 
 @contextmanager

@@ -23,6 +23,8 @@ from fanova_jax.solvers.pairs import Pairs
 # Each parameter's values, with the draws along the first axis.
 ByDraw = Mapping[str, np.ndarray]
 Matrices = Float[np.ndarray, "draw n n"]
+# In the time that NumPy takes over one pair of sites.
+BESSEL_COST, COMPILING_COST = 20, 2e7
 
 
 def _padded(array: np.ndarray) -> np.ndarray:
@@ -60,7 +62,10 @@ def _at(kernel: Kernel, _: Any, pairs: Pairs) -> Any:
 
 
 class Covariances:
-    """One kernel between the pairs (sites[first], sites[second]), for any draws."""
+    """One kernel between the pairs (sites[first], sites[second]), for any draws.
+
+    Given the number of all the `draws` to come, it compiles nothing if that would not be repaid.
+    """
 
     def __init__(
         self,
@@ -68,11 +73,14 @@ class Covariances:
         sites: Float[np.ndarray, "site axis"],
         first: Int[np.ndarray, "..."],
         second: Int[np.ndarray, "..."],
+        draws: float = np.inf,
     ) -> None:
         pairs = Pairs.between(sites, first, second, [kernel])
         self.kernel, self.index = kernel, np.asarray(pairs.index)
         self.size = room_for(self.index.max() + 1, steps=1, least=256)
         self.pairs = jax.tree.map(_padded, dataclasses.replace(pairs, index=np.zeros(1, int)))
+        work = self.index.max() + BESSEL_COST * len(jax.tree.leaves(pairs.separations)[0])
+        self.few = pairs if draws * work <= COMPILING_COST else None
 
     @classmethod
     def among(cls, kernel: Kernel, sites: Float[np.ndarray, "site axis"]) -> "Covariances":
@@ -80,10 +88,12 @@ class Covariances:
         return cls(kernel, sites, order[:, None], order[None])
 
     def __call__(self, values: ByDraw, count: int) -> Float[np.ndarray, "draw ..."]:
-        batch = int(np.clip(2**13 // self.size, 1, 16))
-        by_draw = (np.zeros(count if free_parameters(self.kernel) else 1),)
-        distinct = for_each_draw(_at, self.kernel, values, by_draw, (self.pairs,), batch)
-        return np.broadcast_to(distinct.take(self.index, axis=1), (count, *self.index.shape))
+        distinct = self.few and self.few.in_numpy(self.kernel, values)
+        if distinct is None:
+            batch = int(np.clip(2**13 // self.size, 1, 16))
+            by_draw = (np.zeros(count if free_parameters(self.kernel) else 1),)
+            distinct = for_each_draw(_at, self.kernel, values, by_draw, (self.pairs,), batch)
+        return np.broadcast_to(distinct.take(self.index, axis=-1), (count, *self.index.shape))
 
 
 def variances(kernel: Kernel, sites: np.ndarray, values: ByDraw, count: int) -> np.ndarray:

@@ -34,7 +34,10 @@ class Kriging:
         width: about how many numbers one draw needs.
     """
 
-    def __init__(self, kernel: Kernel, old: Sites, new: Sites, jointly: bool) -> None:
+    def __init__(
+        self, kernel: Kernel, old: Sites, new: Sites, jointly: bool, draws: float = np.inf
+    ) -> None:
+        """`draws` is that of `Covariances`."""
         self.kernel, self.old, self.jointly = kernel, len(old), jointly
         self.source = _coinciding(old, new)
         self.fresh = np.flatnonzero(self.source < 0)
@@ -47,12 +50,12 @@ class Kriging:
         if self.exact:
             order = np.arange(len(sites))
             rows = order if jointly else order[: self.old]
-            self.covariances = Covariances(kernel, sites, rows[:, None], order[None])
+            self.covariances = Covariances(kernel, sites, rows[:, None], order[None], draws)
         else:
             points = kernel.ordering_points(sites, self.old or None)
             self.order, self.blocks = _neighbourhoods(points, self.old, jointly)
-            blocks = self.blocks
-            self.covariances = Covariances(kernel, sites, blocks[:, :, None], blocks[:, None])
+            ends = self.blocks[:, :, None], self.blocks[:, None]
+            self.covariances = Covariances(kernel, sites, *ends, draws)
         self.width += self.covariances.index.size
 
     def given(self, values: ByDraw, count: int, constant: np.ndarray | None = None) -> Extension:

@@ -3,19 +3,22 @@
 import abc
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from numpyro.distributions import biject_to
 
 from fanova_jax.errors import InputError
+from fanova_jax.kernels.arrays import AnyArray, namespace
 from fanova_jax.kernels.parameters import Free, free_parameters
+from fanova_jax.kernels.priors import log_above_bound
 
 Position = Float[Array, " entry"]
+Entries = Float[AnyArray, " entry"]
 Values = dict[str, Any]
 
 
@@ -28,20 +31,42 @@ class Outputs(NamedTuple):
 
 
 class VarianceSums(eqx.Module):
-    """Sets of sds whose squares add up to a variance that is held tightly.
+    """Sets of a level, a scale and perhaps a noise, whose squares' sum is held tightly.
 
-    Their logs lie near a bent sheet, in whose corners chains stick. So a sampler sees each set
-    shifted, such that its mean is the log of the total sd. A shift that depends only on the
-    differences keeps volumes.
+    Their logs lie near a bent sheet, in whose corners chains stick. So in the scale's place a
+    sampler sees the log of the total sd. In the level's it sees asinh log(level / the other two),
+    and in the noise's asinh log(noise / scale). That shortens the tail of a part that may vanish.
+
+    Attributes:
+        picks: take the three from all entries. A row of zeros stands for a noise that is absent.
     """
 
-    members: Float[np.ndarray, "set entry"]
+    picks: Float[np.ndarray, "3 set entry"]
 
-    def shift(self, position: Position) -> Position:
-        """What takes a sampler's coordinates to the logs; and taken off the logs, back."""
-        means = self.members @ position / self.members.sum(axis=1)
-        away = self.members * (position[None] - means[:, None])
-        return -jnp.log((self.members * jnp.exp(2 * away)).sum(axis=1)) / 2 @ self.members
+    @classmethod
+    def of(cls, members: Bool[np.ndarray, "set entry"]) -> Self:
+        return cls(1.0 * (members * members.cumsum(axis=1) == np.arange(1, 4)[:, None, None]))
+
+    def to_logs(self, position: Entries) -> tuple[Entries, Float[AnyArray, ""]]:
+        """From a sampler's coordinates, with the log Jacobian."""
+        xp, picked = namespace(position), self.picks @ position
+        level, noise = ratios = xp.sinh(picked[::2])
+        others = picked[1] - _log_norm(level)
+        scale = others - _log_norm(noise) * self.picks[2].sum(axis=1)
+        logs = xp.stack([others + level, scale, scale + noise])
+        return position + xp.tensordot(logs - picked, self.picks), xp.log1p(ratios**2).sum() / 2
+
+    def from_logs(self, logs: Entries) -> Entries:
+        xp, (level, scale, noise) = namespace(logs), (picked := self.picks @ logs)
+        others = scale + _log_norm(noise - scale) * self.picks[2].sum(axis=1)
+        total = others + _log_norm(level - others)
+        seen = xp.stack([xp.arcsinh(level - others), total, xp.arcsinh(noise - scale)])
+        return logs + xp.tensordot(seen - picked, self.picks)
+
+
+def _log_norm(log: Float[AnyArray, " set"]) -> Float[AnyArray, " set"]:
+    """log sqrt(1 + x²), from log x."""
+    return namespace(log).logaddexp(0.0, 2 * log) / 2
 
 
 class ParameterSpace(eqx.Module):
@@ -60,7 +85,7 @@ class ParameterSpace(eqx.Module):
         if not (anchor := getattr(tree, "anchor", None)):
             return space
         members = space.blocks() & space.mask(anchor.names)
-        return cls(parameters, shapes, VarianceSums(1.0 * members[members.any(axis=1)]))
+        return cls(parameters, shapes, VarianceSums.of(members[members.any(axis=1)]))
 
     @property
     def names(self) -> list[str]:
@@ -87,8 +112,8 @@ class ParameterSpace(eqx.Module):
     def constrain(self, position: Position) -> tuple[Values, Float[Array, ""]]:
         """The parameters' values, and the log prior density of the vector."""
         values: Values = {}
-        log_prior, offset = jnp.zeros(()), 0
-        position = position + self.totals.shift(position) if self.totals else position
+        position, log_prior = self.totals.to_logs(position) if self.totals else (position, 0.0)
+        log_prior, offset = jnp.zeros(()) + log_prior, 0
         for free, shape in zip(self.parameters, self.shapes, strict=True):
             raw = position[offset : offset + math.prod(shape)].reshape(shape)
             offset += raw.size
@@ -112,7 +137,16 @@ class ParameterSpace(eqx.Module):
             usable = jnp.all(free.prior.support(guess)) & jnp.isfinite(raw).all()
             entries.append(jnp.where(usable, raw, 0.0).ravel())
         position = jnp.concatenate(entries)
-        return position - self.totals.shift(position) if self.totals else position
+        return self.totals.from_logs(position) if self.totals else position
+
+    def usual_start(self, guesses: Mapping[str, Any]) -> Float[np.ndarray, " entry"] | None:
+        """`start` in NumPy, if all are single numbers with a lower bound alone."""
+        starts = ((free.prior, guesses.get(free.name, free.start)) for free in self.parameters)
+        each: Any = [log_above_bound(*start) for start in starts]
+        if any(self.shapes) or any(raw is None for raw in each):
+            return None
+        position = np.where(np.isfinite(each), each, 0.0)
+        return self.totals.from_logs(position) if self.totals else position
 
     def moved(self, position: Position, unconstrained: Mapping[str, Any]) -> Position:
         """The vector with some parameters set, in the unconstrained values that NumPyro uses."""

@@ -101,7 +101,8 @@ def fit_collapsed(
             moves, thinning = probe.sampler_about(mode), 2 if flops < SLIGHT_FLOPS else 1
             chains = Chains(runner, moves, spread_starts(probe, mode), moves.length, per_call)
             share = WANTED_EFFECTIVE / (options.chains * draws * thinning)
-            warm_up(chains, mode, 250 if cheap else 100, share)
+            # The default kernels have more parameters, and a level whose tail takes time to find.
+            warm_up(chains, mode, 250 if cheap else 200 if model.space.totals else 100, share)
             kept, run, doubts = _sampled(chains, method, draws, thinning, shortfall, mode)
         return Samples(outputs_at(kept.position), kept.stats, run, doubts)
 
@@ -208,7 +209,8 @@ def _mode_of(
 
 
 def _start(space: ParameterSpace, guesses: Mapping[str, Any]) -> np.ndarray:
-    return call_compiled(ParameterSpace.start, space, guesses)
+    usual = space.usual_start(guesses)
+    return call_compiled(ParameterSpace.start, space, guesses) if usual is None else usual
 
 
 def _sampled(

@@ -8,7 +8,7 @@ from its own key, so its draws do not depend on the number of cores.
 import functools
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, Self
 
 import equinox as eqx
@@ -85,6 +85,7 @@ class Runner:
             self.journal = Journal(options.checkpoint, [model, repr(settings)])
         self._pool = ThreadPoolExecutor(max(len(usable_cores()), len(self.devices)))
         self._background = ThreadPoolExecutor(2)
+        self._warming: dict[Program, Future[Any]] = {}
         self.hold(model)
         release_freed_memory()
 
@@ -115,7 +116,7 @@ class Runner:
     def warm(self, program: Program, shared: Any, chain: Any, prepare: Prepare = None) -> None:
         """Compile a program meanwhile. A failure will show again when it is really run."""
         if not self.vectorised:
-            self.meanwhile(self._call, program, prepare, shared, chain, 0)
+            self._warming[program] = self.meanwhile(self._call, program, prepare, shared, chain, 0)
 
     def meanwhile(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
         """Call it in the background, with a chain's settings, so that they share their traces."""
@@ -134,6 +135,8 @@ class Runner:
     def _compute(
         self, program: Program, prepare: Prepare, shared: Any, chains: Sequence[Any]
     ) -> list[PyTree]:
+        if program in self._warming:  # or it might be compiled twice
+            wait([self._warming.pop(program)])
         if self.vectorised and prepare:
             return self._compute(program, None, shared, [prepare(shared, c) for c in chains])
         call, count = functools.partial(self._call, program, prepare, shared), len(self.devices)

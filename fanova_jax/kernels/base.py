@@ -36,6 +36,7 @@ _RESTS_ON = {
     "is_white": ("separation", "at"),
     "is_constant": ("separation", "at"),
     "diagonal": ("separation", "at", "correlation"),
+    "_in_numpy": ("separation", "at", "correlation"),
 }
 
 
@@ -89,6 +90,10 @@ class Kernel(eqx.Module):
 
     def diagonal(self, sites: np.ndarray) -> Float[np.ndarray, "*draw #site"] | None:
         """k(x, x) in NumPy, if it has a closed form. The parameters may be stacks of draws."""
+        return None
+
+    def _in_numpy(self, separation: Any) -> Float[np.ndarray, "*draw pair"] | None:
+        """`at` without compiling, if the kernel has a way. The parameters may be stacks too."""
         return None
 
     def separation_form(self) -> Hashable:
@@ -213,6 +218,11 @@ def squared_scale(kernel: Any, sites: np.ndarray) -> Float[np.ndarray, "*draw 1"
     return np.square(np.asarray(kernel.scale))[..., None]
 
 
+def scaled_separation(kernel: Any, separation: np.ndarray) -> Float[np.ndarray, "*draw pair"]:
+    """For a kernel whose separation is its correlation."""
+    return squared_scale(kernel, separation) * separation
+
+
 class White(Kernel):
     """k = scale² where two points coincide, else 0. A fit reports its scale as "noise"."""
 
@@ -222,7 +232,7 @@ class White(Kernel):
         check_scale(self)
 
     is_stationary = is_white = property(lambda self: True)
-    diagonal = squared_scale
+    diagonal, _in_numpy = squared_scale, scaled_separation
 
     def is_periodic(self, period: float) -> bool:
         return True
@@ -249,7 +259,7 @@ class Constant(Kernel):
         check_scale(self)
 
     is_stationary = is_constant = property(lambda self: True)
-    diagonal = squared_scale
+    diagonal, _in_numpy = squared_scale, scaled_separation
 
     def is_periodic(self, period: float) -> bool:
         return True
@@ -304,8 +314,10 @@ class Sum(Composite):
         return Sum(tuple(part.resolved(sites, spread) for part in self.parts))
 
     def diagonal(self, sites: np.ndarray) -> Float[np.ndarray, "*draw #site"] | None:
-        each: list[Any] = [part.diagonal(sites) for part in self.parts]
-        return None if any(part is None for part in each) else functools.reduce(np.add, each)
+        return _total([part.diagonal(sites) for part in self.parts])
+
+    def _in_numpy(self, separation: Any) -> Float[np.ndarray, "*draw pair"] | None:
+        return _total([p._in_numpy(pairs) for p, pairs in zip(self.parts, separation, strict=True)])
 
     def log_spectrum(self, frequency: Points, log_cell: Any) -> Float[Array, "..."]:
         spectra = (part.log_spectrum(frequency, log_cell) for part in self.parts)
@@ -313,6 +325,10 @@ class Sum(Composite):
 
     def __str__(self) -> str:
         return " + ".join(map(str, self.parts))
+
+
+def _total(each: list[Any]) -> Any:
+    return None if any(part is None for part in each) else functools.reduce(np.add, each)
 
 
 class Product(Composite):

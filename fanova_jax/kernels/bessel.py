@@ -19,6 +19,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jaxtyping import Array, Float
 
 from fanova_jax.kernels.arrays import AnyArray, namespace, take
@@ -99,6 +100,14 @@ def _by_quadrature(nu: Float[Array, ""], log_r: Float[Array, " entry"]) -> Float
     squares = jnp.exp(2 * jnp.minimum(log_r, 10.0))
     squares, rates = jax.lax.optimization_barrier((squares, jnp.exp(-nodes) / 2))
     return jnp.matmul(jnp.exp(-squares[:, None] * rates[None]), weights, precision="highest")
+
+
+def matern_by_scipy(nu: np.ndarray, r: np.ndarray) -> np.ndarray | None:
+    """Slow for each entry, but there is nothing to compile. None where a high order overflows."""
+    s = np.sqrt(2 * nu) * np.where(r > 0, r, 1.0)
+    logs = (1 - nu) * np.log(2) - scipy.special.gammaln(nu) + nu * np.log(s) - s
+    bessel = scipy.special.kve(nu, s)
+    return np.where(r > 0, np.exp(logs) * bessel, 1.0) if np.isfinite(bessel).all() else None
 
 
 def matern_correlation(nu: Any, log_r: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -12,7 +12,8 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from fanova_jax.errors import InputError
-from fanova_jax.kernels.arrays import is_traced
+from fanova_jax.kernels.arrays import is_traced, namespace
+from fanova_jax.kernels.priors import transformed
 
 # A number or array (fixed), a NumPyro distribution (a prior), or None (the default prior).
 Parameter = Any
@@ -83,10 +84,9 @@ class Bounded(dist.TransformedDistribution):
     """
 
     def ends(self) -> tuple[Any, Any]:
-        low, high = _ends(self.base_dist.support)
-        for transform in self.transforms:
-            low, high = transform(low), transform(high)
-        return jax.numpy.minimum(low, high), jax.numpy.maximum(low, high)
+        low, high = (transformed(self, end) for end in _ends(self.base_dist.support))
+        xp = namespace(low, high)
+        return xp.minimum(low, high), xp.maximum(low, high)
 
     @property
     def support(self) -> constraints.Constraint:

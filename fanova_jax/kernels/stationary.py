@@ -24,7 +24,7 @@ from fanova_jax.kernels.base import (
     squared_scale,
     to_extent,
 )
-from fanova_jax.kernels.bessel import matern_correlation
+from fanova_jax.kernels.bessel import matern_by_scipy, matern_correlation
 from fanova_jax.kernels.distances import Circle, Distance, Euclidean
 from fanova_jax.kernels.parameters import Parameter, check_positive, resolve, shape_of
 
@@ -209,6 +209,13 @@ class Matern(Stationary):
             return jnp.exp(-s) * polynomial
         apart = matern_correlation(self.nu, jnp.asarray(gap.log_distance))
         return jnp.where(gap.distance == 0, 1.0, apart)
+
+    def _in_numpy(self, separation: Any) -> Float[np.ndarray, "*draw pair"] | None:
+        if (gap := separation[0]) is None:
+            return None
+        nu, length = (np.asarray(x)[..., None] for x in (self.nu, self.length))
+        correlation = matern_by_scipy(nu, gap.distance / length)
+        return None if correlation is None else squared_scale(self, gap) * correlation
 
     def correlation_slope(self, squared: Float[Array, "..."], axes: int) -> Float[Array, "..."]:
         """For ν > 1 it is −c / 2 times the correlation of order ν − 1 at c r², c = ν / (ν − 1)."""

@@ -1,7 +1,7 @@
 """Evaluates kernels on many pairs of sites, once for each distinct separation."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 from fanova_jax.errors import InputError
 from fanova_jax.kernels.arrays import AnyArray, is_traced, take
 from fanova_jax.kernels.base import Kernel, summands
+from fanova_jax.kernels.parameters import bind
 from fanova_jax.kernels.scaled import Scaled, Stencil
 
 _SLAB = 2**17
@@ -128,11 +129,37 @@ class Pairs(eqx.Module):
             total += values
         return total
 
+    def in_numpy(
+        self, kernel: Kernel, draws: Mapping[str, np.ndarray]
+    ) -> Float[np.ndarray, "*draw distinct"] | None:
+        """`distinct` at these draws of the unknowns, if the kernel has a way without compiling."""
+
+        def at(kernel: Kernel) -> Any:
+            return bind(kernel, draws)._in_numpy(self._separation(kernel))
+
+        if self.scaling is None:
+            return at(kernel)
+        (stencil, ends, repeats), total = self.scaling, np.zeros(())
+        for part in summands(kernel):
+            each = list(map(at, summands(_unscaled(part))))
+            if any(values is None for values in each):
+                return None
+            values: Any = sum(each)
+            values = values if repeats is None else values.take(repeats, axis=-1)
+            if isinstance(part, Scaled):
+                sd = stencil.read(bind(part, draws).site_sds())
+                values = values * sd.take(ends[:, 0], axis=-1) * sd.take(ends[:, 1], axis=-1)
+            total = total + values
+        return total
+
     def tabulated(self, kernel: Kernel) -> Tabulated:
         return Tabulated(jax.lax.optimization_barrier(self.distinct(kernel)))
 
     def _at(self, kernel: Kernel) -> Float[Array, " distinct"]:
-        return kernel.at(self.separations[self.forms.index(kernel.separation_form())])
+        return kernel.at(self._separation(kernel))
+
+    def _separation(self, kernel: Kernel) -> Any:
+        return self.separations[self.forms.index(kernel.separation_form())]
 
     def spread(self, distinct: Float[Array, " distinct"]) -> Float[Array, "..."]:
         """From a value for each distinct separation to one for each pair."""

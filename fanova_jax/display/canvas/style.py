@@ -23,14 +23,8 @@ class NotebookFigure(Figure):
     """A figure that a notebook shows by itself, although pyplot has never heard of it."""
 
     def _repr_png_(self) -> bytes:
-        return png(self)
-
-
-def png(figure: Figure, dpi: float = 110) -> bytes:
-    """The figure as the bytes of a PNG file."""
-    file = io.BytesIO()
-    figure.savefig(file, format="png", dpi=dpi, metadata={"Software": None})
-    return file.getvalue()
+        self.savefig(file := io.BytesIO(), format="png", dpi=110, metadata={"Software": None})
+        return file.getvalue()
 
 
 def lettering(text: str, size: float = LABEL_SIZE, color: str = INK) -> dict[str, Any]:

@@ -9,7 +9,8 @@ from typing import Protocol
 
 from matplotlib.figure import Figure
 
-from fanova_jax.display.canvas.style import has_font, png
+from fanova_jax.display.canvas.style import has_font
+from fanova_jax.display.report.images import opaque_png
 from fanova_jax.posterior.diagnostics.verdict import Verdict
 
 DOTS_PER_INCH = 160
@@ -90,7 +91,7 @@ class Chart:
         with warnings.catch_warnings():
             # One warning for each letter that no installed font has. The caption says it once.
             warnings.filterwarnings("ignore", "Glyph .* missing from")
-            image = b64encode(png(figure, DOTS_PER_INCH)).decode()
+            image = b64encode(opaque_png(figure, DOTS_PER_INCH)).decode()
         width, height = (round(100 * inches) for inches in figure.get_size_inches())
         titles = [figure.get_suptitle(), *(ax.get_title() for ax in figure.axes)]
         words = "; ".join(" ".join(title.split()) for title in titles if title)

@@ -60,7 +60,7 @@ class Cubics:
         values = {name: np.concatenate(x[thinned]) for name, x in outputs.values.items()}
         worst, count = 0.0, len(np.concatenate(outputs.coefficients[thinned]))
         for term in (term for k, term in enumerate(spec.terms) if k not in self.inner):
-            among = Covariances(term.kernel, spec.sites, blocks[:, :, None], blocks[:, None])
+            among = Covariances(term.kernel, spec.sites, blocks[:, :, None], blocks[:, None], count)
             lost = np.einsum("pi,dpij,pj->dp", weights, among(values, count), weights)
             drawn = outputs.effects[term.name][..., probes]
             if term.name == "mean":  # whose level the data cannot tell from the intercept

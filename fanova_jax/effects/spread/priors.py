@@ -28,7 +28,16 @@ from fanova_jax.effects.spread.estimate import Correlogram, SpreadEstimate
 from fanova_jax.effects.spread.roughness import with_roughness
 from fanova_jax.effects.spread.strata import expected_mean_squares
 from fanova_jax.kernels.arrays import safe_sqrt
-from fanova_jax.kernels.base import Constant, Kernel, Points, Sum, White, components, summands
+from fanova_jax.kernels.base import (
+    Constant,
+    Kernel,
+    Points,
+    Sum,
+    White,
+    components,
+    scaled_separation,
+    summands,
+)
 from fanova_jax.kernels.distances import Distance
 from fanova_jax.kernels.levels import DiagonalLoadings
 from fanova_jax.kernels.parameters import describe, free_parameters, is_free, resolve
@@ -56,6 +65,7 @@ class Floor(Kernel):
     distance: Distance
 
     is_stationary, is_periodic = Stationary.is_stationary, Stationary.is_periodic
+    _in_numpy = scaled_separation
 
     def embed(self, x: Points) -> Points:
         return self.distance.embed(x)

@@ -3,6 +3,7 @@
 from typing import Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
@@ -37,6 +38,8 @@ def drawn_excess(
     shape, rows = ledger.excess.shape, store.completion.rows[: len(density.loadings) - 1]
     loadings = density.loadings[:-1].reshape(-1, density.loadings.shape[-1])
     uppers = [store.factors[ledger.factor[root]] for root in density.roots]
+    # XLA takes twenty times as long over a product whose large factor is transposed in it.
+    lowers = jax.lax.optimization_barrier([upper.T for upper in uppers])
 
     def coloured(white: Fields) -> Fields:
         return jnp.stack([z @ upper for z, upper in zip(white, uppers, strict=True)])
@@ -44,7 +47,7 @@ def drawn_excess(
     def back(rows: Chunks, noise: Chunks | None = None) -> Fields:
         solved = density.solved(store, ledger, jnp.arange(len(rows)) < chunks, rows, noise)
         fields = (loadings.T @ solved.reshape(len(loadings), -1)).reshape(shape)
-        return jnp.stack([u @ upper.T for u, upper in zip(fields, uppers, strict=True)])
+        return jnp.stack([u @ lower for u, lower in zip(fields, lowers, strict=True)])
 
     def multiply(white: Fields) -> Fields:
         return white + back((loadings @ coloured(white).reshape(-1, shape[2])).reshape(rows.shape))

@@ -56,12 +56,13 @@ class StackedPriors(eqx.Module):
 
     def constrain(self, position: Position) -> tuple[Float[Array, " entry"], Float[Array, ""]]:
         """The parameters' values, and the log prior density of the vector."""
-        position = position + self.totals.shift(position) if self.totals else position
+        position, log_volume = self.totals.to_logs(position) if self.totals else (position, 0.0)
         pairs = zip(self.families, self.entries, strict=True)
         each = [jax.vmap(_one)(in_fixed_order(family), take(position, at)) for family, at in pairs]
         values, logs = (jnp.concatenate(parts) for parts in zip(*each, strict=True))
         values = take(jax.lax.optimization_barrier(values), self.order)
-        return values, logs.sum() + (self.anchor.log_density_at(values) if self.anchor else 0.0)
+        anchor = self.anchor.log_density_at(values) if self.anchor else 0.0
+        return values, log_volume + logs.sum() + anchor
 
     def quantiles(self, shares: Float[Array, " entry"]) -> Float[Array, " entry"]:
         """Of each prior by itself, without the anchor."""

@@ -21,6 +21,7 @@ from fanova_jax.effects.stacked.priors import StackedPriors
 from fanova_jax.errors import InputError
 from fanova_jax.inference.runner import stacked
 from fanova_jax.kernels.levels import DiagonalLoadings
+from fanova_jax.kernels.priors import usual_quantiles
 from fanova_jax.posterior.chunks import chunks
 from fanova_jax.posterior.predictor import AtRows
 
@@ -49,6 +50,9 @@ def _by_quantiles(spec: Specification, count: int, random: np.random.Generator) 
     if not StackedPriors.can_hold(space := ParameterSpace.of(spec)):
         return {}
     uniform = random.uniform(size=(count, space.size))
+    each: Any = list(map(usual_quantiles, (free.prior for free in space.parameters), uniform.T))
+    if all(column is not None for column in each):
+        return dict(zip(space.names, each, strict=True))
     try:
         values = call_compiled(_quantiles, StackedPriors.of(space, None), uniform)
     except (NotImplementedError, ImportError):  # some families' need a further package
@@ -85,7 +89,7 @@ def fresh_fields(
             total += _unit_by_unit(spec, component, values, count, random)
             continue
         places, size = spec.sites[seen[:1] if component.is_constant else seen], component.count
-        prior = Kriging(component.kernel, places[:0], places, jointly=True)
+        prior = Kriging(component.kernel, places[:0], places, jointly=True, draws=count)
         for part in chunks(count, prior.width + spec.units * (len(seen) + size)):
             some, draws = {name: x[part] for name, x in values.items()}, part.stop - part.start
             drawn = prior.from_prior(some, random.standard_normal((draws, size, len(places))))
@@ -115,7 +119,7 @@ def _unit_by_unit(
 ) -> AtRows:
     used = (rows := clusters(spec)) >= 0
     site, total = spec.row_site[rows] * used, np.empty((count, len(spec.y)))
-    covariances = Covariances(component.kernel, spec.sites, site[:, :, None], site[:, None])
+    covariances = Covariances(component.kernel, spec.sites, site[:, :, None], site[:, None], count)
     kept = used[:, :, None] & used[:, None] | np.eye(used.shape[1], dtype=bool)
     for part in chunks(count, kept.size):
         some, draws = {name: x[part] for name, x in values.items()}, part.stop - part.start

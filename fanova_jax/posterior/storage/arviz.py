@@ -13,6 +13,8 @@ from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.labels import free_name
 from fanova_jax.posterior.predictor import unit_effects
 
+_TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
+
 
 def arviz_groups(draws: Draws) -> dict[str, xr.Dataset]:
     """The posterior, the sampler's statistics and the data.
@@ -58,6 +60,7 @@ def append_groups(path: Path, draws: Draws, stored_at: Callable[[np.ndarray], st
     `stored_at` says where in the file an array is already. Such effects are written as HDF5's
     virtual datasets, which take no room.
     """
+    import h5netcdf
     import h5py
 
     groups = arviz_groups(draws)
@@ -65,8 +68,9 @@ def append_groups(path: Path, draws: Draws, stored_at: Callable[[np.ndarray], st
     large = {str(name): array for name, array in posterior.items() if array.ndim > 2}
     sources = {name: at for name, array in large.items() if (at := stored_at(array.to_numpy()))}
     small = {"posterior": posterior.drop_vars(sources), "sample_stats": groups["sample_stats"]}
-    for title, group in small.items():
-        group.to_netcdf(path, mode="a", group=title, engine="h5netcdf")
+    with h5netcdf.File(path, "a") as file:
+        for title, dataset in small.items():
+            _write(file.create_group(title), dataset)
     with h5py.File(path, "a") as file:
         for name, source in sources.items():
             array = posterior[name]
@@ -75,6 +79,31 @@ def append_groups(path: Path, draws: Draws, stored_at: Callable[[np.ndarray], st
             variable = file["posterior"].create_virtual_dataset(name, layout)
             for axis, dimension in zip(variable.dims, array.dims, strict=True):
                 axis.attach_scale(file["posterior"][dimension])
+
+
+def _write(group: Any, dataset: xr.Dataset) -> None:
+    """As xarray would, but for the second that it takes to import Dask where that is installed."""
+    group.dimensions = dict(dataset.sizes)
+    if labels := [str(name) for name in dataset.coords if name not in dataset.dims]:
+        group.attrs["coordinates"] = " ".join(labels)
+    for name, variable in dataset.variables.items():
+        values, attributes = _encoded(variable.to_numpy())
+        group.create_variable(name, variable.dims, values.dtype, values).attrs.update(attributes)
+
+
+def _encoded(values: np.ndarray) -> tuple[np.ndarray, dict[str, str]]:
+    """In a type that netCDF has, with the attributes from which xarray restores it."""
+    import h5py
+
+    kind = values.dtype.kind
+    if kind == "b":
+        return values.astype(np.int8), {"dtype": "bool"}
+    if kind in "mM":
+        unit = _TIME_UNITS[np.datetime_data(values.dtype)[0]]
+        dates = {"units": f"{unit} since 1970-01-01", "calendar": "proleptic_gregorian"}
+        spans = {"units": unit, "dtype": str(values.dtype)}
+        return values.view(np.int64), dates if kind == "M" else spans
+    return values.astype(h5py.string_dtype()) if kind in "OU" else values, {}
 
 
 def _for_netcdf(group: xr.Dataset) -> xr.Dataset:

@@ -23,6 +23,24 @@ def test_arviz_opens_a_saved_fit_after_it_has_moved(case, tmp_path):
     np.testing.assert_array_equal(opened_again.sample_stats["lp"], fit.draws.sample_stats["lp"])
 
 
+@pytest.mark.parametrize(
+    "labels",
+    [
+        [False, True],
+        [0.5, 2.0],
+        list(pd.to_timedelta([1, 90], unit="min")),
+        list(pd.to_datetime(["1900-01-01 10:00:00.25", "2024-02-01 00:00:00.00"])),
+    ],
+)
+def test_xarray_restores_labels_of_every_type(labels, tmp_path):
+    fit = fj.Fit(made_draws(levels={"a": ["x", "y", "z"], "b": labels}, draws=4), None)
+    fit.save(tmp_path / "fit.nc")
+    with xr.open_dataset(tmp_path / "fit.nc", group="posterior") as posterior:
+        assert posterior["b"].dtype.kind == fit.effect("b")["b"].dtype.kind
+        assert posterior["b"].to_index().tolist() == labels
+        assert set(posterior["b.effect"].coords) >= set(fit.effect("b").coords)
+
+
 def test_the_effects_are_stored_once(tmp_path):
     draws = made_draws(draws=1000)
     fj.Fit(draws, None).save(tmp_path / "fit.nc")
