@@ -27,9 +27,9 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import fanova_jax as fj
+from fanova_jax.effects.priors import StackedPriors
 from fanova_jax.effects.stacked.model import Stacked
 from fanova_jax.effects.stacked.planning import Sampling
-from fanova_jax.effects.stacked.priors import StackedPriors
 from fanova_jax.inference.runtime import computing
 from fanova_jax.kernels import Constant, Matern, White
 from fanova_jax.models.computation import Collapsed

@@ -71,20 +71,27 @@ def stable_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def lightly_optimised() -> dict[str, int]:
-    """Options for a program that compiles longer than it runs. The user's own flag wins."""
-    option = "xla_backend_optimization_level"
-    return {} if option in os.environ.get("XLA_FLAGS", "") else {option: 1}
+def lightly_optimised() -> dict[str, Any]:
+    """Options for a program that compiles longer than it runs."""
+    return _unless_flagged({"xla_backend_optimization_level": 1})
 
 
-def quickly_compiled() -> dict[str, int]:
-    """Options for a program of many small loops, which run as fast when lightly optimised. jaxlib
-    0.10 still has its older code generator, which takes 40% less time over them."""
-    option = "xla_cpu_use_fusion_emitters"
-    has_older = version("jaxlib").startswith("0.10.") and option not in os.environ.get(
-        "XLA_FLAGS", ""
-    )
-    return {option: False} if has_older else lightly_optimised()
+def quickly_compiled() -> dict[str, Any]:
+    """Options for a program of many small loops, which run as fast when lightly optimised.
+
+    jaxlib 0.10 still has its older code generator, which takes 40% less time over them. 0.12 gives
+    short sums to YNNPACK, which takes over ten times as long as a plain loop.
+    """
+    if version("jaxlib").startswith("0.10."):
+        return _unless_flagged({"xla_cpu_use_fusion_emitters": False})
+    products_alone = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+    known = version("jaxlib").startswith("0.12.")
+    return lightly_optimised() | _unless_flagged(products_alone if known else {})
+
+
+def _unless_flagged(options: dict[str, Any]) -> dict[str, Any]:
+    """The user's own flags win."""
+    return {k: value for k, value in options.items() if k not in os.environ.get("XLA_FLAGS", "")}
 
 
 def call_compiled(function: Callable[..., Any], *arguments: Any) -> Any:

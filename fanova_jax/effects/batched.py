@@ -88,7 +88,7 @@ class Covariances:
         return cls(kernel, sites, order[:, None], order[None])
 
     def __call__(self, values: ByDraw, count: int) -> Float[np.ndarray, "draw ..."]:
-        distinct = self.few and self.few.in_numpy(self.kernel, values)
+        distinct = self.few.in_numpy(self.kernel, values) if self.few else None
         if distinct is None:
             batch = int(np.clip(2**13 // self.size, 1, 16))
             by_draw = (np.zeros(count if free_parameters(self.kernel) else 1),)

@@ -14,7 +14,7 @@ def room_for(count: int, steps: int = 4, least: int = 1) -> int:
 
 def room_for_sites(count: int) -> int:
     """Factors cost the cube of this, so its ladder is a fine one."""
-    return room_for(-(-count // 4) * 4, steps=8)
+    return min(room_for(-(-count // 4) * 4, steps=8), -(-count // 16) * 16)
 
 
 def grown(array: Any, *shape: int, value: Any = 0) -> np.ndarray:

@@ -198,6 +198,10 @@ class Density(eqx.Module):
     def join(self, values: Values, pieces: list[Any], latent: Any = None) -> Float[Array, ""]:
         """The log density less the log prior, given any latent variables that are sampled too."""
 
+    def constrain(self, position: Position) -> tuple[Values, Float[Array, ""]]:
+        """That of its space."""
+        return self.space.constrain(position)
+
     def pieces(self, values: Values) -> list[Any]:
         pieces: list[Any] = []
         for index in range(len(self.needs())):

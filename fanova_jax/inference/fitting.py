@@ -16,6 +16,7 @@ from fanova_jax.effects.gaussian import cubics
 from fanova_jax.effects.gaussian.marginal import Augmented, Marginal
 from fanova_jax.effects.gaussian.planning import Candidate, finer_cubics
 from fanova_jax.effects.gaussian.tailed import Tailed
+from fanova_jax.effects.gaussian.visits import VisitEngine
 from fanova_jax.effects.latent.model import Latent
 from fanova_jax.effects.latent.transport import NonCentred
 from fanova_jax.effects.padding import grown
@@ -76,12 +77,12 @@ def fit_collapsed(
     shortfall: Shortfall,
 ) -> Samples:
     """Sample the hyperparameters, then the effects given each. One likelihood costs `flops`."""
-    per_call, cheap = int(np.clip(CALL_FLOPS / (3 * flops), 2, 500)), flops < CHEAP_FLOPS
+    per_call = int(np.clip(CALL_FLOPS / (3 * flops), 2, 500))
     masks, method = model.space.blocks(), options.method
-    with Runner(model, options) as runner:
+    has_small_loops = flops < CHEAP_FLOPS or isinstance(model.engine, VisitEngine)
+    with Runner(model, options, quickly=has_small_loops) as runner:
         if model.space.size:
             (probe := MetropolisProbe(runner, masks)).warm()  # first, since all else waits for it
-            probe.warm_noise()
         outputs_at = _output_drawer(runner, model, model.space.size, per_call)
         if not model.space.size:
             return Samples(outputs_at(np.zeros((options.chains, draws, 0))), {}, _run("exact"), [])
@@ -101,8 +102,7 @@ def fit_collapsed(
             moves, thinning = probe.sampler_about(mode), 2 if flops < SLIGHT_FLOPS else 1
             chains = Chains(runner, moves, spread_starts(probe, mode), moves.length, per_call)
             share = WANTED_EFFECTIVE / (options.chains * draws * thinning)
-            # The default kernels have more parameters, and a level whose tail takes time to find.
-            warm_up(chains, mode, 250 if cheap else 200 if model.space.totals else 100, share)
+            warm_up(chains, mode, _sweeps(model.space, flops), share)
             kept, run, doubts = _sampled(chains, method, draws, thinning, shortfall, mode)
         return Samples(outputs_at(kept.position), kept.stats, run, doubts)
 
@@ -152,7 +152,7 @@ def fit_stacked(
         chains = Chains(runner, sampler, probe.completed(starts, 0), sampler.length, per_call)
         chains.finish = lambda raw: _finite(model.outputs(raw))
         share = 1.0 if flops < TRIFLING_FLOPS else WANTED_EFFECTIVE / (options.chains * draws)
-        warm_up(chains, mode, 250 if flops < CHEAP_FLOPS else 150, share)
+        warm_up(chains, mode, _sweeps(model.space, flops), share)
         method = "gibbs" if program.has_latents else "metropolis"
         kept, run, doubts = _sampled(chains, method, draws, 1, shortfall, mode)
     assert kept.outputs is not None
@@ -299,6 +299,11 @@ def _laplace(outputs: Outputs, lp: np.ndarray, squares: np.ndarray) -> Samples:
     doubt += f'{RELIABLE_K}. Use method="auto".'
     run = _run("laplace") | {"pareto_k": min(shape, 1e6)}
     return Samples(outputs, {"lp": lp}, run, [] if shape <= RELIABLE_K else [doubt])
+
+
+def _sweeps(space: ParameterSpace, flops: float) -> int:
+    """Of warm-up. The default kernels have a level, whose tail takes time to find."""
+    return 250 if flops < CHEAP_FLOPS else 200 if space.totals else 100
 
 
 def _warmup(options: Options, default: int) -> int:

@@ -31,7 +31,7 @@ Prepare = Callable[[Any, Any], Any] | None
 
 @functools.cache
 def compiled(program: Program, vectorised: bool = False, quickly: bool = False) -> Program:
-    """For one chain, or for a batch of them; `quickly` if most of its work is in LAPACK."""
+    """For one chain, or for a batch of them; `quickly` if it is made of many small loops."""
 
     def run(model: Any, shared: Any, chain: Any) -> PyTree:
         one = functools.partial(program, with_priors(model), shared)
@@ -117,6 +117,12 @@ class Runner:
         """Compile a program meanwhile. A failure will show again when it is really run."""
         if not self.vectorised:
             self._warming[program] = self.meanwhile(self._call, program, prepare, shared, chain, 0)
+
+    def lower(self, program: Program, shared: Any, chain: Any) -> None:
+        """Trace a program now, so that it need not share the interpreter with later ones."""
+        if not self.vectorised:
+            run: Any = compiled(program, False, self.quickly)
+            self._on(0, run.lower, self._models[0], shared, chain)
 
     def meanwhile(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
         """Call it in the background, with a chain's settings, so that they share their traces."""

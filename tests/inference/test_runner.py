@@ -44,6 +44,7 @@ def spy(step, vectorised, quickly):
         results = real(step, vectorised, quickly)(*arguments)
         used.update((device.id, vectorised) for device in jax.tree.leaves(results)[0].devices())
         return results
+    call.lower = real(step, vectorised, quickly).lower
     return call
 
 chains.compiled, found = spy, {}
@@ -139,6 +140,9 @@ class DryRunner(Runner):
         self.calls.append((program, self._models[0], shared, chain))
         shapes = eqx.filter_eval_shape(compiled(program), self._models[0], shared, chain)
         return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+
+    def lower(self, program, shared, chain):
+        """`warm` follows."""
 
     def each(self, program, shared, chains, prepare=None):
         return [self.warm(program, shared, chains[0], prepare)]

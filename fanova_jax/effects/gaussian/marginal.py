@@ -19,6 +19,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from fanova_jax.effects.components import Specification
 from fanova_jax.effects.parameters import Density, Noise, Outputs, Position, Values
+from fanova_jax.effects.priors import StackedPriors
 from fanova_jax.kernels.arrays import AnyArray
 from fanova_jax.kernels.base import Kernel
 from fanova_jax.kernels.parameters import bind, free_parameters
@@ -72,10 +73,21 @@ def linear_columns(spec: Specification) -> Float[np.ndarray, "column row"]:
 
 
 class Marginal(Density):
-    """Its first pieces are the kernels' values, and the others are the engine's."""
+    """Its first pieces are the kernels' values, and the others are the engine's.
+
+    Attributes:
+        priors: those of its space, in a form whose program does not grow with the terms.
+    """
 
     spec: Specification
     engine: Engine
+    priors: StackedPriors | None = None
+
+    def constrain(self, position: Position) -> tuple[Values, Float[Array, ""]]:
+        if self.priors is None:
+            return self.space.constrain(position)
+        values, log_prior = self.priors.constrain(position)
+        return dict(zip(self.space.names, values, strict=True)), log_prior
 
     def needs(self) -> list[set[str]]:
         return [*map(set, map(free_parameters, self.spec.kernels())), *self.engine.needs(self.spec)]
@@ -123,7 +135,7 @@ class Marginal(Density):
         return spec.trend.from_standard(standard), effects, contrasts[len(spec.terms) :]
 
     def outputs(self, position: Float[Array, " entry"], noise: Noise) -> Outputs:
-        values = self.space.values(position)
+        values = self.constrain(position)[0]
         return Outputs(values, *self.draw(values, noise))
 
     def _bound(self, values: Values, pieces: list[Any]) -> Specification:

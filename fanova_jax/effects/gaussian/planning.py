@@ -16,6 +16,7 @@ from fanova_jax.effects.gaussian.ragged import RowEngine, SineEngine, clusters
 from fanova_jax.effects.gaussian.reduction import Group, Reduction
 from fanova_jax.effects.gaussian.visits import CellValues, VisitEngine, cluster_of
 from fanova_jax.effects.parameters import ParameterSpace
+from fanova_jax.effects.priors import StackedPriors
 from fanova_jax.errors import InputError, check_memory
 from fanova_jax.kernels.base import Kernel, components
 from fanova_jax.kernels.parameters import free_parameters
@@ -64,7 +65,11 @@ class Candidate(NamedTuple):
         return self.balancing.cost if self.balancing else self.flops
 
     def marginal(self, spec: Specification) -> Marginal:
-        return Marginal(ParameterSpace.of(spec), spec, self.build())
+        space = ParameterSpace.of(spec)
+        # The default kernels have many parameters, of few families.
+        stacks = space.totals is not None and StackedPriors.can_hold(space)
+        priors = StackedPriors.of(space, None) if stacks else None
+        return Marginal(space, spec, self.build(), priors)
 
 
 def plan_engine(

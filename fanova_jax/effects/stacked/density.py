@@ -15,9 +15,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, UInt32
 
 from fanova_jax.effects.parameters import Position
+from fanova_jax.effects.priors import StackedPriors
 from fanova_jax.effects.stacked.kernels import Profiles, StackedKernels
 from fanova_jax.effects.stacked.loops import for_each
-from fanova_jax.effects.stacked.priors import StackedPriors
 from fanova_jax.kernels.arrays import AnyArray, put
 from fanova_jax.linalg import cholesky, solve_lower
 

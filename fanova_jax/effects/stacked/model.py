@@ -14,13 +14,13 @@ from fanova_jax.effects.components import Specification
 from fanova_jax.effects.gaussian.marginal import linear_columns
 from fanova_jax.effects.padding import grown, room_for, room_for_sites
 from fanova_jax.effects.parameters import Noise, Outputs, ParameterSpace
+from fanova_jax.effects.priors import StackedPriors
 from fanova_jax.effects.stacked.completion import Gaps, drawn_excess
 from fanova_jax.effects.stacked.covariates import Covariates, TrendParts, first_guess
 from fanova_jax.effects.stacked.density import Completion, Ledger, Leftover, StackedDensity, Store
 from fanova_jax.effects.stacked.effects import Shares, Source
 from fanova_jax.effects.stacked.kernels import ZERO, Form, Profiles, StackedKernels
 from fanova_jax.effects.stacked.knots import Knots, with_white_parts
-from fanova_jax.effects.stacked.priors import StackedPriors
 from fanova_jax.effects.stacked.rows import Contrasts, Strata
 from fanova_jax.solvers.base import relative_jitter
 

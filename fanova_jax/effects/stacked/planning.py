@@ -15,11 +15,11 @@ from fanova_jax.effects.gaussian.planning import (
 )
 from fanova_jax.effects.gaussian.reduction import Reduction, generic_cases, reduce_design
 from fanova_jax.effects.parameters import ParameterSpace
+from fanova_jax.effects.priors import StackedPriors
 from fanova_jax.effects.stacked.completion import LARGEST_BATCH
 from fanova_jax.effects.stacked.covariates import TrendParts
 from fanova_jax.effects.stacked.knots import Knots, fewest_knots
 from fanova_jax.effects.stacked.model import Stacked, forms_of, is_error, typical_noises
-from fanova_jax.effects.stacked.priors import StackedPriors
 from fanova_jax.effects.stacked.rows import Contrasts, relative
 from fanova_jax.kernels.parameters import free_parameters
 from fanova_jax.solvers.base import Solver

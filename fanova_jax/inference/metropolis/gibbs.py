@@ -44,6 +44,9 @@ class Gibbs(Metropolis):
         first, second = jax.random.split(key)
         return super().noise(first), jax.random.key_data(second)
 
+    def noises(self, keys: Any, count: int) -> Any:
+        return super().noises(keys, count), keys[:count]
+
     def moves(self, noise: Any) -> Any:
         return super().moves(noise[0]), noise[1]
 

@@ -12,11 +12,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from fanova_jax.compiling import stable_jit
 from fanova_jax.effects.padding import grown
-from fanova_jax.effects.parameters import Density, ParameterSpace, Values
+from fanova_jax.effects.parameters import Density, Values
 from fanova_jax.inference.chains import Info, Sampler, State
 from fanova_jax.inference.metropolis.proposals import FREEDOM, Move, Proposal, normal_proposal
 from fanova_jax.kernels.arrays import AnyArray, namespace, put
@@ -70,6 +70,10 @@ class Metropolis(Sampler):
     def noise(self, key: PRNGKeyArray) -> Float[Array, "move normal"]:
         return jax.random.normal(key, self.noise_shape)
 
+    def noises(self, keys: UInt32[np.ndarray, "step 2"], count: int) -> Any:
+        """For the driver, NumPy makes all random numbers, which is faster and compiles nothing."""
+        return generator_of(keys).standard_normal((count, *self.noise_shape))
+
     def moves(self, noise: Float[AnyArray, "... move normal"]) -> Move:
         xp, slots = namespace(noise), len(self.blocks)
         # Most slots are spare, and NumPy need not fill those.
@@ -120,9 +124,13 @@ class Metropolis(Sampler):
         return jax.tree.map(functools.partial(jnp.where, accepted), tried, state)
 
 
+def generator_of(keys: UInt32[np.ndarray, "step 2"]) -> np.random.Generator:
+    return np.random.Generator(np.random.SFC64(keys[0].tolist()))
+
+
 def blank_pieces(model: Density, position: Float[Array, " entry"]) -> list[Any]:
     """Zeros in the pieces' shapes."""
-    values = eqx.filter_eval_shape(_constrain, model.space, position)[0]
+    values = eqx.filter_eval_shape(_constrain, model, position)[0]
     shapes: list[Any] = []
     for index in range(len(model.needs())):
         shapes.append(eqx.filter_eval_shape(_piece, model, index, values, shapes))
@@ -137,7 +145,7 @@ def evaluated(
     everything: Bool[Array, ""],
 ) -> tuple[Values, Float[Array, ""], list[Any]]:
     """The values, the log prior and the pieces. Those that read no `moved` entry stay as before."""
-    values, log_prior = _constrain(model.space, position)
+    values, log_prior = _constrain(model, position)
     pieces: list[Any] = []
     for index, (names, old) in enumerate(zip(model.needs(), before, strict=True)):
         stale = (moved & model.space.mask(names)).any() | everything
@@ -149,8 +157,8 @@ def evaluated(
 # Each is traced once, for its shapes and for the loop. They are functions rather than the methods
 # themselves, so that a subclass's own method is the one that runs.
 @stable_jit
-def _constrain(space: ParameterSpace, position: Array) -> tuple[Values, Array]:
-    return space.constrain(position)
+def _constrain(model: Density, position: Array) -> tuple[Values, Array]:
+    return model.constrain(position)
 
 
 @stable_jit

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from fanova_jax.errors import InputError
-from fanova_jax.inference.chains import advance, draw_moves
+from fanova_jax.inference.chains import advance
 from fanova_jax.inference.metropolis.kernel import EVERYTHING, Metropolis
 from fanova_jax.inference.metropolis.proposals import Move
 from fanova_jax.inference.progress import progress_bar
@@ -82,12 +82,8 @@ class MetropolisProbe(Probe):
         """Compile meanwhile."""
         position = np.zeros(self.masks.shape[1])
         chain = self.lane(position, self._moves(0, position[None], 0.0))
-        self.runner.warm(advance, (self.sampler, np.asarray(0)), chain)
-
-    def warm_noise(self) -> None:
-        """The sampler's other program compiles for free while tracing leaves a core idle."""
-        keys = np.zeros((self.length, 2), np.uint32)
-        self.runner.meanwhile(draw_moves, (self.sampler, np.asarray(0)), (None, keys))
+        self.runner.lower(advance, shared := (self.sampler, np.asarray(0)), chain)
+        self.runner.warm(advance, shared, chain)
 
     def try_shifts(
         self, position: np.ndarray, block: int, shifts: Shifts, threshold: float

@@ -18,7 +18,7 @@ from fanova_jax.effects.parameters import Noise
 from fanova_jax.effects.stacked.density import Completion
 from fanova_jax.effects.stacked.model import RawDraw, Stacked, StackedProgram
 from fanova_jax.inference.chains import Info, State, advance, draw_moves
-from fanova_jax.inference.metropolis.kernel import Metropolis
+from fanova_jax.inference.metropolis.kernel import Metropolis, generator_of
 from fanova_jax.inference.metropolis.mode import MetropolisProbe, Mode
 from fanova_jax.inference.metropolis.proposals import Move
 from fanova_jax.inference.runner import Runner
@@ -73,8 +73,7 @@ class StackedGibbs(Metropolis):
         return Step(super().noise(first), True, renewal, True, drawing, jax.random.key_data(seed))
 
     def noises(self, keys: UInt32[np.ndarray, "step 2"], count: int) -> Step:
-        """For the driver, NumPy makes all random numbers, which is faster and compiles nothing."""
-        random, draws = np.random.Generator(np.random.SFC64(keys[0].tolist())), self.draws[:count]
+        random, draws = generator_of(keys), self.draws[:count]
         sweep = random.standard_normal((count, *self.noise_shape))
         renewal = random.standard_normal((count, self.sizes[0]))
         drawing = np.zeros((count, self.sizes[1]))

@@ -15,9 +15,9 @@ from fanova_jax.effects.gaussian.ragged import clusters
 from fanova_jax.effects.kriging import Kriging, jittered_cholesky
 from fanova_jax.effects.latent.model import Latent
 from fanova_jax.effects.parameters import ParameterSpace
+from fanova_jax.effects.priors import StackedPriors
 from fanova_jax.effects.rng import key_of
 from fanova_jax.effects.simulation import draw_prior
-from fanova_jax.effects.stacked.priors import StackedPriors
 from fanova_jax.errors import InputError
 from fanova_jax.inference.runner import stacked
 from fanova_jax.kernels.levels import DiagonalLoadings
