@@ -6,6 +6,7 @@ the seconds from the file to the report.
 """
 
 import argparse
+import compileall
 import os
 import shutil
 import signal
@@ -86,6 +87,8 @@ def main(arguments: list[str]) -> int:
     options, status = parse(arguments), 0
     # This process only looks at the device, and must leave its memory to the contestants.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    # As pip has done for all that is not installed in place, the peers among them.
+    compileall.compile_dir(ROOT / "fanova_jax", quiet=2)
     # Leaving by an exception also stops the contestant, which has a session of its own.
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     for request in options.workloads:

@@ -12,7 +12,8 @@ import psutil
 
 from fanova_jax.errors import GIGABYTE, InputError
 from fanova_jax.inference.runner import is_accelerator
-from fanova_jax.inference.runtime import find_devices, usable_cores
+from fanova_jax.inference.runtime import find_devices
+from fanova_jax.machine import usable_cores
 
 # What a worker needs to compile a model, before any draws.
 WORKER_BYTES = 1.5 * GIGABYTE

@@ -102,7 +102,7 @@ def fit_collapsed(
             moves, thinning = probe.sampler_about(mode), 2 if flops < SLIGHT_FLOPS else 1
             chains = Chains(runner, moves, spread_starts(probe, mode), moves.length, per_call)
             share = WANTED_EFFECTIVE / (options.chains * draws * thinning)
-            warm_up(chains, mode, _sweeps(model.space, flops), share)
+            warm_up(chains, mode, _sweeps(model.space, flops, 100), share)
             kept, run, doubts = _sampled(chains, method, draws, thinning, shortfall, mode)
         return Samples(outputs_at(kept.position), kept.stats, run, doubts)
 
@@ -112,12 +112,14 @@ def fit_on_cubics(
 ) -> Samples:
     """With more knots, for as long as a few draws about the mode show that they miss too much."""
     pilot = dataclasses.replace(options, chains=2, method="laplace", checkpoint=None)
+    guesses: dict[str, Any] = {}
 
     def fitted(engine: Candidate, *arguments: Any) -> Samples:
         assert engine.cubics is not None
-        samples = fit_collapsed(engine.marginal(spec), {}, engine.flops, *arguments)
+        samples = fit_collapsed(engine.marginal(spec), guesses, engine.flops, *arguments)
         lost = engine.cubics.lost_share(spec, samples.outputs)
         samples.run |= {"knots": len(engine.cubics.at), "lost": lost}
+        guesses.update({k: np.median(x, axis=(0, 1)) for k, x in samples.outputs.values.items()})
         return samples
 
     while finer := finer_cubics(spec, engine):
@@ -152,7 +154,7 @@ def fit_stacked(
         chains = Chains(runner, sampler, probe.completed(starts, 0), sampler.length, per_call)
         chains.finish = lambda raw: _finite(model.outputs(raw))
         share = 1.0 if flops < TRIFLING_FLOPS else WANTED_EFFECTIVE / (options.chains * draws)
-        warm_up(chains, mode, _sweeps(model.space, flops), share)
+        warm_up(chains, mode, _sweeps(model.space, flops, 150), share)
         method = "gibbs" if program.has_latents else "metropolis"
         kept, run, doubts = _sampled(chains, method, draws, 1, shortfall, mode)
     assert kept.outputs is not None
@@ -301,9 +303,9 @@ def _laplace(outputs: Outputs, lp: np.ndarray, squares: np.ndarray) -> Samples:
     return Samples(outputs, {"lp": lp}, run, [] if shape <= RELIABLE_K else [doubt])
 
 
-def _sweeps(space: ParameterSpace, flops: float) -> int:
+def _sweeps(space: ParameterSpace, flops: float, least: int) -> int:
     """Of warm-up. The default kernels have a level, whose tail takes time to find."""
-    return 250 if flops < CHEAP_FLOPS else 200 if space.totals else 100
+    return 250 if flops < CHEAP_FLOPS else 200 if space.totals else least
 
 
 def _warmup(options: Options, default: int) -> int:

@@ -21,8 +21,9 @@ from fanova_jax.compiling import in_fixed_order, quickly_compiled, with_priors
 from fanova_jax.inference.checkpoint import Journal
 from fanova_jax.inference.options import Options
 from fanova_jax.inference.progress import progress_bar
-from fanova_jax.inference.runtime import find_devices, release_freed_memory, usable_cores
+from fanova_jax.inference.runtime import find_devices
 from fanova_jax.kernels.arrays import put
+from fanova_jax.machine import release_freed_memory, usable_cores
 
 # program(model, shared, chain) → a pytree of arrays, for one chain's arguments.
 Program = Callable[[Any, Any, Any], PyTree]

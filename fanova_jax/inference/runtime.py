@@ -1,11 +1,9 @@
 """The settings that hold while a fit runs: precision, threads, devices, and the cache on disk."""
 
 import contextlib
-import ctypes
 import gc
 import os
 import stat
-import sys
 import threading
 import time
 import zlib
@@ -89,19 +87,6 @@ def computing() -> Iterator[None]:
             _users -= 1
             if _users == 0:
                 _shared.close()
-
-
-def release_freed_memory() -> None:
-    """glibc keeps what each thread has freed for that thread alone, until it is asked for it."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
-
-
-def usable_cores() -> list[int]:
-    """The cores that this process may run on."""
-    if hasattr(os, "sched_getaffinity"):
-        return sorted(os.sched_getaffinity(0))
-    return list(range(os.cpu_count() or 1))
 
 
 def find_devices(name: str | None) -> list[jax.Device]:

@@ -24,6 +24,7 @@ from fanova_jax.errors import GIGABYTE, InputError, check_memory, warn
 from fanova_jax.inference.options import Forecast, Options, Samples
 from fanova_jax.inference.runtime import computing, find_devices
 from fanova_jax.kernels.parameters import describe
+from fanova_jax.machine import release_freed_memory
 from fanova_jax.models.computation import Computation
 from fanova_jax.models.fit import Fit
 from fanova_jax.posterior.checks.dependence import dependence_warnings
@@ -131,6 +132,7 @@ class Model(abc.ABC):
         )
         draws = dataclasses.replace(draws, misfits=(*grave, *slight), notes=(*draws.notes, *notes))
         fit = self.fit_class(draws, self, checks)
+        release_freed_memory()
         for doubt in filter(None, [verdict.doubt_of(fit.verdict), *grave]):
             warn(doubt, stacklevel=3)
         return fit

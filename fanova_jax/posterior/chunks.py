@@ -1,7 +1,6 @@
 """Working through large arrays a piece at a time."""
 
 import contextvars
-import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -9,9 +8,11 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Float, Int
 
+from fanova_jax.machine import release_freed_memory, usable_cores
+
 # 8 MB of doubles: temporaries stay small beside effects that may take gigabytes.
 CHUNK_ENTRIES = 2**20
-MOST_THREADS = 4
+MOST_THREADS, MANY_PARTS = 4, 32
 Result = TypeVar("Result")
 
 
@@ -24,10 +25,13 @@ def chunks(count: int, width: int) -> Iterator[slice]:
 def on_threads(function: Callable[[slice], Result], parts: Iterable[slice]) -> list[Result]:
     """For work in NumPy, which releases the interpreter. Its settings for errors carry over."""
     parts, context = list(parts), contextvars.copy_context()
-    if (threads := min(os.cpu_count() or 1, len(parts), MOST_THREADS)) < 2:
+    if (threads := min(len(usable_cores()), len(parts), MOST_THREADS)) < 2:
         return list(map(function, parts))
     with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(lambda part: context.copy().run(function, part), parts))
+        results = list(pool.map(lambda part: context.copy().run(function, part), parts))
+    if len(parts) > MANY_PARTS:
+        release_freed_memory()
+    return results
 
 
 def spread(count: int, most: int) -> Int[np.ndarray, " chosen"]:

@@ -14,8 +14,8 @@ from fanova_jax.batch.workers import LocalWorkers
 from fanova_jax.cli import main
 from fanova_jax.display.report import page as report
 from fanova_jax.inference.options import Options
-from fanova_jax.inference.runtime import usable_cores
 from fanova_jax.kernels import Matern
+from fanova_jax.machine import usable_cores
 from tests.tiny import SETTINGS, all_draws, tiny_model, tiny_table
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(not be trusted|Do not trust)")

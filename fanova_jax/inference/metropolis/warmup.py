@@ -16,8 +16,6 @@ WARMUP_SHARES = (0.2, 0.3, 0.5)
 EXTRA_STAGES, GOOD_ACCEPTANCE = 2, 0.55
 # A block whose independence moves are accepted less often than this keeps its random walk.
 POOR_ACCEPTANCE = 0.35
-# Once every block's are accepted so often, warm-up itself needs no walks.
-AMPLE_ACCEPTANCE = 0.65
 # In the other blocks this share of the moves walk, which frees a chain from a stray point.
 WALK_SHARE = 0.1
 # The most moves of one block in a sweep.
@@ -32,9 +30,9 @@ def refitted(
 
 
 def rescheduled(
-    sampler: Metropolis, accepted: Bool[np.ndarray, "chain draw move"], is_last: bool
+    sampler: Metropolis, accepted: Bool[np.ndarray, "chain draw move"], prune: bool
 ) -> tuple[Metropolis, float]:
-    """With new step sizes; and at last, or once all blocks do well, without the needless walks.
+    """With new step sizes, and if asked without the walks that no block needs.
 
     The second result is the lowest rate at which independence moves were accepted.
     """
@@ -42,7 +40,7 @@ def rescheduled(
     rates, sizes = accepted.mean(axis=(0, 1))[: sampler.used], sampler.step_sizes.copy()
     sizes[blocks[walks]] *= np.exp(3 * (np.minimum(rates[walks], 0.5) - 0.3))
     sampler = dataclasses.replace(sampler, step_sizes=sizes)
-    if is_last or rates[~walks].min() >= AMPLE_ACCEPTANCE:
+    if prune:
         kept = ~walks | np.isin(blocks, blocks[~walks & (rates < POOR_ACCEPTANCE)])
         shares, slots = ~walks * (1 - WALK_SHARE), len(sampler.blocks)
         blocks, shares = grown(blocks[kept], slots), grown(shares[kept], slots)
@@ -95,7 +93,7 @@ def warm_up(chains: Chains, mode: Mode, sweeps: int, effective: float = 0) -> No
         if extra > 0:
             label = f"Mixing slowly, so warming up more ({extra} of at most {EXTRA_STAGES})"
         history.append((kept := chains.run(count, label, outputs=False)).position)
-        sampler, worst = rescheduled(sampler, kept.accepted, is_last=extra >= 0)
+        sampler, worst = rescheduled(sampler, kept.accepted, prune=extra >= 0)
         positions = np.concatenate(history, axis=1)[:, min(chains.steps, sweeps) // 5 :]
         chains.sampler = sampler = refitted(sampler, positions, mode)
     if effective and history:

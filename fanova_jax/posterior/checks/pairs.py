@@ -15,8 +15,8 @@ from scipy.spatial import KDTree
 from fanova_jax.design.points.cells import Clipped, areas_on_sphere
 from fanova_jax.design.points.inputs import scatter_points
 from fanova_jax.effects.rng import key_of
-from fanova_jax.inference.runtime import usable_cores
 from fanova_jax.kernels.distances import Euclidean, Sphere
+from fanova_jax.machine import usable_cores
 from fanova_jax.posterior.checks.envelopes import Envelope, p_value
 from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.predictor import AtRows

@@ -1,0 +1,18 @@
+"""The cores and the memory of this process. Reading a fit needs them too, so there is no JAX."""
+
+import ctypes
+import os
+import sys
+
+
+def usable_cores() -> list[int]:
+    """The cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return sorted(os.sched_getaffinity(0))
+    return list(range(os.cpu_count() or 1))
+
+
+def release_freed_memory() -> None:
+    """glibc keeps what each thread has freed for that thread alone, until it is asked for it."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
