@@ -51,13 +51,12 @@ def _by_quantiles(spec: Specification, count: int, random: np.random.Generator) 
         return {}
     uniform = random.uniform(size=(count, space.size))
     each: Any = list(map(usual_quantiles, (free.prior for free in space.parameters), uniform.T))
-    if all(column is not None for column in each):
-        return dict(zip(space.names, each, strict=True))
-    try:
-        values = call_compiled(_quantiles, StackedPriors.of(space, None), uniform)
-    except (NotImplementedError, ImportError):  # some families' need a further package
-        return {}
-    return dict(zip(space.names, values.T, strict=True)) if np.isfinite(values).all() else {}
+    if any(column is None for column in each):
+        try:
+            each = call_compiled(_quantiles, StackedPriors.of(space, None), uniform).T
+        except (NotImplementedError, ImportError):  # some families' need a further package
+            return {}
+    return dict(zip(space.names, each, strict=True)) if np.isfinite(each).all() else {}
 
 
 def _quantiles(priors: StackedPriors, uniform: Float[Array, "draw entry"]) -> Any:
