@@ -82,11 +82,13 @@ def quickly_compiled() -> dict[str, Any]:
     jaxlib 0.10 still has its older code generator, which takes 40% less time over them. 0.12 gives
     short sums to YNNPACK, which takes over ten times as long as a plain loop.
     """
+    # Each chain has a thread already, so no loop need be dealt out to others.
+    options: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
     if version("jaxlib").startswith("0.10."):
-        return _unless_flagged({"xla_cpu_use_fusion_emitters": False})
+        return _unless_flagged(options | {"xla_cpu_use_fusion_emitters": False})
     products_alone = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
     known = version("jaxlib").startswith("0.12.")
-    return lightly_optimised() | _unless_flagged(products_alone if known else {})
+    return lightly_optimised() | _unless_flagged(options | products_alone if known else {})
 
 
 def _unless_flagged(options: dict[str, Any]) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from typing import Any
 from fanova_jax.cli import commands
 from fanova_jax.cli.arguments import make_parser
 from fanova_jax.errors import FanovaWarning, InputError
+from fanova_jax.machine import fewer_collections
 
 BAD_INPUT, INTERRUPTED = 2, 130
 # The flags that stand for the Python arguments which a message recommends.
@@ -58,11 +59,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 @contextmanager
 def _as_whole_process() -> Iterator[None]:
-    """Most objects are the libraries' own, which Python would search for cycles over and over, and
-    once more on leaving."""
-    gc.set_threshold(50_000)
-    yield
-    gc.freeze()
+    """Frozen objects are not searched for cycles once more on leaving."""
+    with fewer_collections():
+        yield
+        gc.freeze()
 
 
 @contextmanager

@@ -38,7 +38,10 @@ def fit_model(build: Callable[[Namespace], Any], options: Namespace) -> None:
     folder = Path(options.out).expanduser()
     outputs.check_outputs(folder, outputs.RESULTS, options.overwrite, options.file)
     with cache_setting(options):
-        deliver(build(options).fit(**fit_keywords(options)), folder, options)
+        model = build(options)
+        with outputs.importing_writers():
+            result = model.fit(**fit_keywords(options))
+        deliver(result, folder, options)
 
 
 def report(options: Namespace) -> None:

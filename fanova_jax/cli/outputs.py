@@ -1,13 +1,19 @@
 """The folder of results: checked before a fit starts, and written when it ends."""
 
 import os
-from collections.abc import Iterable
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from fanova_jax.errors import InputError
 
 FIT, TABLE, EFFECTS, REPORT = RESULTS = ("fit.nc", "table.csv", "effects.csv", "report.html")
+_WRITERS = "h5netcdf", "h5py", "fanova_jax.display.tables", "fanova_jax.display.report.page"
+# By then a fit has been traced, and leaves the interpreter idle while it compiles.
+_SECONDS_BEFORE_IMPORTS = 1.2
 
 
 def check_outputs(
@@ -29,6 +35,23 @@ def check_outputs(
         raise InputError(
             f"{earlier[0]} already exists. Give another --out, or add --overwrite to replace it."
         )
+
+
+@contextmanager
+def importing_writers() -> Iterator[None]:
+    """Meanwhile. An import that fails will show again when it is needed."""
+
+    def import_all() -> None:
+        with suppress(Exception):
+            for name in _WRITERS:
+                import_module(name)
+
+    (timer := threading.Timer(_SECONDS_BEFORE_IMPORTS, import_all)).start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        timer.join()
 
 
 def write_results(fit: Any, folder: Path, overwrite: bool) -> None:

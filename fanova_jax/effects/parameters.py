@@ -9,7 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 from numpyro.distributions import biject_to
 
 from fanova_jax.errors import InputError
@@ -20,6 +20,8 @@ from fanova_jax.kernels.priors import log_above_bound
 Position = Float[Array, " entry"]
 Entries = Float[AnyArray, " entry"]
 Values = dict[str, Any]
+# Draws at more sites than this may be kept in single precision.
+SINGLE_PRECISION_SITES = 10_000
 
 
 class Outputs(NamedTuple):
@@ -44,8 +46,11 @@ class VarianceSums(eqx.Module):
     picks: Float[np.ndarray, "3 set entry"]
 
     @classmethod
-    def of(cls, members: Bool[np.ndarray, "set entry"]) -> Self:
-        return cls(1.0 * (members * members.cumsum(axis=1) == np.arange(1, 4)[:, None, None]))
+    def of(cls, space: "ParameterSpace", names: Iterable[str]) -> Self:
+        """One set for each term among the `names`."""
+        terms = dict.fromkeys(name.rpartition(".")[0] for name in names)
+        parts = "level", "scale", "noise"
+        return cls(1.0 * np.array([[space.mask([f"{t}.{part}"]) for t in terms] for part in parts]))
 
     def to_logs(self, position: Entries) -> tuple[Entries, Float[AnyArray, ""]]:
         """From a sampler's coordinates, with the log Jacobian."""
@@ -84,8 +89,7 @@ class ParameterSpace(eqx.Module):
         space = cls(parameters, shapes)
         if not (anchor := getattr(tree, "anchor", None)):
             return space
-        members = space.blocks() & space.mask(anchor.names)
-        return cls(parameters, shapes, VarianceSums.of(members[members.any(axis=1)]))
+        return cls(parameters, shapes, VarianceSums.of(space, anchor.names))
 
     @property
     def names(self) -> list[str]:

@@ -46,6 +46,7 @@ class Info(NamedTuple):
         accepted, proposed: of each of those, and last of the evaluation of a new state.
         outputs: what a fit keeps, if the step has it at hand.
         gradients: of the log density in θ and in z, for warm-up; NaN after a rejection.
+        tries: what its Metropolis moves tried, for tuning.
     """
 
     position: Float[Any, "... entry"]
@@ -55,6 +56,7 @@ class Info(NamedTuple):
     proposed: Any = None
     outputs: Outputs | None = None
     gradients: Any = None
+    tries: Any = None
 
 
 class Sampler(eqx.Module):
@@ -79,6 +81,10 @@ class Sampler(eqx.Module):
     def keeping(self, steps: slice) -> Self:
         """For a call of which only these steps' outputs are kept."""
         return self
+
+    def trimmed(self, info: Info) -> Info:
+        """Some steps' reports, without the room that they did not use."""
+        return info
 
     @abc.abstractmethod
     def transition(self, model: Any, state: State, moves: Any) -> tuple[State, Info]: ...
@@ -160,7 +166,7 @@ class Chains:
         trace = Trace(count, thinning)
 
         def kept(wanted: slice, info: Info) -> Info:
-            info = jax.tree.map(operator.itemgetter(wanted), info)
+            info = self.sampler.trimmed(jax.tree.map(operator.itemgetter(wanted), info))
             return info._replace(outputs=self.finish(info.outputs) if outputs else None)
 
         for chunk in self.runner.chunks(label, count * thinning, self.per_call):
@@ -180,7 +186,7 @@ class Chains:
         draws: int,
         thinning: int,
         shortfall: Shortfall,
-        retune: Callable[[Any, Info], Sampler] = lambda sampler, kept: sampler,
+        retune: Callable[[Any, Info], Sampler] | None = None,
     ) -> tuple[Info, int, list[str]]:
         """The kept draws, how many steps lie between two, and doubts.
 
@@ -202,7 +208,8 @@ class Chains:
             if turn > 1 and needed > HOPELESS * 2 ** (MOST_DOUBLINGS + 1 - turn):
                 doubts.append(_stopped(thinning * draws, needed))
                 break
-            self.sampler, thinning = retune(self.sampler, kept), 2 * thinning
+            self.sampler = retune(self.sampler, kept) if retune else self.sampler
+            thinning *= 2
             label = f"Not converged, so running on (round {turn} of at most {MOST_DOUBLINGS})"
             kept = jax.tree.map(merge, kept, self.run(draws // 2, label, thinning))
         return kept, thinning, [*doubts, *self._doubts(kept, self.failed / (self.steps - first))]

@@ -16,25 +16,25 @@ from fanova_jax.effects.gaussian import cubics
 from fanova_jax.effects.gaussian.marginal import Augmented, Marginal
 from fanova_jax.effects.gaussian.planning import Candidate, finer_cubics
 from fanova_jax.effects.gaussian.tailed import Tailed
-from fanova_jax.effects.gaussian.visits import VisitEngine
 from fanova_jax.effects.latent.model import Latent
 from fanova_jax.effects.latent.transport import NonCentred
 from fanova_jax.effects.padding import grown
-from fanova_jax.effects.parameters import Noise, Outputs, ParameterSpace
+from fanova_jax.effects.parameters import SINGLE_PRECISION_SITES, Noise, Outputs, ParameterSpace
 from fanova_jax.effects.spread.tails import SHARE
 from fanova_jax.effects.stacked.model import Stacked
 from fanova_jax.errors import InputError
 from fanova_jax.inference.chains import Chains, Info, Trace
 from fanova_jax.inference.metropolis.gibbs import Gibbs, Place
-from fanova_jax.inference.metropolis.kernel import EVERYTHING
 from fanova_jax.inference.metropolis.mode import (
     MetropolisProbe,
     Mode,
     find_mode,
+    has_settled,
     newton_round,
 )
+from fanova_jax.inference.metropolis.proposals import EVERYTHING
 from fanova_jax.inference.metropolis.stacked import StackedProbe
-from fanova_jax.inference.metropolis.warmup import refitted, spread_starts, warm_up
+from fanova_jax.inference.metropolis.warmup import Tuner, spread_starts
 from fanova_jax.inference.nuts import Nuts, nuts_chains
 from fanova_jax.inference.options import Options, Samples, Shortfall
 from fanova_jax.inference.pareto import RELIABLE_K, smoothed_weights
@@ -53,9 +53,10 @@ SLIGHT_FLOPS, FEW_LATENTS = 3e5, 5000
 TRANSPORT_WARMUP = 250
 # How often a stacked model's guesses are drawn anew, and its mode found again.
 REFILLS = 2
-# With fewer effective draws, one R-hat among some dozens passes its limit by chance. A stacked
-# model that is cheaper than this gets as many as its sweep has room for.
-WANTED_EFFECTIVE, TRIFLING_FLOPS = 1100, 1e5
+# A stacked model that is cheaper than this gets as many moves as its sweep has room for.
+TRIFLING_FLOPS = 1e5
+# Single precision rounds an effect of so many posterior sds by under a thousandth of one.
+MOST_SDS = 1e4
 # Steps in one call, where each keeps its effects.
 MOST_KEPT_STEPS = 50
 # A pilot's few draws measure the loss roughly, so it has to be well within what a fit tolerates.
@@ -79,11 +80,11 @@ def fit_collapsed(
     """Sample the hyperparameters, then the effects given each. One likelihood costs `flops`."""
     per_call = int(np.clip(CALL_FLOPS / (3 * flops), 2, 500))
     masks, method = model.space.blocks(), options.method
-    has_small_loops = flops < CHEAP_FLOPS or isinstance(model.engine, VisitEngine)
-    with Runner(model, options, quickly=has_small_loops) as runner:
+    with Runner(model, options, flops < CHEAP_FLOPS or model.engine.has_small_loops) as runner:
         if model.space.size:
             (probe := MetropolisProbe(runner, masks)).warm()  # first, since all else waits for it
-        outputs_at = _output_drawer(runner, model, model.space.size, per_call)
+        level = float(np.abs(model.spec.y).max())
+        outputs_at = _output_drawer(runner, model, model.space.size, per_call, level)
         if not model.space.size:
             return Samples(outputs_at(np.zeros((options.chains, draws, 0))), {}, _run("exact"), [])
         if method == "auto":
@@ -101,9 +102,10 @@ def fit_collapsed(
         else:
             moves, thinning = probe.sampler_about(mode), 2 if flops < SLIGHT_FLOPS else 1
             chains = Chains(runner, moves, spread_starts(probe, mode), moves.length, per_call)
-            share = WANTED_EFFECTIVE / (options.chains * draws * thinning)
-            warm_up(chains, mode, _sweeps(model.space, flops, 100), share)
-            kept, run, doubts = _sampled(chains, method, draws, thinning, shortfall, mode)
+            share = _wanted(flops) / (options.chains * draws * thinning)
+            tuner = Tuner(chains, mode)
+            tuner.warm_up(_sweeps(model.space, flops), share, flops >= CHEAP_FLOPS)
+            kept, run, doubts = _sampled(chains, method, draws, thinning, shortfall, tuner)
         return Samples(outputs_at(kept.position), kept.stats, run, doubts)
 
 
@@ -119,11 +121,12 @@ def fit_on_cubics(
         samples = fit_collapsed(engine.marginal(spec), guesses, engine.flops, *arguments)
         lost = engine.cubics.lost_share(spec, samples.outputs)
         samples.run |= {"knots": len(engine.cubics.at), "lost": lost}
-        guesses.update({k: np.median(x, axis=(0, 1)) for k, x in samples.outputs.values.items()})
         return samples
 
     while finer := finer_cubics(spec, engine):
-        if fitted(engine, pilot, PILOT_DRAWS, None).run["lost"] <= PILOT_LOSS:
+        few = fitted(engine, pilot, PILOT_DRAWS, None)
+        guesses |= {name: np.median(x, axis=(0, 1)) for name, x in few.outputs.values.items()}
+        if few.run["lost"] <= PILOT_LOSS:
             break
         engine = finer
     return fitted(engine, options, draws, shortfall)
@@ -146,17 +149,20 @@ def fit_stacked(
         for turn in range(1, 1 + REFILLS * bool(program.gaps or program.covariates)):
             [(_, completion)] = probe.completed([mode.position], turn)
             probe.completion = completion._replace(excess=probe.completion.excess)
+            if has_settled(probe, mode):
+                break
             mode = find_mode(probe, mode.position, False)
         starts = spread_starts(probe, mode)
         runner.hold(program)
         sampler = probe.sampler_about(mode)
-        per_call = int(np.clip(CALL_FLOPS / (5 * flops), 2, 500))
+        per_call = int(np.clip(CALL_FLOPS / (2 * flops), 2, 500))
         chains = Chains(runner, sampler, probe.completed(starts, 0), sampler.length, per_call)
         chains.finish = lambda raw: _finite(model.outputs(raw))
-        share = 1.0 if flops < TRIFLING_FLOPS else WANTED_EFFECTIVE / (options.chains * draws)
-        warm_up(chains, mode, _sweeps(model.space, flops, 150), share)
+        share = 1.0 if flops < TRIFLING_FLOPS else _wanted(flops) / (options.chains * draws)
+        tuner = Tuner(chains, mode)
+        tuner.warm_up(_sweeps(model.space, flops), share, flops >= CHEAP_FLOPS)
         method = "gibbs" if program.has_latents else "metropolis"
-        kept, run, doubts = _sampled(chains, method, draws, 1, shortfall, mode)
+        kept, run, doubts = _sampled(chains, method, draws, 1, shortfall, tuner)
     assert kept.outputs is not None
     run |= {"knots": len(model.knots.at)} if model.knots else {}
     return Samples(kept.outputs, kept.stats, run, doubts)
@@ -178,9 +184,9 @@ def fit_augmented(
         runner.hold(model)
         per_call = int(np.clip(CALL_FLOPS / (10 * flops), 2, MOST_KEPT_STEPS))
         chains = Chains(runner, Gibbs.about(probe.masks, *mode), starts, per_call)
-        warm_up(chains, mode, sweeps)
+        (tuner := Tuner(chains, mode)).warm_up(sweeps)
         chains.positions = [place._replace(total=0 * start) for place in chains.positions]
-        kept, run, doubts = _sampled(chains, "gibbs", draws, 1, shortfall, mode)
+        kept, run, doubts = _sampled(chains, "gibbs", draws, 1, shortfall, tuner)
     assert kept.outputs is not None
     total = np.mean([place.total for place in chains.positions], axis=0)
     mean = total / (chains.steps - run["warmup"])
@@ -221,14 +227,10 @@ def _sampled(
     draws: int,
     thinning: int,
     shortfall: Shortfall,
-    mode: Mode | None = None,
+    tuner: Tuner | None = None,
 ) -> tuple[Info, dict[str, Any], list[str]]:
-    """The draws, the run's record, and doubts. Given a `mode`, running on refits proposals."""
-    warmup = chains.steps
-
-    def retune(sampler: Any, kept: Info) -> Any:
-        return refitted(sampler, kept.position, mode) if mode else sampler
-
+    """The draws, the run's record, and doubts. Given a `tuner`, running on refits proposals."""
+    warmup, retune = chains.steps, tuner.retuned if tuner else None
     kept, thinning, doubts = chains.sample(draws, thinning, shortfall, retune)
     return kept, _run(method, warmup, thinning), doubts
 
@@ -303,9 +305,14 @@ def _laplace(outputs: Outputs, lp: np.ndarray, squares: np.ndarray) -> Samples:
     return Samples(outputs, {"lp": lp}, run, [] if shape <= RELIABLE_K else [doubt])
 
 
-def _sweeps(space: ParameterSpace, flops: float, least: int) -> int:
-    """Of warm-up. The default kernels have a level, whose tail takes time to find."""
-    return 250 if flops < CHEAP_FLOPS else 200 if space.totals else least
+def _sweeps(space: ParameterSpace, flops: float) -> int:
+    """Of warm-up. A wider block has more shape to learn."""
+    return 250 if flops < CHEAP_FLOPS else 20 * max(2, int(space.blocks().sum(axis=1).max()))
+
+
+def _wanted(flops: float) -> int:
+    """Effective draws. With fewer, one R-hat among some dozens passes its limit by chance."""
+    return 1400 if flops < CHEAP_FLOPS else 1100
 
 
 def _warmup(options: Options, default: int) -> int:
@@ -327,9 +334,12 @@ def _output_shapes(model: Drawable, position: Array) -> tuple[Outputs, Array]:
 
 
 def _output_drawer(
-    runner: Runner, model: Drawable, entries: int, most: int
+    runner: Runner, model: Drawable, entries: int, most: int, level: float = np.inf
 ) -> Callable[[np.ndarray], Outputs]:
-    """From (chain, draw, entry) positions to outputs. Its program compiles while the chains run."""
+    """From (chain, draw, entry) positions to outputs. Its program compiles while the chains run.
+
+    `level` bounds the size of the response.
+    """
     shapes = runner.meanwhile(eqx.filter_eval_shape, _output_shapes, model, np.zeros(entries))
     size = 8 * sum(leaf.size for leaf in jax.tree.leaves(shapes.result()))
     length, white = int(np.clip(CHUNK_BYTES / size, 1, most)), shapes.result()[1].size
@@ -344,10 +354,25 @@ def _output_drawer(
                 for chain, rng in zip(positions, generators, strict=True)
             ]
             outputs = stacked(runner.each(draw_outputs, np.asarray(count), chains))
-            trace.add(chunk, _finite(outputs))
+            # The first chunk decides the types in which all are kept.
+            trace.add(chunk, _finite(outputs if chunk.start else _compact(outputs, level)))
         return trace.kept
 
     return outputs_at
+
+
+def _compact(outputs: Outputs, level: float) -> Outputs:
+    """Effects at very many sites in single precision, if their posterior sd drowns the rounding.
+
+    The mean has yet to get its `level`, which also takes up its average over the sites.
+    """
+    effects = dict(outputs.effects)
+    for name, x in outputs.effects.items():
+        if x.shape[-1] > SINGLE_PRECISION_SITES:
+            sd = (x - x.mean(axis=-1, keepdims=True)).std(axis=(0, 1))
+            if abs(x).max() + (level if name == "mean" else 0) < MOST_SDS * np.quantile(sd, 0.1):
+                effects[name] = x.astype(np.float32)
+    return outputs._replace(effects=effects)
 
 
 def _finite(outputs: Outputs) -> Outputs:

@@ -1,7 +1,6 @@
 """The settings that hold while a fit runs: precision, threads, devices, and the cache on disk."""
 
 import contextlib
-import gc
 import os
 import stat
 import threading
@@ -17,13 +16,13 @@ from jax.experimental.compilation_cache import compilation_cache
 from threadpoolctl import threadpool_limits
 
 from fanova_jax.errors import InputError, warn
+from fanova_jax.machine import fewer_collections
 
 _lock = threading.Lock()
 _shared = contextlib.ExitStack()
 _users = 0
 LARGEST_BYTES = 500_000_000
 SECONDS_BETWEEN_TIDYINGS = 30
-OBJECTS_BETWEEN_COLLECTIONS = 50_000
 # JAX's own name for an entry. Other files in the folder are left alone.
 _ENTRIES = "jit*-cache"
 _STAMP = ".checked"
@@ -56,17 +55,6 @@ def _configure(settings: dict[str, object]) -> None:
 
 
 @contextlib.contextmanager
-def _fewer_collections() -> Iterator[None]:
-    """Tracing makes many objects, which Python would search for cycles over and over."""
-    youngest, *older = gc.get_threshold()
-    gc.set_threshold(youngest and max(youngest, OBJECTS_BETWEEN_COLLECTIONS), *older)
-    try:
-        yield
-    finally:
-        gc.set_threshold(youngest, *older)
-
-
-@contextlib.contextmanager
 def computing() -> Iterator[None]:
     """Float64, the cache on disk, and one BLAS thread, since each chain has a thread of its own.
 
@@ -76,7 +64,7 @@ def computing() -> Iterator[None]:
     with _lock:
         if _users == 0:
             _shared.enter_context(_disk_cache())
-            _shared.enter_context(_fewer_collections())
+            _shared.enter_context(fewer_collections())
             _shared.enter_context(threadpool_limits(1, user_api="blas"))
         _users += 1
     try:

@@ -10,7 +10,6 @@ import pandas as pd
 from fanova_jax.compiling import stable_jit
 from fanova_jax.design.columns import as_names
 from fanova_jax.design.layout import build_layout
-from fanova_jax.design.merging import with_merged_sites
 from fanova_jax.design.tables.reading import read_table
 from fanova_jax.design.trend import Trend, trend_columns
 from fanova_jax.effects import assembly
@@ -20,7 +19,6 @@ from fanova_jax.effects.parameters import ParameterSpace
 from fanova_jax.errors import InputError
 from fanova_jax.inference.options import Options, Samples
 from fanova_jax.inference.runtime import computing
-from fanova_jax.kernels.distances import Distance
 from fanova_jax.kernels.levels import AR1, Independent, LevelsKernel, Loadings
 from fanova_jax.kernels.parameters import describe, free_parameters, qualify
 from fanova_jax.models.base import Model, announce, table_of_lines
@@ -100,8 +98,6 @@ class Anova(Model):
             allow_constant=discrete,
             random=random,
         )
-        if computation.merges_sites and chosen is None and isinstance(kernel, Distance | None):
-            layout = with_merged_sites(layout)
         self.trend = Trend(trend, layout.rows)
         with computing():
             self.trials = assembly.checked_trials(layout, family)

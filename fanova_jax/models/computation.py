@@ -71,7 +71,6 @@ class Computation(abc.ABC):
         of_units, variance, scorer: the units' default kernels, their spread, and their density.
         words: the solver, and why it was chosen.
         free_order: whether a default Matérn's order is cheap enough to learn.
-        merges_sites: whether thousands of sites, which units hardly share, may be merged.
         wraps: whether the fields are made by the FFT.
     """
 
@@ -79,7 +78,6 @@ class Computation(abc.ABC):
     variance: ClassVar[type[Variance]]
     scorer: ClassVar[type[Scorer]]
     free_order: ClassVar[bool] = False
-    merges_sites: ClassVar[bool] = False
     spec: Specification
     solver: Solver
     words: str
@@ -176,7 +174,7 @@ class Collapsed(Computation):
     """The fields are integrated out, and drawn exactly once the hyperparameters are sampled."""
 
     of_units, variance, scorer = UnitKernels(residual_with_noise), NormalVariance, NormalScorer
-    free_order = merges_sites = True
+    free_order = True
 
     def __init__(self, spec: Specification, solver: Solver | None, knots: int = 0) -> None:
         self.spec, self.sampling = spec, plan_sampling(spec, solver, knots)

@@ -20,6 +20,7 @@ from fanova_jax.kernels.parameters import free_parameters
 from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.labels import twin_of
 from fanova_jax.posterior.predictor import EVERY, linear_predictor, units_at_rows
+from fanova_jax.posterior.subsets import at_rows
 from fanova_jax.solvers.base import Solver
 
 Chosen = Int[np.ndarray, " draw"]
@@ -76,15 +77,7 @@ class Fitted:
 
     def at_rows(self, kept: Bool[np.ndarray, " row"]) -> Self:
         """It serves only to read those rows, and to replicate them."""
-        draws, layout = self.draws, self.draws.layout
-        columns = {n: getattr(layout, n)[kept] for n in ("rows", "row_unit", "row_site", "offset")}
-        draws = replace(
-            draws,
-            layout=replace(layout, y=draws.core[kept], **columns),
-            row_trend={name: column[kept] for name, column in draws.row_trend.items()},
-            extras={name: x for name, x in draws.extras.items() if "row" not in x.dims},
-        )
-        return replace(self, draws=draws, spec=self.spec.with_rows(kept))
+        return replace(self, draws=at_rows(self.draws, kept), spec=self.spec.with_rows(kept))
 
     def values(self, chosen: Chosen) -> dict[str, np.ndarray]:
         return {name: self._values[name][chosen] for name in free_parameters(self.spec)}

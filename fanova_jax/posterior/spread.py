@@ -13,8 +13,9 @@ from jaxtyping import Float
 from fanova_jax.design.structure import TermSpec
 from fanova_jax.effects.batched import ByDraw, variances
 from fanova_jax.effects.components import RESIDUAL, Specification
+from fanova_jax.effects.parameters import SINGLE_PRECISION_SITES
 from fanova_jax.effects.spread.estimate import SpreadEstimate
-from fanova_jax.effects.spread.widening import Stretch
+from fanova_jax.effects.spread.widening import Stretch, site_parts
 from fanova_jax.errors import InputError, check_memory
 from fanova_jax.inference.runtime import computing
 from fanova_jax.kernels.parameters import free_parameters
@@ -35,7 +36,9 @@ def replicate_sd(spec: Specification) -> float:
 
 
 @computing()
-def kernels_sd(spec: Specification, values: ByDraw, shape: tuple[int, ...]) -> BySite:
+def kernels_sd(
+    spec: Specification, values: ByDraw, shape: tuple[int, ...], sites: slice = EVERY
+) -> BySite:
     """What the components of single units add together. `shape` is (chain, draw)."""
     if not spec.per_unit:
         raise InputError(
@@ -43,7 +46,8 @@ def kernels_sd(spec: Specification, values: ByDraw, shape: tuple[int, ...]) -> B
             'Add replicates, or give kernel={"residual": …}.'
         )
     each = [
-        variances(part.kernel, spec.sites, values, shape[0] * shape[1]) for part in spec.per_unit
+        variances(part.kernel, spec.sites[sites], values, shape[0] * shape[1])
+        for part in spec.per_unit
     ]
     return replicate_sd(spec) * np.sqrt(np.sum(each, axis=0)).reshape(*shape, -1)
 
@@ -53,8 +57,11 @@ def spread_extras(
 ) -> dict[str, xr.DataArray]:
     """What a fit keeps. The `values` start with the axes (chain, draw)."""
     joined = {name: np.concatenate(chains) for name, chains in values.items()}
-    sd = kernels_sd(spec, joined, stretch.along.shape[:2]) * stretch.along
-    sd *= np.expand_dims(stretch.overall.get(RESIDUAL, 1.0), -1)
+    shape, overall = stretch.along.shape[:2], np.expand_dims(stretch.overall.get(RESIDUAL, 1.0), -1)
+    kind = np.float32 if len(spec.sites) > SINGLE_PRECISION_SITES else float
+    sd = np.empty((*shape, len(spec.sites)), kind)
+    for sites in site_parts(sd):
+        sd[..., sites] = kernels_sd(spec, joined, shape, sites) * stretch.at(sites) * overall
     along = xr.DataArray(
         sd, dims=(*SAMPLE, "site"), attrs={"changes": estimate.profile is not None}
     )

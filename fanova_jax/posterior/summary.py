@@ -27,6 +27,7 @@ from fanova_jax.posterior.predictor import BySite, has_residual, unit_effects
 _OF_A_KERNEL = re.compile(r"trend\.(scale|length|nu|noise|rho|correlation\w*)(_\d+)?")
 ByDraw = Float[np.ndarray, " sample"]
 
+MANY_SITES = 4000
 COLUMNS = ("df", "sd", "sd_lower", "sd_upper", "variance_share", "nonzero_share")
 
 
@@ -130,15 +131,17 @@ class Posterior:
         name = self._find(term, [*specs, *["residual"] * has_residual(self.draws)])
         return finite_sd(self.draws, specs[name]) if name in specs else self._residual_sd.copy()
 
-    def findings(self, term: str) -> xr.DataArray:
+    def findings(self, term: str, prob: float = 0.95) -> xr.DataArray:
         """+1 or −1 where the table and the figures find a term above or below zero, and else 0.
 
         That is where its simultaneous band leaves out zero. The fixed terms share a 5% chance of a
         false finding equally, so with two of them the band has the probability 97.5%.
+        Another `prob` makes that chance 1 − prob.
         """
-        if (name := self._find(term, list(self.terms))) not in self._findings:
-            self._findings[name] = Rule.of(self.draws).signs(self.draws.effects[name])
-        return self._findings[name].copy()
+        name = self._find(term, list(self.terms))
+        if (key := (name, prob)) not in self._findings:
+            self._findings[key] = Rule.of(self.draws).signs(self.draws.effects[name], prob=prob)
+        return self._findings[key].copy()
 
     def table(self) -> pd.DataFrame:
         """The ANOVA table: a row for each term but the grand mean, and the residual last.
@@ -169,15 +172,21 @@ class Posterior:
 
     @cached_property
     def _table(self) -> pd.DataFrame:
-        residual = self._residual_sd if has_residual(self.draws) else None
-        return anova_table(self.draws, self.findings, residual)
+        return anova_table(self.draws, self.findings, self._residual_mean_square)
+
+    def _residual_mean_square(self) -> ByDraw:
+        """From the sds that the figures will want too, unless those are too many to keep."""
+        if len(self.layout.sites) > MANY_SITES:
+            return _domain_mean_square(self.draws, None)
+        sds = flat(self._residual_sd.to_numpy())
+        return np.square(sds[:, ~np.isnan(sds[0])]).mean(axis=1)
 
     @cached_property
     def _residual_sd(self) -> xr.DataArray:
         return finite_sd(self.draws, None)
 
     @cached_property
-    def _findings(self) -> dict[str, xr.DataArray]:
+    def _findings(self) -> dict[tuple[str, float], xr.DataArray]:
         return {}
 
     @cached_property
@@ -225,7 +234,9 @@ def finite_sd(draws: Draws, term: TermSpec | None) -> xr.DataArray:
 
 
 def anova_table(
-    draws: Draws, findings: Callable[[str], xr.DataArray], residual_sd: xr.DataArray | None
+    draws: Draws,
+    findings: Callable[[str], xr.DataArray],
+    residual_mean_square: Callable[[], ByDraw],
 ) -> pd.DataFrame:
     """A row for each source of variation among the units, which the grand mean is not."""
     rows, variances = {}, []
@@ -235,9 +246,8 @@ def anova_table(
         sd = _summary(_domain_mean_square(draws, term))
         rows[term.name] = [draws.degrees_of_freedom[term.name], *sd, np.nan, nonzero]
         variances.append(_variance_over_units(draws, term))
-    if residual_sd is not None:
-        sds = flat(residual_sd.to_numpy())
-        variances.append(np.square(sds[:, ~np.isnan(sds[0])]).mean(axis=1))
+    if has_residual(draws):
+        variances.append(residual_mean_square())
         df = draws.degrees_of_freedom.get("residual", len(draws.layout.units))
         rows["residual"] = [df, *_summary(variances[-1]), np.nan, np.nan]
     table = pd.DataFrame(list(rows.values()), index=list(rows), columns=list(COLUMNS), dtype=float)
@@ -272,7 +282,7 @@ def _mean_squares(draws: Draws, term: TermSpec | None) -> Iterator[tuple[slice, 
         yield part, scale * np.einsum("sfp,sfp->sp", block, block)
 
 
-def _domain_mean_square(draws: Draws, term: TermSpec) -> ByDraw:
+def _domain_mean_square(draws: Draws, term: TermSpec | None) -> ByDraw:
     pieces = _mean_squares(draws, term)
     return np.concatenate([squares[:, ~np.isnan(squares[0])].mean(1) for _, squares in pieces])
 

@@ -6,27 +6,29 @@ import pytest
 from fanova_jax.effects.parameters import ParameterSpace, VarianceSums
 from fanova_jax.kernels.parameters import resolve
 
-MEMBERS = np.array([[1, 0, 1, 1, 0, 0], [0, 0, 0, 0, 1, 1]]) > 0
-POSITION = np.array([0.3, 5.0, -4.0, 1.2, -0.7, 0.1])
+NAMES = "a.level", "a.length", "a.noise", "a.scale", "b.level", "b.scale"
+SPACE = ParameterSpace.of([resolve(name, p := dist.HalfNormal(), p, 1.0) for name in NAMES])
+SUMS = VarianceSums.of(SPACE, [name for name in NAMES if name != "a.length"])
+POSITION = np.array([0.3, 5.0, 1.2, -4.0, -0.7, 0.1])
 
 
 def test_a_sampler_sees_each_sets_total_and_the_ratios_of_its_parts():
-    logs, _ = VarianceSums.of(MEMBERS).to_logs(POSITION)
-    level, other, scale, noise, second_level, second_scale = np.exp(logs)
+    logs, _ = SUMS.to_logs(POSITION)
+    level, other, noise, scale, second_level, second_scale = np.exp(logs)
     seen = [
         np.arcsinh(np.log(level / np.hypot(scale, noise))),
         np.log(other),
-        np.log(np.linalg.norm([level, scale, noise])),
         np.arcsinh(np.log(noise / scale)),
+        np.log(np.linalg.norm([level, scale, noise])),
         np.arcsinh(np.log(second_level / second_scale)),
         np.log(np.hypot(second_level, second_scale)),
     ]
     np.testing.assert_allclose(seen, POSITION)
-    np.testing.assert_allclose(VarianceSums.of(MEMBERS).from_logs(logs), POSITION)
+    np.testing.assert_allclose(SUMS.from_logs(logs), POSITION)
 
 
 def test_the_sums_log_jacobian_is_that_of_their_map(x64):
-    to_logs = VarianceSums.of(MEMBERS).to_logs
+    to_logs = SUMS.to_logs
     jacobian = jax.jit(jax.jacfwd(lambda position: to_logs(position)[0]))(POSITION)
     np.testing.assert_allclose(to_logs(POSITION)[1], np.linalg.slogdet(jacobian)[1])
 

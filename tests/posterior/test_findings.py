@@ -32,4 +32,8 @@ def test_the_table_counts_the_findings_and_the_fixed_terms_share_the_level():
         )
         marked = fit.findings(term).to_numpy().reshape(-1, len(fit.layout.sites)).any(axis=0)
         assert fit.table().loc[term, "nonzero_share"] == marked.mean()
+        loose = fj.band(fit.effect(term), 1 - 0.6 / 3)
+        np.testing.assert_array_equal(
+            fit.findings(term, prob=0.4) != 0, loose["lower"] * loose["upper"] > 0
+        )
     assert "98.3% band (5% shared among the 3 fixed terms)" in Rule.of(fit.draws).sentence()

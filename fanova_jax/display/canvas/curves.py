@@ -146,7 +146,7 @@ def _legend(panels: Sequence[Panel], key: Key) -> dict[str, Artist]:
             entries[f"{key.percent} {name}"] = Patch(color=color, linewidth=0)
     if used("data"):
         entries["data"] = Line2D([], [], color=style.DATA, linewidth=0.6, alpha=0.7)
-    if used("raw"):
+    if any(panel.raw is not None and np.isfinite(panel.raw).any() for panel in panels):
         entries["from plain means"] = Line2D([], [], **_RAW)
     if used("truth"):
         entries["truth"] = Line2D([], [], **_TRUTH)

@@ -61,12 +61,12 @@ def plot_effects(
     notes = []
     for index, effect in enumerate(effects):
         name = str(effect.name)
-        is_known = prob == 0.95 and name in fit.terms[1:]  # from the table
-        level = None if name == "mean" or is_known else 0.0
+        is_term = name in fit.terms[1:]
+        level = None if name == "mean" or is_term else 0.0
         summary = summarise(
             effect, prob, bands=domain.is_curve or limits, level=level, rule=Rule.of(fit.draws)
         )
-        summary |= {"region": fit.findings(name)} if is_known else {}
+        summary |= {"region": fit.findings(name, prob)} if is_term else {}
         summary = with_truth(summary, fit, truth, methodcaller("effect", name))
         if domain.is_curve and (means := plain_means(fit.draws, name)) is not None:
             # Whatever the term's constraint, it differs from the means by a curve common to all.

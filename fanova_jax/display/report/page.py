@@ -9,6 +9,7 @@ from importlib.resources import files
 import numpy as np
 
 from fanova_jax import __version__
+from fanova_jax.design.sparsity import is_sparse
 from fanova_jax.display.canvas.panels import Domain
 from fanova_jax.display.canvas.selection import most_panels
 from fanova_jax.display.figures import checks, effects, multitype, patterns
@@ -20,13 +21,17 @@ from fanova_jax.posterior.diagnostics.verdict import FEWEST_EFFECTIVE, R_HAT_LIM
 from fanova_jax.posterior.findings import Rule
 from fanova_jax.posterior.intensity import with_marks
 from fanova_jax.posterior.multitype.summary import JointPosterior
-from fanova_jax.posterior.predictor import unit_effects
+from fanova_jax.posterior.predictor import residual_is_derived, unit_effects
 from fanova_jax.posterior.spread import ALONG, labelled_spread, spread_factors
-from fanova_jax.posterior.summary import Posterior
+from fanova_jax.posterior.subsets import at_few_sites
+from fanova_jax.posterior.summary import MANY_SITES, Posterior
 
 # The page needs nothing from outside and runs nothing, and tells the browser to hold it to that.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 MOST_TERMS, MOST_PANELS, MOST_RATIOS, MOST_CELLS = 10, 12, 4, 24
+# Of curves with more sites than a figure has dots, only the effects are summarised at them all.
+SKETCHED_SITES = 2000
+FEWEST_SHARING = 3
 _POINTS = "The model sees only the counts. Structure within the cells needs a finer grid."
 
 
@@ -93,17 +98,27 @@ def _html(section: Section) -> str:
 
 def standard_sections(fit: Posterior) -> dict[str, Section]:
     """The sections in order, by their anchors in the page. One without blocks is not shown."""
-    truth = stored_truth(fit.draws)
+    truth, sketch, which = stored_truth(fit.draws), fit, []
+    if len(fit.layout.sites) > MANY_SITES and _may_be_thinned(fit, truth):
+        sketch = Posterior(at_few_sites(fit.draws, SKETCHED_SITES))
+        shown, sites = len(sketch.layout.sites), len(fit.layout.sites)
+        which = [
+            Paragraph(f"These figures and their bands are of {shown:,} of the {sites:,} sites.")
+        ]
     return {
         "summary": Section(
             "Analysis of variance", [blocks.Judgement(fit.verdict), *_anova(fit), *_trend(fit)]
         ),
         "effects": Section("Effects", list(_effects(fit, truth))),
-        "cells": Section("Cell means", [_cells(fit, truth)]),
-        "variation": Section("Sources of variation", list(_variation(fit, truth))),
+        "cells": Section("Cell means", [*which, _cells(sketch, truth)]),
+        "variation": Section("Sources of variation", [*which, *_variation(sketch, truth)]),
         "hyperparameters": Section("Hyperparameters", list(_hyperparameters(fit))),
         **closing_sections(fit),
     }
+
+
+def _may_be_thinned(fit: Posterior, truth: Truth) -> bool:
+    return truth is None and _is_curve(fit) and residual_is_derived(fit.draws)
 
 
 def closing_sections(fit: Posterior) -> dict[str, Section]:
@@ -224,12 +239,15 @@ def _cells(fit: Posterior, truth: Truth) -> Block:
 
 def _variation(fit: Posterior, truth: Truth) -> Iterator[Block]:
     names = effects.sources(fit)
+    beside = ", beside how much single units differ from their fitted values (the residual)"
+    if is_sparse(fit.layout) and np.median(np.bincount(fit.layout.row_site)) < FEWEST_SHARING:
+        names = [name for name in names if name != "residual"]
+        beside = ". Too few units share a site to give the residual an sd there"
     if names:
         yield Chart(
             partial(effects.plot_finite_sd, fit, names, truth=truth),
-            "How much each term's levels differ at each site, beside how much single units differ "
-            "from their fitted values (the residual). An sd is never negative, so its staying "
-            "above zero does not show that a term matters.",
+            f"How much each term's levels differ at each site{beside}. An sd is never negative, so "
+            "its staying above zero does not show that a term matters.",
         )
     if ALONG in fit.draws.extras:
         sizes = [len(fit.layout.levels[factor]) for factor in spread_factors(fit.draws)]

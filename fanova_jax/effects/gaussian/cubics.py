@@ -4,9 +4,8 @@ import dataclasses
 from typing import Self
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
-from fanova_jax.design.merging import progress_along
 from fanova_jax.effects.batched import Covariances
 from fanova_jax.effects.components import Specification
 from fanova_jax.effects.parameters import Outputs
@@ -38,7 +37,7 @@ class Cubics:
     @classmethod
     def of(cls, spec: Specification, count: int, inner: tuple[int, ...] = ()) -> Self:
         x = spec.sites[:, 0]
-        steps = progress_along(x, np.bincount(spec.row_site, minlength=len(x)))
+        steps = _progress_along(x, np.bincount(spec.row_site, minlength=len(x)))
         ranks = np.interp(np.linspace(0, 1, count), steps, np.arange(len(x)))
         at = np.unique(ranks.round().astype(int))
         first = np.clip(np.searchsorted(x[at], x) - REACH // 2, 0, len(at) - REACH)
@@ -76,3 +75,14 @@ class Cubics:
 def usual_knots(rows: int) -> int:
     """Data resolve a Matérn 5/2 as the sixth root of their number."""
     return max(FEWEST_KNOTS, 32 * round(0.8 * rows ** (1 / 6)))
+
+
+def _progress_along(
+    x: Float[np.ndarray, " site"], rows: Int[np.ndarray, " site"]
+) -> Float[np.ndarray, " site"]:
+    """From zero to one: the mean of the share of the domain, and of the rows, up to each site.
+
+    Equal steps in it are short where the data are dense, and nowhere long.
+    """
+    before = np.cumsum(rows) - rows / 2
+    return np.mean([(share - share[0]) / np.ptp(share) for share in (x, before)], axis=0)

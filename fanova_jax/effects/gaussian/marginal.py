@@ -9,7 +9,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -37,7 +37,13 @@ class Gram(NamedTuple):
 
 
 class Engine(eqx.Module):
-    """One way to work with Σ. Its methods take the specification with values bound."""
+    """One way to work with Σ. Its methods take the specification with values bound.
+
+    Attributes:
+        has_small_loops: whether its program is made of those, whatever the size of the data.
+    """
+
+    has_small_loops: ClassVar[bool] = False
 
     @abc.abstractmethod
     def tabulated(self, kernels: list[Kernel], index: int) -> Kernel | None:

@@ -6,7 +6,7 @@ cluster's covariance is inverted, and each entry of that is added by index to th
 few outer values that its two rows read.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -119,6 +119,7 @@ class VisitEngine(Eliminating):
         cells: the system's values, unless those are the fields' own.
     """
 
+    has_small_loops: ClassVar[bool] = True
     inner: tuple[int, ...] = eqx.field(static=True)
     across: tuple[Float[np.ndarray, "block slot slot"], ...]
     plan: DensePlan

@@ -20,7 +20,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
-from fanova_jax.design.merging import is_sparse
+from fanova_jax.design.sparsity import is_sparse
 from fanova_jax.design.structure import Layout
 from fanova_jax.effects.components import RESIDUAL, Anchor, Component, Specification, Term
 from fanova_jax.effects.gaussian.reduction import generic_cases

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 
 from fanova_jax.design.columns import combine, group_rows
-from fanova_jax.design.merging import is_sparse
+from fanova_jax.design.sparsity import is_sparse
 from fanova_jax.design.structure import Layout, TermSpec, flat_levels
 from fanova_jax.solvers.ordering import bisect
 

@@ -15,7 +15,7 @@ from fanova_jax.effects.components import Specification
 from fanova_jax.effects.padding import grown
 from fanova_jax.effects.parameters import Noise
 from fanova_jax.effects.stacked.density import Completion, Ledger, StackedDensity, Store
-from fanova_jax.effects.stacked.loops import for_first
+from fanova_jax.effects.stacked.loops import for_each
 from fanova_jax.effects.stacked.rows import Strata
 from fanova_jax.kernels.arrays import put
 from fanova_jax.linalg import cho_solve, cholesky, solve_lower
@@ -51,12 +51,10 @@ class Covariates(eqx.Module):
 
     Attributes:
         products: the loadings' cross-products within each stratum.
-        count: of the strata that have rows.
     """
 
     loadings: Float[np.ndarray, "chunk slot covariate"]
     products: Float[np.ndarray, "stratum covariate covariate"]
-    count: Int[np.ndarray, ""]
 
     @classmethod
     def of(
@@ -65,9 +63,7 @@ class Covariates(eqx.Module):
         chunked = strata.chunked(loadings)
         products = np.zeros((len(density.df), *[loadings.shape[1]] * 2))
         np.add.at(products, strata.stratum, chunked.mT @ chunked)
-        return cls(
-            grown(chunked, len(density.stratum)), products, np.asarray(strata.stratum.max() + 1)
-        )
+        return cls(grown(chunked, len(density.stratum)), products)
 
     def redrawn(
         self, density: StackedDensity, store: Store, ledger: Ledger, noise: Noise
@@ -80,7 +76,8 @@ class Covariates(eqx.Module):
             lower = store.factors[ledger.factor[stratum]].T
             return put(solved, stratum, cho_solve(lower, ones))
 
-        solved = for_first(jnp.asarray(self.count), solve, jnp.zeros((len(density.df), len(ones))))
+        seen = jnp.any(self.products != 0, axis=(1, 2))
+        solved = for_each(seen, solve, jnp.zeros((len(density.df), len(ones))))
         precision = jnp.eye(len(coefficients)) + jnp.tensordot(solved @ ones, self.products, 1)
         residual = density.all_less_excess(rows, ledger.excess)
         levels = jnp.einsum("crs,cs->cr", residual, solved[density.stratum])

@@ -150,12 +150,19 @@ class StackedDensity(eqx.Module):
 
             excess = for_each(strata[self.roots] | before.renewed, coloured, excess)
 
-        def solve(chunk: Array, squares: Array) -> Array:
-            rows = self.less_excess(chunk, store.completion.rows[chunk], excess)
-            white = solve_lower(self.lower(store, ledger, chunk), rows.T)
-            return put(squares, chunk, jnp.square(white).sum())
+        stale = chunks | (self.completed & before.renewed)
+        stale = stale[None] & (self.stratum[None] == np.arange(len(self.df))[:, None])
 
-        squares = for_each(chunks | (self.completed & before.renewed), solve, before.squares)
+        def solve(stratum: Array, squares: Array) -> Array:
+            lower = store.factors[ledger.factor[stratum]].T  # a copy, which its chunks share
+
+            def one(chunk: Array, squares: Array) -> Array:
+                rows = self.less_excess(chunk, store.completion.rows[chunk], excess)
+                return put(squares, chunk, jnp.square(solve_lower(lower, rows.T)).sum())
+
+            return for_each(stale[stratum], one, squares)
+
+        squares = for_each(stale.any(axis=1), solve, before.squares)
         deviance = self.constant + ledger.log_determinants.sum() + squares.sum()
         ledger = ledger._replace(renewed=jnp.asarray(False), excess=excess, squares=squares)
         return log_prior - deviance / 2, store, ledger

@@ -7,6 +7,7 @@ the chunk is Σ √d g. Compiled code draws the shares, and NumPy adds them up i
 from typing import NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
@@ -42,6 +43,7 @@ class Shares(eqx.Module):
         starts: of each kernel's shares, and the end of the last.
         kernel: of each that is kept.
         size: √d, which is zero for fields that no row sees.
+        alone: the stratum that has a kernel alone, and so its root; or a number beyond them all.
         trend: its standardised columns at the sites.
         counts: of the chunks with a term in them, and of the kept shares.
     """
@@ -50,6 +52,7 @@ class Shares(eqx.Module):
     chunk: UInt32[np.ndarray, " share"]
     size: Float[np.ndarray, " share"]
     kernel: UInt32[np.ndarray, " kept"]
+    alone: UInt32[np.ndarray, " kernel"]
     trend: Float[np.ndarray, "coefficient site"]
     trend_sizes: Float[np.ndarray, "chunk slot"]
     counts: Int[np.ndarray, " 2"]
@@ -92,6 +95,7 @@ class Shares(eqx.Module):
             grown(np.concatenate(chunks), room).astype(np.uint32),
             grown(np.concatenate(sizes), room),
             grown(np.repeat(np.arange(len(maps)), np.diff(starts[:-1])), kept).astype(np.uint32),
+            strata.alone().astype(np.uint32),
             trend,
             grown(in_mean, room_for(strata.with_terms)),
             np.array([strata.with_terms, starts[-2]]),
@@ -109,8 +113,12 @@ class Shares(eqx.Module):
         sites = white.shape[-1]
 
         def from_prior(kernel: Array, carry: tuple[Array, Chunks]) -> tuple[Array, Chunks]:
-            matrix = store.matrices[ledger.matrix[kernel]]
-            upper = cholesky(steadied(matrix, relative_jitter(sites), density.is_padding)).T
+            def factorised() -> Array:
+                matrix = store.matrices[ledger.matrix[kernel]]
+                return cholesky(steadied(matrix, relative_jitter(sites), density.is_padding)).T
+
+            is_stored = (alone := self.alone[kernel]) < len(ledger.factor)
+            upper = jax.lax.cond(is_stored, lambda: store.factors[ledger.factor[alone]], factorised)
 
             def one(step: Array, carry: tuple[Array, Chunks]) -> tuple[Array, Chunks]:
                 (shares, rest), share = carry, self.starts[kernel] + step

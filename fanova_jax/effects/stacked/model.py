@@ -26,7 +26,7 @@ from fanova_jax.solvers.base import relative_jitter
 
 # The trend's place among the kernels has no part but its fixed matrix.
 TREND = Form(None, ZERO, None, [], [])
-MANY_VALUES = 50_000
+MANY_VALUES, ROUNDING = 50_000, 1e-13
 
 
 class RawDraw(NamedTuple):
@@ -117,6 +117,8 @@ class Stacked:
         columns = np.hstack([impulses, of_units, _filled(spec)])
         rows, log_volume = self.contrasts.split(spec, columns)
         gaps, covariates, values = np.hsplit(rows, np.cumsum([len(units), of_units.shape[1]]))
+        # A row that is orthogonal to a covariate need not be solved again when that moves.
+        covariates = covariates * (abs(covariates) > ROUNDING * abs(covariates).max(axis=0))
         within = slice(len(self.contrasts.turn), None)
         guess = first_guess(covariates[within], values[within])
         values = values - (covariates @ guess)[:, None]

@@ -164,6 +164,12 @@ class Strata(NamedTuple):
             weights, df, rows, stratum[rows[:, 0]], roots, uneven[leading].sum(), len(leading)
         )
 
+    def alone(self) -> Int[np.ndarray, " kernel"]:
+        """The stratum whose covariance is each kernel's own, and −1 where there is none."""
+        matches = (self.weights[:, None] == np.eye(self.weights.shape[1])).all(axis=2)
+        matches[:, 0] = False  # the mean's strata hold the trend too
+        return np.where(matches.any(axis=0), matches.argmax(axis=0), -1)
+
     def chunked(self, array: Float[np.ndarray, "row ..."]) -> Float[np.ndarray, "chunk slot ..."]:
         """Rows that the array lacks are zero."""
         spare = np.concatenate([array, np.zeros((1, *array.shape[1:]))])

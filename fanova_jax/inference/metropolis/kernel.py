@@ -6,6 +6,7 @@ evaluations of the likelihood, and no gradient.
 """
 
 import functools
+import operator
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -18,11 +19,16 @@ from fanova_jax.compiling import stable_jit
 from fanova_jax.effects.padding import grown
 from fanova_jax.effects.parameters import Density, Values
 from fanova_jax.inference.chains import Info, Sampler, State
-from fanova_jax.inference.metropolis.proposals import FREEDOM, Move, Proposal, normal_proposal
+from fanova_jax.inference.metropolis.proposals import (
+    EVERYTHING,
+    Move,
+    Proposal,
+    Tries,
+    is_independent,
+    normal_proposal,
+)
 from fanova_jax.kernels.arrays import AnyArray, namespace, put
 
-# As a block's number: all parameters at once.
-EVERYTHING = -1
 MOVES_PER_CALL = 2048
 
 
@@ -30,7 +36,7 @@ class Metropolis(Sampler):
     """A step is a sweep of the first `used` moves.
 
     Attributes:
-        blocks: the block of each move.
+        blocks: the block of each move. A move of `EVERYTHING` is a sweep's only one.
         independence: the probability that a move is an independence one.
         step_sizes: of each block's random walk.
         SLOTS: how many moves of each block a sweep has room for.
@@ -45,11 +51,20 @@ class Metropolis(Sampler):
 
     @classmethod
     def about(
-        cls, masks: np.ndarray, centre: np.ndarray, covariance: np.ndarray, **fields: Any
+        cls,
+        masks: np.ndarray,
+        centre: np.ndarray,
+        covariance: np.ndarray,
+        sharpens: bool = True,
+        **fields: Any,
     ) -> Self:
-        """One move of each kind for each block, from a normal approximation."""
+        """One move of each kind for each block, from a normal approximation.
+
+        One that `sharpens` has room for that in its proposal, and reports what it tried.
+        """
         blocks, kinds = np.arange(len(masks)).repeat(2), np.tile([1.0, 0.0], len(masks))
         proposal, sizes = normal_proposal(masks, centre, covariance), 2 / np.sqrt(masks.sum(axis=1))
+        proposal = proposal.sharpened(None) if sharpens else proposal
         used, slots = np.asarray(len(blocks)), cls.SLOTS * len(masks)
         return cls(proposal, grown(blocks, slots), grown(kinds, slots), sizes, used, **fields)
 
@@ -65,22 +80,45 @@ class Metropolis(Sampler):
 
     @property
     def noise_shape(self) -> tuple[int, int]:
-        return len(self.blocks), len(self.proposal.regression) + FREEDOM + 3
+        return len(self.blocks), self.proposal.normals
 
     def noise(self, key: PRNGKeyArray) -> Float[Array, "move normal"]:
         return jax.random.normal(key, self.noise_shape)
 
     def noises(self, keys: UInt32[np.ndarray, "step 2"], count: int) -> Any:
         """For the driver, NumPy makes all random numbers, which is faster and compiles nothing."""
-        return generator_of(keys).standard_normal((count, *self.noise_shape))
+        return self.screened_noise(generator_of(keys), count)
+
+    def screened_noise(self, random: np.random.Generator, count: int) -> Any:
+        """Of so many sweeps, in which no move is lost to its candidate's screen."""
+        noise = random.standard_normal((count, *self.noise_shape))
+        if self.used and (screen := self.proposal.mixtures.sharpening) and screen.depth.any():
+            blocks = np.arange(len(screen.depth)) if self.is_joint else self.blocks[: self.used]
+            by_slot, kinds = noise.swapaxes(0, 1)[: len(blocks)], slice(int(self.used))
+            fresh = is_independent(by_slot[kinds], self.independence[kinds])[..., None]
+            passing = self.proposal.passing(blocks, random, count)
+            np.copyto(by_slot[..., 1:], passing[..., 1:], where=fresh)
+        return noise
+
+    @property
+    def is_joint(self) -> Bool[Any, ""]:
+        return self.blocks[0] == EVERYTHING
+
+    def trimmed(self, info: Info) -> Info:
+        used = operator.itemgetter((slice(None), slice(int(self.used))))
+        return info._replace(tries=jax.tree.map(used, info.tries))
 
     def moves(self, noise: Float[AnyArray, "... move normal"]) -> Move:
         xp, slots = namespace(noise), len(self.blocks)
         # Most slots are spare, and NumPy need not fill those.
         used = max(int(self.used), 1) if xp is np else slots
         blocks, shares = (xp.asarray(x)[:used] for x in (self.blocks, self.independence))
-        by_slot = noise.reshape(-1, *noise.shape[-2:]).swapaxes(0, 1)[:used]
-        moves = self.proposal.moves(blocks, shares, xp.asarray(self.step_sizes)[blocks], by_slot)
+        by_slot = noise.reshape(-1, *noise.shape[-2:]).swapaxes(0, 1)
+        sizes = xp.asarray(self.step_sizes)
+        moves = self.proposal.moves(blocks, shares, sizes[blocks], by_slot[:used])
+        if self.is_joint if xp is np else self.proposal.mixtures.sharpening:
+            joint = self.proposal.joint_moves(shares[:1], sizes, by_slot)
+            moves = jax.tree.map(functools.partial(xp.where, self.is_joint), joint, moves)
         filled = (grown(x, slots) if used < slots else x for x in moves)
         return Move(*(x.swapaxes(0, 1).reshape(noise.shape[:-1] + x.shape[2:]) for x in filled))
 
@@ -90,30 +128,37 @@ class Metropolis(Sampler):
         """`latent` holds any latent variables that the density reads."""
         evaluation = Move(np.asarray(EVERYTHING), np.False_, np.zeros(()), np.asarray(-np.inf))
 
-        def one(index: Array, carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+        def one(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
             move = jax.tree.map(lambda x, xs: jnp.where(index < 0, x, xs[index]), evaluation, moves)
             slot = jnp.where(index < 0, len(self.blocks), index)
-            state, accepted, proposed = self._move(model, carry[0], move, latent)
-            return state, put(carry[1], slot, accepted), put(carry[2], slot, proposed)
+            state, accepted, tried = self._move(model, before := carry[0], move, latent)
+            numbers = jnp.stack([accepted, tried.log_density, before.log_density])
+            row = jnp.concatenate([numbers, before.position, tried.position])
+            return state, put(carry[1], slot, row)
 
-        blank, first = jnp.zeros(len(self.blocks) + 1), -jnp.isneginf(state.log_density).astype(int)
-        state, taken, proposed = jax.lax.fori_loop(first, self.used, one, (state, blank > 0, blank))
+        first, size = -jnp.isneginf(state.log_density).astype(int), len(state.position)
+        blank = jnp.zeros((len(self.blocks) + 1, 3 + 2 * size))
+        state, rows = jax.lax.fori_loop(first, self.used, one, (state, blank))
+        taken, proposed = rows[:, 0] > 0, rows[:, 1]
+        tries = Tries(rows[:, 3:-size], rows[:, -size:], proposed - rows[:, 2])
         stats = {"lp": state.log_density, "acceptance_rate": taken[:-1].sum() / self.used}
         failed = jnp.isnan(proposed).sum() / self.used
-        return state, Info(state.position, stats, failed, taken, proposed)
+        info = Info(state.position, stats, failed, taken, proposed)
+        return state, info._replace(tries=tries) if self.proposal.mixtures.sharpening else info
 
     def _move(
         self, model: Density, state: State, move: Move, latent: Any
-    ) -> tuple[State, Array, Array]:
+    ) -> tuple[State, Array, State]:
         everything = move.block == EVERYTHING
         mask = self.proposal.masks[move.block] | everything
         error = state.position - self.proposal.regression @ state.position
-        position = state.position + move.shift - jnp.where(move.independence & mask, error, 0.0)
+        dropped = jnp.where(everything, state.position, error)
+        position = state.position + move.shift - jnp.where(move.independence & mask, dropped, 0.0)
         tried = self.tried(model, position, state.pieces, (mask, everything), latent)
         proposed = tried.log_density
         back = jnp.where(move.independence, self.proposal.log_density(move.block, error), 0.0)
         accepted = jnp.isfinite(proposed) & (proposed - state.log_density + back > move.threshold)
-        return self.chosen(accepted, tried, state), accepted, proposed
+        return self.chosen(accepted, tried, state), accepted, tried
 
     def tried(self, model: Any, position: Array, before: Any, moved: Any, latent: Any) -> State:
         """The state at a proposal. `moved` has the last two arguments of `evaluated`."""

@@ -15,8 +15,8 @@ from jaxtyping import Bool, Float
 
 from fanova_jax.errors import InputError
 from fanova_jax.inference.chains import advance
-from fanova_jax.inference.metropolis.kernel import EVERYTHING, Metropolis
-from fanova_jax.inference.metropolis.proposals import Move
+from fanova_jax.inference.metropolis.kernel import Metropolis
+from fanova_jax.inference.metropolis.proposals import EVERYTHING, Move
 from fanova_jax.inference.progress import progress_bar
 from fanova_jax.inference.runner import Runner, stacked
 
@@ -25,6 +25,8 @@ LONGEST_STEP = 1.5
 # No unconstrained parameter has a spread much beyond 2 near its mode.
 LEAST_CURVATURE = 0.25
 MOST_ROUNDS = 40
+# A block whose step gains less log density than this is at its mode.
+SETTLED = 0.1
 # Two lanes of shares of a Newton step, each taken if it gains.
 _SEARCH = np.array([[1.0, 0.6, 0.3], [0.3, 0.08, 0.02]])
 
@@ -111,7 +113,7 @@ def find_mode(probe: Probe, start: Float[np.ndarray, " entry"], jointly: bool) -
         )
     mode = Mode(start, np.eye(len(start)))
     # The residual comes last in a model, but all else is measured against it.
-    phases = [(list(range(len(probe.masks)))[::-1], 0.1)]
+    phases = [(list(range(len(probe.masks)))[::-1], SETTLED)]
     phases += [([EVERYTHING], 0.01)] if jointly else []
     with progress_bar("Finding the mode", None, probe.runner.options.progress) as advance:
         for blocks, enough in phases:
@@ -126,6 +128,11 @@ def find_mode(probe: Probe, start: Float[np.ndarray, " entry"], jointly: bool) -
                     b for b, gain in zip(moving, gains, strict=True) if gain >= enough
                 ] or blocks
     return mode
+
+
+def has_settled(probe: Probe, mode: Mode) -> bool:
+    """Whether the last block, which is the residual's and the most sensitive, is at its mode."""
+    return newton_round(probe, mode, [len(probe.masks) - 1])[1][0] < SETTLED
 
 
 def newton_round(probe: Probe, mode: Mode, blocks: Iterable[int]) -> tuple[Mode, list[float]]:

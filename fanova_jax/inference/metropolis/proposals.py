@@ -11,6 +11,7 @@ All blocks are padded to the *width* of the widest, so that their arrays can be 
 
 import functools
 import itertools
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -18,18 +19,24 @@ import numpy as np
 import scipy.special
 from jaxtyping import Bool, Float, Int
 
+from fanova_jax.inference.metropolis.sharpening import Candidates, Sharpening
 from fanova_jax.kernels.arrays import AnyArray, namespace
 
+# As a block's number: all parameters at once.
+EVERYTHING = -1
 FREEDOM = 8
 # The last component is the whole error, widened and not sheared, in case the others miss a region.
 COMPONENTS, WIDE_SHARE, WIDENING = 4, 0.06, 2.0
+# A screen learns from what that component tries, and then removes most of what it wastes.
+SCREENED_WIDE_SHARE = 0.25
 # Beyond this many sds the shear stops growing.
 REACH = 3.5
 Errors = Float[AnyArray, "*block draw width"]
+Normals = Float[AnyArray, "slot draw normal"]
 
 
 class Move(NamedTuple):
-    """x' = x + shift, or for an independence move the block's regression + shift.
+    """x' = x + shift, or for an independence move the block's regression, if any, + shift.
 
     It is taken if the log ratio of the densities exceeds the threshold, which holds the uniform
     random number and the proposal's density at x'.
@@ -78,16 +85,31 @@ class Mixture(NamedTuple):
     whiteners: Float[AnyArray, "*block component width width"]
     log_heights: Float[AnyArray, "*block component"]
     power: Float[AnyArray, "*block"]
+    sharpening: Sharpening | None = None
 
-    def log_density(self, errors: Errors) -> Float[AnyArray, "*block draw"]:
-        """Up to a constant."""
+    def log_factors(self, errors: Errors) -> tuple[Float[AnyArray, "*block draw"], Any]:
+        """The log density before the screen, up to a constant, and the log chance to pass it."""
+        at = self.candidates(errors)
+        return at.log_density, self.sharpening.log_chance(at) if self.sharpening else 0.0
+
+    def widened(self, share: float) -> "Mixture":
+        """With this share for the last component."""
+        wide = np.arange(COMPONENTS) == COMPONENTS - 1
+        change = np.log(np.where(wide, share / WIDE_SHARE, (1 - share) / (1 - WIDE_SHARE)))
+        return self._replace(
+            log_weights=self.log_weights + change, log_heights=self.log_heights + change
+        )
+
+    def candidates(self, errors: Errors) -> Candidates:
         xp, sheared = namespace(errors), np.arange(COMPONENTS) < COMPONENTS - 1
         sheared = sheared.reshape(*[1] * (errors.ndim - 2), -1, 1, 1)
         flat = errors[..., None, :, :] - sheared * self.shear.bend(errors)[..., None, :, :]
         white = (flat - self.means[..., None, :]) @ self.whiteners.mT
         tails = self.power[..., None, None] * xp.log1p((white**2).sum(axis=-1) / FREEDOM)
         logs = self.log_heights[..., None] - tails
-        return (top := logs.max(axis=-2)) + xp.log(xp.exp(logs - top[..., None, :]).sum(axis=-2))
+        top = logs.max(axis=-2)
+        log_density = top + xp.log(xp.exp(logs - top[..., None, :]).sum(axis=-2))
+        return Candidates(flat[..., 0, :, :], log_density)
 
     def drawn(self, student: Errors, pick: Float[AnyArray, "*block draw"]) -> Errors:
         """From standard Student vectors, and uniform numbers that pick the component."""
@@ -104,44 +126,129 @@ class Mixture(NamedTuple):
         return (_in_python if xp is np else jax.lax.fori_loop)(1, flat.shape[-1], unshear, flat)
 
 
+class Tries(NamedTuple):
+    """Moves that were tried: from where, to where, and their gain in log density."""
+
+    before: Float[AnyArray, "... entry"]
+    tried: Float[AnyArray, "... entry"]
+    gain: Float[AnyArray, "..."]
+
+
 class Proposal(NamedTuple):
-    """`regression` is zero within each block."""
+    """`regression` is zero within each block, and `from_errors` gives θ from all the errors."""
 
     masks: Bool[AnyArray, "block entry"]
     regression: Float[AnyArray, "entry entry"]
+    from_errors: Float[AnyArray, "entry entry"]
     mixtures: Mixture
 
     def of(self, block: Int[AnyArray, "..."]) -> Mixture:
         return jax.tree.map(lambda array: namespace(block).asarray(array)[block], self.mixtures)
 
+    @property
+    def normals(self) -> int:
+        """How many normal numbers a move takes."""
+        return self.masks.shape[1] + FREEDOM + 3 + (self.mixtures.sharpening is not None)
+
     def log_density(self, block: Int[AnyArray, ""], error: Float[AnyArray, " entry"]) -> Any:
-        """Of a block's error, up to a constant."""
-        mixture = self.of(block)
-        return mixture.log_density((mixture.picks @ error)[None])[0]
+        """Of a block's error, or of all errors, up to a constant."""
+        each = sum(self.mixtures.log_factors((self.mixtures.picks @ error)[:, None]))
+        chosen = (np.arange(len(self.masks)) == block) | (block == EVERYTHING)
+        return namespace(error).where(chosen[:, None], each, 0.0).sum()
 
     def moves(
         self,
         block: Int[AnyArray, " slot"],
         share: Float[AnyArray, " slot"],
         step_size: Float[AnyArray, " slot"],
-        normal: Float[AnyArray, "slot draw normal"],
+        normal: Normals,
     ) -> Move:
         """Independence moves with the probability `share`, and else random-walk ones.
 
         A step's size is in units of the error's spread. A move's chances all come from its row of
-        `normal`, which has FREEDOM + 3 more entries than θ.
+        `normal`. One whose candidate does not pass the screen is never taken.
         """
-        xp, mixture = namespace(normal), self.of(block)
-        special: Any = scipy.special if xp is np else jax.scipy.special
-        white, squares = xp.split(normal[..., 3:], [self.masks.shape[1]], axis=-1)
+        independence = is_independent(normal, share)
+        step, errors, log_density = self._candidates(block, normal)
+        step *= step_size[:, None, None]
+        return _chosen(block, independence, step, errors, log_density, normal)
+
+    def joint_moves(
+        self, share: Float[AnyArray, " 1"], step_size: Float[AnyArray, " block"], normal: Normals
+    ) -> Move:
+        """As `moves`, for one slot that moves all blocks at once. Each has a row of `normal`."""
+        xp, count = namespace(normal), len(self.masks)
+        step, errors, log_density = self._candidates(xp.arange(count), normal[:count])
+        step = (step * step_size[:, None, None]).sum(axis=0)[None] / np.sqrt(count)
+        position = (errors.sum(axis=0) @ self.from_errors.T)[None]
+        parts = is_independent(normal[:1], share), step, position, log_density.sum(axis=0)[None]
+        return _chosen(xp.full(1, EVERYTHING), *parts, normal[:1])
+
+    def passing(
+        self, block: Int[np.ndarray, " slot"], random: np.random.Generator, count: int
+    ) -> Normals:
+        """Rows of normal numbers, given that their candidates pass the screen."""
+        rows, found = np.empty((len(block), count, self.normals)), np.zeros(len(block), int)
+        while len(short := np.flatnonzero(found < count)):
+            normal = random.standard_normal(
+                (len(short), 2 * (count - found.min()) + 8, self.normals)
+            )
+            passes = np.isfinite(self._candidates(block[short], normal)[2])
+            for slot, offered, passed in zip(short, normal, passes, strict=True):
+                taken = offered[passed][: count - found[slot]]
+                rows[slot, found[slot] : found[slot] + len(taken)] = taken
+                found[slot] += len(taken)
+        return rows
+
+    def _candidates(self, block: Int[AnyArray, " slot"], normal: Normals) -> tuple[Any, Any, Any]:
+        """A step, a fresh error, and its log density, which is infinite if it is screened out."""
+        xp, mixture, size = namespace(normal), self.of(block), self.masks.shape[1]
+        white, squares, screen = xp.split(normal[..., 3:], [size, size + FREEDOM], axis=-1)
         white = white @ mixture.picks.mT
-        kind, pick, uniform = xp.moveaxis(special.ndtr(normal[..., :3]), -1, 0)
-        errors = mixture.drawn(white / xp.sqrt((squares**2).mean(axis=-1, keepdims=True)), pick)
-        independence = kind <= share[:, None]
-        step = white @ mixture.roots[:, -1].mT * step_size[:, None, None] / WIDENING
-        threshold = xp.log(uniform) + xp.where(independence, mixture.log_density(errors), 0.0)
-        shift = xp.where(independence[..., None], errors, step) @ mixture.picks
-        return Move(xp.broadcast_to(block[:, None], kind.shape), independence, shift, threshold)
+        student = white / xp.sqrt((squares**2).mean(axis=-1, keepdims=True))
+        errors = mixture.drawn(student, _uniform(normal[..., 1]))
+        log_density, log_chance = mixture.log_factors(errors)
+        if screen.size:
+            passes = _uniform(screen[..., 0]) <= xp.exp(log_chance)
+            log_density = xp.where(passes, log_density + log_chance, np.inf)
+        step = white @ mixture.roots[:, -1].mT / WIDENING
+        return step @ mixture.picks, errors @ mixture.picks, log_density
+
+    def sharpened(self, tries: list[Tries] | None) -> "Proposal":
+        """By each block's tries, if there are enough. Else every candidate passes its screen."""
+
+        def fitted(block: int) -> Mixture:
+            mixture = self.of(np.asarray(block)).widened(SCREENED_WIDE_SHARE)
+            screen = Sharpening.blank(self.masks[block].sum(), len(mixture.picks))
+            if tries:
+                *positions, gains = tries[block]
+                errors = ((at - at @ self.regression.T) @ mixture.picks.T for at in positions)
+                before, tried = map(mixture.candidates, errors)
+                screen = screen.fitted(before, tried, gains)
+            return mixture._replace(sharpening=screen)
+
+        return self._replace(mixtures=_stacked(map(fitted, range(len(self.masks)))))
+
+
+def _stacked(mixtures: Iterable[Mixture]) -> Mixture:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *mixtures)
+
+
+def is_independent(normal: Normals, share: Float[AnyArray, " slot"]) -> Bool[AnyArray, "slot draw"]:
+    return _uniform(normal[..., 0]) <= share[:, None]
+
+
+def _uniform(normal: AnyArray) -> AnyArray:
+    return (scipy.special if namespace(normal) is np else jax.scipy.special).ndtr(normal)
+
+
+def _chosen(
+    block: Any, independence: Any, step: Any, fresh: Any, log_density: Any, normal: Normals
+) -> Move:
+    xp = namespace(normal)
+    threshold = xp.log(_uniform(normal[..., 2])) + xp.where(independence, log_density, 0.0)
+    shift = xp.where(independence[..., None], fresh, step)
+    return Move(xp.broadcast_to(block[:, None], threshold.shape), independence, shift, threshold)
 
 
 def _in_python(first: int, stop: int, body: Any, value: Any) -> Any:
@@ -181,7 +288,8 @@ def _assemble(masks: np.ndarray, regression: np.ndarray, fitted: list[Any]) -> P
     """From each block's shear and components."""
     width = masks.sum(axis=1).max()
     each = [_padded(mask, width, *parts) for mask, parts in zip(masks, fitted, strict=True)]
-    return Proposal(masks, regression, jax.tree.map(lambda *leaves: np.stack(leaves), *each))
+    from_errors = np.linalg.inv(np.eye(len(regression)) - regression)
+    return Proposal(masks, regression, from_errors, _stacked(each))
 
 
 def normal_proposal(masks: np.ndarray, centre: np.ndarray, covariance: np.ndarray) -> Proposal:

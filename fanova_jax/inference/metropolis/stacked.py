@@ -74,7 +74,7 @@ class StackedGibbs(Metropolis):
 
     def noises(self, keys: UInt32[np.ndarray, "step 2"], count: int) -> Step:
         random, draws = generator_of(keys), self.draws[:count]
-        sweep = random.standard_normal((count, *self.noise_shape))
+        sweep = self.screened_noise(random, count)
         renewal = random.standard_normal((count, self.sizes[0]))
         drawing = np.zeros((count, self.sizes[1]))
         for step in np.flatnonzero(draws):

@@ -1,23 +1,27 @@
 """Tunes the Metropolis sampler. Its proposals are frozen while it samples, so it is exact."""
 
 import dataclasses
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from fanova_jax.effects.padding import grown
-from fanova_jax.inference.chains import Chains
-from fanova_jax.inference.metropolis.kernel import EVERYTHING, Metropolis
+from fanova_jax.inference.chains import Chains, Info
+from fanova_jax.inference.metropolis.kernel import Metropolis
 from fanova_jax.inference.metropolis.mode import Mode, Probe
-from fanova_jax.inference.metropolis.proposals import fitted_proposal
+from fanova_jax.inference.metropolis.proposals import EVERYTHING, Tries, fitted_proposal
 
 WARMUP_SHARES = (0.2, 0.3, 0.5)
-EXTRA_STAGES, GOOD_ACCEPTANCE = 2, 0.55
+EXTRA_STAGES, GOOD_ACCEPTANCE = 2, 0.62
 # A block whose independence moves are accepted less often than this keeps its random walk.
 POOR_ACCEPTANCE = 0.35
 # In the other blocks this share of the moves walk, which frees a chain from a stray point.
-WALK_SHARE = 0.1
+WALK_SHARE, FEWEST_WALKS = 0.1, 0.03
+# The latest tries of a block that sharpen its proposal.
+MOST_TRIES = 1500
+# A move of all blocks at once is kept if so many of a few sweeps take it.
+JOINT_ACCEPTANCE, JOINT_TRIAL = 0.8, 10
 # The most moves of one block in a sweep.
 MOST_REPEATS = 5
 
@@ -31,22 +35,16 @@ def refitted(
 
 def rescheduled(
     sampler: Metropolis, accepted: Bool[np.ndarray, "chain draw move"], prune: bool
-) -> tuple[Metropolis, float]:
-    """With new step sizes, and if asked without the walks that no block needs.
-
-    The second result is the lowest rate at which independence moves were accepted.
-    """
+) -> Metropolis:
+    """With new step sizes, and if asked without the walks that no block needs."""
     blocks, walks = sampler.blocks[: sampler.used], sampler.independence[: sampler.used] == 0
     rates, sizes = accepted.mean(axis=(0, 1))[: sampler.used], sampler.step_sizes.copy()
     sizes[blocks[walks]] *= np.exp(3 * (np.minimum(rates[walks], 0.5) - 0.3))
     sampler = dataclasses.replace(sampler, step_sizes=sizes)
     if prune:
         kept = ~walks | np.isin(blocks, blocks[~walks & (rates < POOR_ACCEPTANCE)])
-        shares, slots = ~walks * (1 - WALK_SHARE), len(sampler.blocks)
-        blocks, shares = grown(blocks[kept], slots), grown(shares[kept], slots)
-        used = np.asarray(kept.sum())
-        sampler = dataclasses.replace(sampler, blocks=blocks, independence=shares, used=used)
-    return sampler, rates[~walks].min()
+        sampler = _with_schedule(sampler, blocks[kept], ~walks[kept] * (1 - WALK_SHARE))
+    return sampler
 
 
 def repeated(
@@ -65,9 +63,7 @@ def repeated(
         moves = np.flatnonzero(sampler.blocks[: sampler.used] == block)
         slots += list(enumerate(np.tile(moves, times)[:MOST_REPEATS]))
     order = [slot for _, slot in sorted(slots)][: len(sampler.blocks)]
-    blocks, shares = (grown(x[order], len(x)) for x in (sampler.blocks, sampler.independence))
-    used = np.asarray(len(order))
-    return dataclasses.replace(sampler, blocks=blocks, independence=shares, used=used)
+    return _with_schedule(sampler, sampler.blocks[order], sampler.independence[order])
 
 
 def spread_starts(probe: Probe, mode: Mode) -> list[np.ndarray]:
@@ -77,24 +73,89 @@ def spread_starts(probe: Probe, mode: Mode) -> list[np.ndarray]:
     return list(probe.try_shifts(mode.position, EVERYTHING, shifts, -1e3)[0])
 
 
-def warm_up(chains: Chains, mode: Mode, sweeps: int, effective: float = 0) -> None:
-    """In stages, and unless the user chose the `sweeps`, for as long as the moves are poor.
+class Tuner:
+    """Warms chains up, and keeps the moves that they tried, to sharpen their proposals."""
 
-    If a share of the draws is to be `effective`, moves are repeated within a sweep to suit it.
-    """
-    sampler, asked = cast(Metropolis, chains.sampler), chains.runner.options.warmup
-    sweeps, spare = (sweeps, EXTRA_STAGES) if asked is None else (asked, 0)
-    history, worst = [], 0.0
-    for stage, share in enumerate([*WARMUP_SHARES, *[1.0] * spare], start=1):
-        extra, count = stage - len(WARMUP_SHARES), round(share * sweeps)
-        if count < 2 or (extra > 0 and worst >= GOOD_ACCEPTANCE):
-            continue
-        label = f"Warming up (stage {stage} of {len(WARMUP_SHARES)})"
-        if extra > 0:
-            label = f"Mixing slowly, so warming up more ({extra} of at most {EXTRA_STAGES})"
-        history.append((kept := chains.run(count, label, outputs=False)).position)
-        sampler, worst = rescheduled(sampler, kept.accepted, prune=extra >= 0)
-        positions = np.concatenate(history, axis=1)[:, min(chains.steps, sweeps) // 5 :]
-        chains.sampler = sampler = refitted(sampler, positions, mode)
-    if effective and history:
-        chains.sampler = repeated(sampler, history[-1], effective)
+    def __init__(self, chains: Chains, mode: Mode) -> None:
+        self.chains, self.mode = chains, mode
+        self.tries: list[list[Tries]] = [[] for _ in self.sampler.proposal.masks]
+
+    @property
+    def sampler(self) -> Metropolis:
+        return cast(Metropolis, self.chains.sampler)
+
+    def warm_up(self, sweeps: int, effective: float = 0, is_dear: bool = False) -> None:
+        """In stages, and unless the user chose the `sweeps`, for as long as the moves are poor.
+
+        If a share of the draws is to be `effective`, moves are repeated within a sweep to suit it.
+        If a likelihood `is_dear`, one move of all blocks may take the place of a sweep.
+        """
+        chains, asked = self.chains, self.chains.runner.options.warmup
+        sweeps, spare = (sweeps, EXTRA_STAGES) if asked is None else (asked, 0)
+        history, rates = [], np.zeros(1)
+        for stage, share in enumerate([*WARMUP_SHARES, *[1.0] * spare], start=1):
+            extra, count = stage - len(WARMUP_SHARES), round(share * sweeps)
+            if count < 2 or (extra > 0 and rates.min() >= GOOD_ACCEPTANCE):
+                continue
+            label = f"Warming up (stage {stage} of {len(WARMUP_SHARES)})"
+            if extra > 0:
+                label = f"Mixing slowly, so warming up more ({extra} of at most {EXTRA_STAGES})"
+            history.append((kept := chains.run(count, label, outputs=False)).position)
+            self._note(kept)
+            rates = _independence_rates(self.sampler, kept.accepted)
+            sampler = rescheduled(self.sampler, kept.accepted, prune=False)
+            sampler = _suited(sampler, rates) if stage > 1 else sampler
+            positions = np.concatenate(history, axis=1)[:, min(chains.steps, sweeps) // 5 :]
+            chains.sampler = self._refitted(sampler, positions, sharpen=stage > 1)
+        if is_dear and spare and len(rates) > 2:
+            self._try_joint_moves(rates)
+        if effective and history and not self.sampler.is_joint:
+            chains.sampler = repeated(self.sampler, history[-1], effective)
+
+    def retuned(self, sampler: Any, kept: Info) -> Metropolis:
+        """For running on, which is done block by block."""
+        self._note(kept)
+        sampler = self._apart if sampler.is_joint else sampler
+        return self._refitted(sampler, kept.position, sharpen=True)
+
+    def _try_joint_moves(self, rates: Float[np.ndarray, " block"]) -> None:
+        # Rejections add up as independent errors do, and the last refit has about halved them.
+        if 1 - np.linalg.norm(1 - rates) / 2 < JOINT_ACCEPTANCE:
+            return
+        self._apart = apart = self.sampler
+        self.chains.sampler = _with_schedule(apart, [EVERYTHING], [1 - FEWEST_WALKS])
+        kept = self.chains.run(JOINT_TRIAL, "Warming up (all terms at once)", outputs=False)
+        if kept.accepted[..., 0].mean() < JOINT_ACCEPTANCE:
+            self.chains.sampler = apart
+
+    def _note(self, kept: Info) -> None:
+        blocks = self.sampler.blocks[: self.sampler.used]
+        for block, tries in enumerate(self.tries):
+            usable = (blocks == block) & np.isfinite(kept.tries.gain)
+            tries.append(Tries(*(x.swapaxes(0, 1)[usable.swapaxes(0, 1)] for x in kept.tries)))
+
+    def _refitted(self, sampler: Metropolis, positions: np.ndarray, sharpen: bool) -> Metropolis:
+        joined = (map(np.concatenate, zip(*each, strict=True)) for each in self.tries)
+        latest = [Tries(*(x[-MOST_TRIES:] for x in tries)) for tries in joined] if sharpen else None
+        proposal = refitted(sampler, positions, self.mode).proposal.sharpened(latest)
+        return dataclasses.replace(sampler, proposal=proposal)
+
+
+def _independence_rates(
+    sampler: Metropolis, accepted: Bool[np.ndarray, "chain draw move"]
+) -> Float[np.ndarray, " block"]:
+    fresh = np.flatnonzero(sampler.independence[: sampler.used] > 0)
+    return accepted.mean(axis=(0, 1))[fresh]
+
+
+def _suited(sampler: Metropolis, rates: Float[np.ndarray, " block"]) -> Metropolis:
+    """A move of each block, which walks the less the better its `rates`; and a walk if poor."""
+    blocks = np.repeat(np.arange(len(rates)), 1 + (rates < POOR_ACCEPTANCE))
+    shares = 1 - np.clip((1 - rates) / 4, FEWEST_WALKS, WALK_SHARE)
+    return _with_schedule(sampler, blocks, shares[blocks] * (np.diff(blocks, prepend=-1) > 0))
+
+
+def _with_schedule(sampler: Metropolis, blocks: Any, independence: Any) -> Metropolis:
+    used, slots = np.asarray(len(blocks)), len(sampler.blocks)
+    blocks, shares = grown(blocks, slots), grown(independence, slots)
+    return dataclasses.replace(sampler, blocks=blocks, independence=shares, used=used)

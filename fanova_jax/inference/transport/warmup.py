@@ -99,7 +99,9 @@ def _start(pilot: Pilot, widest_spread: float) -> tuple[Chains, TransportSampler
     model, (centre, covariance), white = pilot.model, pilot.mode, pilot.model.white_size
     moved, masks = ~model.gradient_free(), model.space.blocks() & model.gradient_free()
     kernel = TransportSampler(
-        Metropolis.about(masks[masks.any(axis=1)], centre, covariance) if masks.any() else None,
+        Metropolis.about(masks[masks.any(axis=1)], centre, covariance, sharpens=False)
+        if masks.any()
+        else None,
         Warp.straight(centre[moved], covariance[np.ix_(moved, moved)]),
         shift=np.zeros(white),
         spread=np.ones(white),
@@ -128,7 +130,7 @@ def _learnt(
     moved, metropolis = ~pilot.model.gradient_free(), kernel.metropolis
     positions, gradients = np.split(draws, [len(moved)], axis=-1)
     if metropolis:
-        metropolis = refitted(rescheduled(metropolis, accepted, prune)[0], positions, pilot.mode)
+        metropolis = refitted(rescheduled(metropolis, accepted, prune), positions, pilot.mode)
     entries, variances = np.concatenate(positions)[:, moved], np.diag(pilot.mode.covariance)[moved]
     warp = Warp.fitted(entries, variances).balanced(entries, np.concatenate(gradients))
     return dataclasses.replace(kernel, metropolis=metropolis, warp=warp)

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 import scipy.special
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from fanova_jax.design.columns import describe_row, group_rows
 from fanova_jax.effects.batched import loading_matrices, variances
@@ -60,10 +60,10 @@ def pulls(fitted: Fitted) -> Iterator[tuple[Term, Float[np.ndarray, "level site"
         else:
             fixed.append((term, loadings, design))
     residual = variances(spec.kernels()[-1], spec.sites, values, len(chosen)).mean(axis=0)
-    grid = spec.on_grid(left)
     scores = [np.zeros((len(loadings), len(spec.sites))) for _, loadings, _ in fixed]
-    for units, sites in _patterns(fitted):
-        design, y = np.hstack([part[units] for *_, part in fixed]), grid[units][:, sites]
+    for rows in _patterns(fitted):
+        units, sites = spec.row_unit[rows[:, 0]], spec.row_site[rows[0]]
+        design, y = np.hstack([part[units] for *_, part in fixed]), left[rows]
         inverse, sd = np.linalg.pinv(design, rcond=1e-10), spec.unit_sd[units]
         each = [(z[units], variance[sites]) for z, variance in errors]
         if len(units) <= (leverage := (design * inverse.T).sum(axis=1)).sum() + 0.5:
@@ -81,10 +81,10 @@ def pulls(fitted: Fitted) -> Iterator[tuple[Term, Float[np.ndarray, "level site"
     return zip((term for term, *_ in fixed), scores, strict=True)
 
 
-def _patterns(fitted: Fitted) -> list[tuple[np.ndarray, list[int]]]:
-    """The commonest sets of units, each with the sites at which just those were seen."""
-    spec, sites = fitted.spec, dict[bytes, list[int]]()
-    for site, rows in enumerate(group_rows(spec.row_site, len(spec.sites))):
-        sites.setdefault(spec.row_unit[rows].tobytes(), []).append(site)
-    commonest = sorted(sites, key=lambda units: -len(units) * len(sites[units]))[:MOST_PATTERNS]
-    return [(np.frombuffer(units, spec.row_unit.dtype), sites[units]) for units in commonest]
+def _patterns(fitted: Fitted) -> list[Int[np.ndarray, "unit site"]]:
+    """The rows of the commonest sets of units, at the sites at which just those were seen."""
+    spec, found = fitted.spec, dict[bytes, list[np.ndarray]]()
+    for rows in group_rows(spec.row_site, len(spec.sites)):
+        found.setdefault(spec.row_unit[rows].tobytes(), []).append(rows)
+    commonest = sorted(found.values(), key=lambda sites: -len(sites[0]) * len(sites))
+    return [np.column_stack(sites) for sites in commonest[:MOST_PATTERNS]]

@@ -10,9 +10,11 @@ from scipy.sparse import csr_array
 from scipy.special import expit
 
 from fanova_jax.design.formula import write_formula
+from fanova_jax.design.sparsity import is_sparse
 from fanova_jax.design.structure import Layout
 from fanova_jax.effects.components import Specification
 from fanova_jax.effects.families import is_discrete
+from fanova_jax.effects.kriging import EXACT_SITES
 from fanova_jax.effects.rng import key_of
 from fanova_jax.effects.spread.scatter import pairs_within_units
 from fanova_jax.inference.runtime import computing
@@ -25,6 +27,7 @@ from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.fitted import Fitted
 from fanova_jax.posterior.predictor import AtRows, linear_predictor, residual_is_derived
 from fanova_jax.posterior.spread import changes_along
+from fanova_jax.posterior.subsets import rows_at_few_sites
 
 # Beyond so many rows or sites, half the replicates and few draws of the prior keep checks quick.
 MANY_ROWS, MANY_SITES = 20_000, 300
@@ -35,6 +38,9 @@ BINS, FEWEST_SHARING = 14, 4
 @computing()
 def prior_check(fitted: Fitted, from_prior: Callable[[Specification, int], AtRows]) -> Envelope:
     fitted = _within_reach(fitted)
+    if is_sparse(layout := fitted.draws.layout) and _may_be_thinned(fitted):
+        # The terms too are drawn afresh, at every site that a row has.
+        fitted = fitted.at_rows(rows_at_few_sites(layout, EXACT_SITES))
     replicates = from_prior(fitted.spec, 20 if _is_large(fitted.spec) else 99)
     return distribution(fitted.draws, replicates, is_discrete(fitted.spec.family), prior=True)
 
@@ -63,7 +69,7 @@ def _rows_in_reach(fitted: Fitted) -> Bool[np.ndarray, " row"]:
     """
     spec, random = fitted.spec, np.random.default_rng(key_of("reach"))
     kept, (units, sites) = np.ones(len(spec.y), bool), spec.grid_shape
-    if spec.replicates or not residual_is_derived(fitted.draws):
+    if not _may_be_thinned(fitted):
         return kept
     if spec.sites.shape[1] == 1 and len(spec.y) > units * MANY_SITES:
         kept = random.permutation(sites)[spec.row_site] < MANY_SITES
@@ -71,6 +77,10 @@ def _rows_in_reach(fitted: Fitted) -> Bool[np.ndarray, " row"]:
         some = max(SOME_ROWS * units // int(kept.sum()), FEWEST_UNITS)
         kept &= random.permutation(units)[spec.row_unit] < some
     return kept
+
+
+def _may_be_thinned(fitted: Fitted) -> bool:
+    return not fitted.spec.replicates and residual_is_derived(fitted.draws)
 
 
 def _is_large(spec: Specification) -> bool:

@@ -126,3 +126,21 @@ def test_a_default_fit_names_its_knots_and_agrees_with_the_exact_one(bump):
         assert np.sqrt(np.mean(((ours.mean(0) - theirs.mean(0)) / theirs.std(0)) ** 2)) < 0.1
         assert np.mean(ours.std(0) / theirs.std(0)) == pytest.approx(1, abs=0.1)
     assert fit.check_approximation().loc["g", "shift"] < 0.1
+
+
+def test_thousands_of_own_times_all_stay_sites():
+    data = visits(1300)
+    np.testing.assert_array_equal(anova(data).layout.sites[:, 0], data["t"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("level", "kind"), [(0, np.float32), (1e6, np.float64)])
+def test_very_many_sites_are_kept_in_single_precision_where_that_loses_nothing(level, kind):
+    data = visits(2700).assign(y=lambda data: data["y"] + level)
+    fit = anova(data).fit(draws=50, progress=False)
+    mean, effect = fit.effect("mean"), fit.effect("g").sel(g=1)
+    assert (mean.dtype, effect.dtype, mean.shape[-1]) == (kind, np.float32, len(data))
+    truth = np.exp(-(((data["t"] - 0.4) / 0.1) ** 2))
+    for draws, true in [(effect, truth), (mean, truth + level + 3 * np.sin(5 * data["t"]))]:
+        errors = (draws.mean(["chain", "draw"]) - true.to_numpy()) / draws.std(["chain", "draw"])
+        assert np.sqrt(np.square(errors).mean()) < 1.5

@@ -7,6 +7,7 @@ from scipy import special, stats
 
 import fanova_jax as fj
 from fanova_jax.effects.parameters import Outputs
+from fanova_jax.effects.spread import widening
 from fanova_jax.effects.spread.widening import draw_stretch
 from tests.effects.spread.made import DRAWS, curves, widened
 
@@ -56,3 +57,11 @@ def test_a_sites_sd_has_the_long_upper_tail_of_an_inverse_chi_square():
     ours, exact = np.quantile(along, tails), stats.chi2.isf(tails, df) ** -0.5
     # A log-normal sd would be 13 to 15% too low at the two ends.
     np.testing.assert_allclose(ours / ours[1], exact / exact[1], rtol=0.03)
+
+
+def test_a_few_sites_at_a_time_give_the_same_draws(monkeypatch):
+    model = fj.Anova("y ~ g", curves((5, 15)), over="x", unit="rep")
+    whole = widened(model)
+    monkeypatch.setattr(widening, "PART_ENTRIES", 1)
+    monkeypatch.setattr(widening, "FEWEST_SITES", 7)
+    np.testing.assert_allclose(widened(model), whole, rtol=1e-9, atol=1e-12)
