@@ -252,13 +252,12 @@ class Collapsed(Computation):
 
     def remarks(self, draws: Draws, outputs: Outputs) -> Remarks:
         notes, doubts = super().remarks(draws, outputs)
-        if "knots" in draws.run and (knots := self.sampling.knots):
-            notes = [
-                f"The curves were held as splines through {len(knots.at)} of their sites, plus "
-                f"white noise. Any other detail is at most {np.ceil(100 * knots.lost + 1e-9):.0f}% "
-                "of a standard error. fit.check_approximation() shows what twice the knots change, "
-                'and solver="exact" uses none.'
-            ]
+        if (
+            "knots" in draws.run
+            and (held := self.sampling.stacking)
+            and (knots := held.model.knots)
+        ):
+            notes = [approximation.knots_note(len(knots.at), knots.lost, held.model.ignored_noise)]
         if "lost" in draws.run:
             notes, doubts = approximation.cubic_remarks(draws.run["knots"], draws.run["lost"])
         elif cubics := self.sampling.engine.cubics:

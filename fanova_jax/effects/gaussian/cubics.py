@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from fanova_jax.effects.batched import Covariances
-from fanova_jax.effects.components import Specification
+from fanova_jax.effects.components import Specification, Term
 from fanova_jax.effects.parameters import Outputs
 from fanova_jax.kernels.scaled import Stencil
 
@@ -25,14 +25,16 @@ class Cubics:
 
     Attributes:
         count: of the knots that were asked for. There are fewer where the sites leave wide gaps.
-        inner: the terms that are held at the sites instead.
+        inner: the terms that the likelihood takes exactly instead.
         at: the sites that are knots.
+        own: finer cubics on which the inner terms are drawn, unless that is done at the sites.
     """
 
     count: int
     inner: tuple[int, ...]
     at: Int[np.ndarray, " knot"]
     stencil: Stencil
+    own: "Cubics | None" = None
 
     @classmethod
     def of(cls, spec: Specification, count: int, inner: tuple[int, ...] = ()) -> Self:
@@ -52,13 +54,20 @@ class Cubics:
 
         The data hardly see so fine a detail, so the posterior lacks about as much.
         """
+        outer = [term for k, term in enumerate(spec.terms) if k not in self.inner]
+        own = (
+            self.own._lost(spec, [spec.terms[k] for k in self.inner], outputs) if self.own else 0.0
+        )
+        return max(self._lost(spec, outer, outputs), own)
+
+    def _lost(self, spec: Specification, terms: list[Term], outputs: Outputs) -> float:
         probes = np.linspace(0, len(spec.sites) - 1, PROBES).round().astype(int)
         blocks = np.column_stack([self.at[self.stencil.index[probes]], probes])
         weights = np.column_stack([self.stencil.weights[probes], -np.ones(PROBES)])
         thinned = np.s_[:, :: max(outputs.coefficients.shape[1] // 25, 1)]
         values = {name: np.concatenate(x[thinned]) for name, x in outputs.values.items()}
         worst, count = 0.0, len(np.concatenate(outputs.coefficients[thinned]))
-        for term in (term for k, term in enumerate(spec.terms) if k not in self.inner):
+        for term in terms:
             among = Covariances(term.kernel, spec.sites, blocks[:, :, None], blocks[:, None], count)
             lost = np.einsum("pi,dpij,pj->dp", weights, among(values, count), weights)
             drawn = outputs.effects[term.name][..., probes]

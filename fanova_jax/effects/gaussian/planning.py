@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -281,13 +282,14 @@ def _visits(spec: Specification, inner: tuple[int, ...], cubics: Cubics | None) 
     ]
     by_cell = bool(costs[1] <= costs[0])
     size, added = (of_cells, links) if by_cell else (of_fields, links * fields**2)
-    # The inner terms' fields are drawn at all sites, at about every third likelihood.
+    # The inner terms' fields are drawn at about every third likelihood.
     own = sum(spec.terms[k].count for k in inner)
-    drawing = len(inner) * (sites**3 / 3 + ENTRY_FLOPS * sites**2)
-    drawing += own * sites * (3 * sites + 2 * spec.units)
+    places = float(len(cubics.own.at)) if cubics and cubics.own else sites
+    drawing = len(inner) * (places**3 / 3 + ENTRY_FLOPS * places**2)
+    drawing += own * places * (3 * places + 2 * spec.units)
     flops = entries * (3 * sizes.max() + ENTRY_FLOPS * (2 + len(inner)))
     flops += min(costs) + drawing / 3 + ENTRY_FLOPS * values**2
-    matrices = 6 * size**2 + 6 * len(inner) * sites**2 + 4 * len(outer) * values**2
+    matrices = 6 * size**2 + 6 * len(inner) * places**2 + 4 * len(outer) * values**2
     held = f"the terms as cubics through {len(cubics.at)} sites or more" if cubics else "exact"
     return Candidate(
         f"{held}, {_eliminating('cluster of units' if inner else 'unit')}",
@@ -307,7 +309,9 @@ def plan_cubics(spec: Specification, least: int) -> Candidate | None:
         return None
     noisy = {k for k, t in enumerate(spec.terms) if any(p.is_white for p in components(t.kernel))}
     choices = [inner for inner in _inner_choices(spec) if noisy <= set(inner)]
-    each = (_visits(spec, inner, Cubics.of(spec, count, inner)) for inner in choices)
+    own = Cubics.of(spec, MOST_KNOTS) if len(spec.sites) > 2 * MOST_KNOTS and not noisy else None
+    held = (Cubics.of(spec, count, inner) for inner in choices)
+    each = (_visits(spec, c.inner, replace(c, own=own) if c.inner else c) for c in held)
     return min(each, key=lambda candidate: candidate.flops, default=None)
 
 

@@ -114,8 +114,8 @@ class VisitEngine(Eliminating):
     Attributes:
         inner: the positions of those terms.
         across: each one's Z Zᵀ between the slots.
-        plan, own_plan: for the outer terms' values, and for the inner terms at the sites.
-        stencil: how each site reads a field's places: the sites themselves, or the knots.
+        plan, own_plan: for the outer terms' values, and for drawing the inner terms.
+        stencil, own_stencil: how each site reads their places: the sites themselves, or knots.
         cells: the system's values, unless those are the fields' own.
     """
 
@@ -125,6 +125,7 @@ class VisitEngine(Eliminating):
     plan: DensePlan
     own_plan: DensePlan | None
     stencil: Stencil
+    own_stencil: Stencil | None
     cells: CellValues | None
     links: Links
 
@@ -151,7 +152,8 @@ class VisitEngine(Eliminating):
         corner, units = corner.T[order].astype(np.int32), unit[block, slots][:, order]
 
         designs = (np.asarray(term.design()) for term in own)
-        held = spec.sites[cubics.at] if cubics else spec.sites
+        finer = cubics.own if cubics else None
+        held, own_held = (spec.sites[each.at] if each else spec.sites for each in (cubics, finer))
         return cls(
             pairs=Pairs.between(spec.sites, *ends, kernels),
             rows=np.maximum(rows, 0),
@@ -160,8 +162,9 @@ class VisitEngine(Eliminating):
             inner=inner,
             across=tuple((z @ z.T)[unit[:, :, None], unit[:, None]] * linked for z in designs),
             plan=Exact().prepare(held, [term.kernel for term in outer]),
-            own_plan=Exact().prepare(spec.sites, kernels[:-1]) if own else None,
+            own_plan=Exact().prepare(own_held, kernels[:-1]) if own else None,
             stencil=stencil,
+            own_stencil=_stencil(spec, finer) if own else None,
             cells=cells if by_cell else None,
             links=Links(entry[order], corner, weights[:, order], units),
         )
@@ -206,15 +209,17 @@ class VisitEngine(Eliminating):
 
     def _inner(self, spec: Specification, left: Array, inverse: Array, noise: Noise) -> list[Array]:
         """By Matheron's rule, from what the outer terms and the trend have `left` of the data."""
-        assert self.own_plan is not None
+        assert self.own_plan is not None and (stencil := self.own_stencil) is not None
         own = _split(spec.terms, self.inner)[1]
         roots, priors = _from_prior(self.own_plan, own, noise)
-        left -= self._at_slots(spec, own, jnp.concatenate(priors))
+        left -= self._at_slots(spec, own, stencil.read(jnp.concatenate(priors)))
         left -= self._errors(self.of_residual(spec), noise)[..., 0]
         solved = _product(inverse, left[..., None])[..., 0] * self.used
-        grid = jnp.zeros(spec.grid_shape).at[self.unit(spec), self._site(spec)].add(solved)
+        index, weights = (jnp.asarray(x)[self._site(spec)] for x in stencil)
+        grid = jnp.zeros((spec.units, priors[0].shape[1]))
+        grid = grid.at[self.unit(spec)[..., None], index].add(solved[..., None] * weights)
         return [
-            prior + root.multiply(term.design().T @ grid)
+            stencil.read(prior + root.multiply(term.design().T @ grid))
             for term, root, prior in zip(own, roots, priors, strict=True)
         ]
 

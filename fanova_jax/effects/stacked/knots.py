@@ -8,7 +8,7 @@ measured.
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -35,10 +35,12 @@ class Knots:
 
     Attributes:
         at: the sites that are knots.
+        sd: of that noise.
         lost: the largest share of an error's sd that the splines miss, beyond white noise.
     """
 
     at: Int[np.ndarray, " knot"]
+    sd: Float[np.ndarray, " site"]
     from_sites: Float[np.ndarray, "site knot"]
     to_sites: Float[np.ndarray, "knot site"]
     lost: float = 0.0
@@ -50,7 +52,7 @@ class Knots:
         basis = scipy.interpolate.BSpline.design_matrix(x, spline.t, spline.k)
         weighted = basis.T.multiply(1 / noise)
         coefficients = scipy.linalg.solve((weighted @ basis).toarray(), weighted.toarray())
-        return cls(at, (basis[at] @ coefficients).T, (basis @ spline.c).T)
+        return cls(at, np.sqrt(noise), (basis[at] @ coefficients).T, (basis @ spline.c).T)
 
     @property
     def freedom(self) -> Float[np.ndarray, " site"]:
@@ -68,13 +70,16 @@ class Knots:
 
 def fewest_knots(
     x: Float[np.ndarray, " site"],
-    rows: Rows,
+    rows_on: Callable[[Knots], Rows],
     variances: Float[np.ndarray, "row kernel"],
     is_error: Bool[np.ndarray, " kernel"],
     noise: Float[np.ndarray, " site"],
     least: int = 0,
 ) -> Knots | None:
-    """None if no number of knots leaves only white noise, or there are no errors to judge by."""
+    """None if no number of knots leaves only white noise, or there are no errors to judge by.
+
+    The rows depend on the knots where those bridge gaps.
+    """
     pure = variances[:, ~is_error].sum(axis=1) == 0
     if not pure.any() or not noise.max() < MOST_UNEVEN * noise.min():
         return None
@@ -88,8 +93,8 @@ def fewest_knots(
 
     for count in (n for n in COUNTS if least <= n <= MOST_SHARE * len(x)):
         knots, finer = (Knots.of(x, n, noise) for n in (count, 2 * count))
-        left = knots.leftover(rows)
-        white = mean_squares(finer.leftover(rows)) / (finer.freedom @ stretch)
+        left = knots.leftover(rows := rows_on(knots))
+        white = mean_squares(finer.leftover(rows_on(finer))) / (finer.freedom @ stretch)
         between = (knots.freedom - finer.freedom) @ stretch
         chance = 4 * white * np.sqrt(2 * between / sizes[:, None]) + 8 * white / sizes[:, None]
         detail = mean_squares(left) - white * (knots.freedom @ stretch) - chance

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 from scipy.spatial import KDTree
 
 from fanova_jax.effects.components import Specification
@@ -15,6 +15,7 @@ from fanova_jax.effects.gaussian.marginal import linear_columns
 from fanova_jax.effects.padding import grown, room_for, room_for_sites
 from fanova_jax.effects.parameters import Noise, Outputs, ParameterSpace
 from fanova_jax.effects.priors import StackedPriors
+from fanova_jax.effects.stacked.bridging import Bridged
 from fanova_jax.effects.stacked.completion import Gaps, drawn_excess
 from fanova_jax.effects.stacked.covariates import Covariates, TrendParts, first_guess
 from fanova_jax.effects.stacked.density import Completion, Ledger, Leftover, StackedDensity, Store
@@ -111,10 +112,18 @@ class Stacked:
 
     @functools.cached_property
     def split(self) -> SplitRows:
+        return self.split_of(
+            self.bridged.curves if self.bridged else self._guessed, self.missing[0]
+        )
+
+    def split_of(
+        self, curves: Float[np.ndarray, "unit site"], gappy: Int[np.ndarray, " missing"]
+    ) -> SplitRows:
+        """`gappy` has the unit of each missing value."""
         spec, of_units = self.spec, self.trend.of_units
-        units, unit = np.unique(self._missing[0], return_inverse=True)
+        units, unit = np.unique(gappy, return_inverse=True)
         impulses = 1.0 * (np.arange(spec.units)[:, None] == units)
-        columns = np.hstack([impulses, of_units, _filled(spec)])
+        columns = np.hstack([impulses, of_units, curves])
         rows, log_volume = self.contrasts.split(spec, columns)
         gaps, covariates, values = np.hsplit(rows, np.cumsum([len(units), of_units.shape[1]]))
         # A row that is orthogonal to a covariate need not be solved again when that moves.
@@ -123,6 +132,28 @@ class Stacked:
         guess = first_guess(covariates[within], values[within])
         values = values - (covariates @ guess)[:, None]
         return SplitRows(values, gaps[:, unit], covariates, guess, log_volume)
+
+    @functools.cached_property
+    def bridged(self) -> Bridged | None:
+        return self.bridged_by(self.knots) if self.knots else None
+
+    def bridged_by(self, knots: Knots) -> Bridged | None:
+        """None if there are no gaps."""
+        return None if self._seen.all() else Bridged.of(knots, self._guessed, self._seen)
+
+    @property
+    def ignored_noise(self) -> float:
+        """The share of its variance that bridging leaves out, at worst, of a fixed term's noise."""
+        errors = is_error(forms_of(self.spec))
+        levels = [t.level for t, is_one in zip(self.spec.terms, errors, strict=False) if not is_one]
+        return (
+            self.bridged.most_ignored(levels or [self.spec.terms[0].level]) if self.bridged else 0.0
+        )
+
+    @functools.cached_property
+    def missing(self) -> tuple[np.ndarray, ...]:
+        """The unit of each missing value, and its place among the program's sites."""
+        return np.nonzero(self.bridged.missing if self.bridged else ~self._seen)
 
     @functools.cached_property
     def strata(self) -> Strata:
@@ -187,19 +218,24 @@ class Stacked:
         return with_white_parts(knots, *parts, np.random.default_rng(random))
 
     @functools.cached_property
-    def _missing(self) -> tuple[np.ndarray, ...]:
-        return np.nonzero(self.spec.on_grid(np.ones(len(self.spec.y))) == 0)
+    def _seen(self) -> Bool[np.ndarray, "unit site"]:
+        return self.spec.on_grid(np.ones(len(self.spec.y))) > 0
+
+    @property
+    def _guessed(self) -> Float[np.ndarray, "unit site"]:
+        return _filled(self.spec, self._seen)
 
     @functools.cached_property
     def _rows(self) -> SplitRows:
         """At the program's sites. Splines hold a constant, so the covariates stay as they are."""
         if self.knots is None:
             return self.split
-        columns = np.hstack([self.split.covariates, self.split.values @ self.knots.from_sites])
+        values, gaps, covariates, guess, _ = self.split
+        columns = np.hstack([gaps, covariates, values @ self.knots.from_sites])
         between, within = np.split(columns, [len(self.contrasts.turn)])
         rows = np.vstack([between, np.linalg.qr(within, mode="r") if len(within) else within])
-        covariates, values = np.hsplit(rows, [len(self.split.guess)])
-        return self.split._replace(values=values, covariates=covariates)
+        gaps, covariates, values = np.hsplit(rows, np.cumsum([gaps.shape[1], len(guess)]))
+        return self.split._replace(values=values, gaps=gaps, covariates=covariates)
 
     @functools.cached_property
     def _leftover(self) -> Float[np.ndarray, "row site"]:
@@ -225,8 +261,8 @@ class Stacked:
         trend = trend @ self.knots.from_sites if self.knots else trend
         density = self._density(trend := grown(trend, len(trend), self._room))
         gaps = covariates = None
-        if len(site := self._missing[1]):
-            gaps = Gaps.of(strata, self.split.gaps, site, density)
+        if len(site := self.missing[1]):
+            gaps = Gaps.of(strata, self._rows.gaps, site, density)
         if self.trend.of_units.size:
             covariates = Covariates.of(strata, self._rows.covariates, density)
         shares, sources = Shares.of(spec, self.contrasts, strata, trend, self._excess)
@@ -287,7 +323,8 @@ class Stacked:
             df[strata.stratum[-1]] = contrasts.residual_df
             squares[strata.stratum[-1]] = within.sum(axis=0)
         room = room_for_sites(len(sites))
-        df, squares = (grown(x, count, room) for x in (np.outer(df, knots.freedom), squares))
+        freedom = (self.bridged or knots).freedom
+        df, squares = (grown(x, count, room) for x in (np.outer(df, freedom), squares))
         return Leftover(Profiles.of(forms, sites, room), df, squares)
 
 
@@ -312,11 +349,12 @@ def _with_trend(weights: np.ndarray) -> np.ndarray:
     return np.column_stack([weights, weights[:, 0]])
 
 
-def _filled(spec: Specification) -> Float[np.ndarray, "unit site"]:
+def _filled(
+    spec: Specification, seen: Bool[np.ndarray, "unit site"]
+) -> Float[np.ndarray, "unit site"]:
     """The response less the trend's centre. A gap gets its site's mean, plus what its unit has
     over the mean at the nearest site."""
-    values = linear_columns(spec)[-1]
-    grid, seen = spec.on_grid(values), spec.on_grid(np.ones(len(values))) > 0
+    grid = spec.on_grid(linear_columns(spec)[-1])
     means = grid.sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
     for unit in np.flatnonzero(~seen.all(axis=1) & seen.any(axis=1)):
         known = seen[unit]

@@ -16,6 +16,7 @@ from fanova_jax.effects.gaussian.planning import (
 from fanova_jax.effects.gaussian.reduction import Reduction, generic_cases, reduce_design
 from fanova_jax.effects.parameters import ParameterSpace
 from fanova_jax.effects.priors import StackedPriors
+from fanova_jax.effects.stacked.bridging import MOST_ON_AVERAGE
 from fanova_jax.effects.stacked.completion import LARGEST_BATCH
 from fanova_jax.effects.stacked.covariates import TrendParts
 from fanova_jax.effects.stacked.knots import Knots, fewest_knots
@@ -108,7 +109,7 @@ def plan_stacking(
         return None
     model = Stacked(spec, contrasts, trend)
     if solver is None and _is_dense_line(spec):
-        model = dataclasses.replace(model, knots=_knots(model, knots))
+        model = _on_knots(model, knots)
     sites = len(model.knots.at) if model.knots else len(spec.sites)
     if sites > MOST_SITES:
         return None
@@ -146,26 +147,34 @@ def _has_few_gaps(spec: Specification) -> bool:
 
 
 def _is_dense_line(spec: Specification) -> bool:
-    (sites, axes), complete = spec.sites.shape, len(spec.y) == np.prod(spec.grid_shape)
-    return axes == 1 and sites > FEW_SITES and complete and bool((np.diff(spec.sites.T) > 0).all())
+    sites, axes = spec.sites.shape
+    return axes == 1 and sites > FEW_SITES and bool((np.diff(spec.sites.T) > 0).all())
 
 
-def _knots(model: Stacked, least: int) -> Knots | None:
-    spec, contrasts, rows = model.spec, model.contrasts, model.split.values.copy()
+def _on_knots(model: Stacked, least: int) -> Stacked:
+    """As it is, if no knots will do."""
+    spec, contrasts = model.spec, model.contrasts
     forms, variances = forms_of(spec), contrasts.variances
-    residuals = len(rows) - len(variances)
-    # Fewer rows stand for all the residuals.
-    rows[len(variances) :] *= np.sqrt(residuals / max(contrasts.residual_df, 1))
-    variances = np.vstack([variances, np.eye(len(forms))[[-1] * residuals]])
+    residuals = min(contrasts.residual_df, len(spec.sites) + model.trend.of_units.shape[1])
+
+    def rows_on(knots: Knots) -> np.ndarray:
+        bridged = model.bridged_by(knots)
+        split = model.split_of(bridged.curves, np.zeros(0, int)) if bridged else model.split
+        between, within = np.split(split.values, [len(variances)])
+        # Fewer rows stand for all the residuals.
+        return np.vstack([between, within * np.sqrt(residuals / max(contrasts.residual_df, 1))])
+
+    of_all = np.vstack([variances, np.eye(len(forms))[[-1] * residuals]])
     noise = typical_noises(spec, forms)[-1]
-    return fewest_knots(spec.sites[:, 0], rows, variances, is_error(forms), noise, least)
+    knots = fewest_knots(spec.sites[:, 0], rows_on, of_all, is_error(forms), noise, least)
+    held = dataclasses.replace(model, knots=knots)
+    return held if knots and held.ignored_noise <= MOST_ON_AVERAGE else model
 
 
 def _flops(model: Stacked, sites: int) -> float:
     """Those of a likelihood, and half those of renewing the latent variables."""
-    contrasts, spec = model.contrasts, model.spec
+    contrasts, missing = model.contrasts, float(len(model.missing[0]))
     strata = len(np.unique(relative(contrasts.weights).round(9), axis=0)) + 1
-    missing = np.prod(spec.grid_shape, dtype=float) - len(spec.y)
     rows = len(contrasts.weights) + min(contrasts.residual_df, sites + missing)
     flops = strata * (sites**3 / 3 + ENTRY_FLOPS * sites**2) + rows * sites**2
     uneven = float(contrasts.has_excess.sum())

@@ -67,6 +67,20 @@ def spectral_remarks(
     return notes, doubts
 
 
+def knots_note(knots: int, lost: float, ignored: float) -> str:
+    """`lost` is a share of a standard error, and `ignored` one of the noise's variance."""
+    narrowing = np.ceil(100 * np.sqrt(1 + ignored) - 100)
+    gaps = (
+        f" They bridge short gaps, which narrows the bands by at most {narrowing:.0f}% on average."
+    )
+    return (
+        f"The curves were held as splines through {knots} of their sites, plus white noise. Any "
+        f"other detail is at most {np.ceil(100 * lost + 1e-9):.0f}% of a standard error."
+        f"{gaps if ignored else ''} fit.check_approximation() shows what twice the knots change, "
+        'and solver="exact" uses none.'
+    )
+
+
 def cubic_remarks(knots: int, lost: float) -> tuple[list[str], list[str]]:
     """Notes and doubts, given the share of the posterior variance that is `lost` between knots."""
     finding = (

@@ -1,5 +1,7 @@
 """Sparse visits at times of each person's own. The exact engine is in the grid of test_marginal."""
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -56,13 +58,13 @@ def test_cubics_read_any_cubic_exactly_on_uneven_sites():
 
 
 @eqx.filter_jit
-def moments(marginal):
+def moments(marginal, term="g"):
     """The log likelihood, and the mean and sd of the first level's effect, which is affine."""
     counter = Noise(None)
     jax.eval_shape(lambda: marginal.draw({}, counter))
 
     def draw(white):
-        return marginal.draw({}, Noise(white))[1]["g"][0]
+        return marginal.draw({}, Noise(white))[1][term][0]
 
     mean, slopes = draw(zero := jnp.zeros(counter.used)), jax.jacfwd(draw)(zero)
     return marginal.log_likelihood({}), mean, jnp.linalg.norm(slopes, axis=1)
@@ -93,6 +95,32 @@ def test_effects_on_cubics_are_within_a_tenth_of_a_posterior_sd_or_the_loss_show
     effects = {"mean": 10 * drawn[:, :, 0], "g": drawn * np.array([[1], [-1]])}
     lost = cubics.lost_share(model.spec, Outputs({}, np.zeros((1, 400, 0)), effects))
     assert (lost < TOLERATED) == enough
+
+
+def test_random_curves_drawn_on_cubics_are_within_a_tenth_of_a_posterior_sd(x64):
+    data = visits(100).assign(subject=lambda data: data["person"] % 20)
+    kernels = {"mean": KERNELS["mean"], "subject": KERNELS["g"], "residual": KERNELS["residual"]}
+    model = anova(data, "y ~ (1 | subject)", kernel=kernels, trend="0")
+    apart = textbook.distances(*[data[["t"]]] * 2)
+    prior = textbook.matern(apart, 1.5, 0.7, 0.2)
+    covariance = textbook.matern(apart, 2.5, 2.0, 0.3) + 0.3**2 * np.eye(len(data))
+    covariance += textbook.same(data, data, ["subject"]) * prior
+    covariance += textbook.same(data, data, ["person"]) * textbook.matern(apart, 1.5, 1.0, 0.4)
+    cross = prior * (data["subject"] == 0).to_numpy()
+    mean, posterior = textbook.conditional(prior, cross, covariance, data["y"].to_numpy())
+    cubics = replace(Cubics.of(model.spec, 48, (1,)), own=Cubics.of(model.spec, 64))
+    marginal = Marginal(model.space, model.spec, VisitEngine.of(model.spec, (1,), cubics, False))
+    _, our_mean, our_sd = map(np.asarray, moments(marginal, "subject"))
+    assert np.abs((our_mean - mean) / np.sqrt(np.diag(posterior))).max() < 0.1
+    np.testing.assert_allclose(our_sd, np.sqrt(np.diag(posterior)), rtol=0.03)
+
+
+def test_random_subjects_at_own_times_cost_about_as_much_for_each_row():
+    def flops(people):
+        data = visits(people).assign(subject=lambda data: data["person"] // 10)
+        return anova(data, "y ~ g + (1 | subject)").computation.sampling.cost
+
+    assert flops(1200) < 4 * flops(300)
 
 
 def test_the_cost_is_linear_in_the_people_and_in_random_subjects():

@@ -21,14 +21,14 @@ KERNELS = {
 }
 
 
-def dense(noise, residual=SMOOTH, effect=0.0, **options):
+def dense(noise, residual=SMOOTH, effect=0.0, gaps=(), **options):
     root = np.linalg.cholesky(residual + noise**2 * np.eye(len(X)))
     y = np.random.default_rng(1).normal(size=(UNITS, len(X))) @ root.T + np.sin(6 * X)
     y[UNITS // 2 :] += effect
     rep, site = np.indices(y.shape).reshape(2, -1)
     data = pd.DataFrame({"g": rep // (UNITS // 2), "rep": rep, "x": X[site], "y": y.ravel()})
     data["age"] = np.cos(rep)
-    return y, fj.Anova("y ~ g", data, over="x", unit="rep", **options)
+    return y, fj.Anova("y ~ g", data.drop(list(gaps)), over="x", unit="rep", **options)
 
 
 @pytest.mark.parametrize("noise", [0.05, 1.0])
@@ -99,12 +99,47 @@ def test_there_are_no_knots_where_they_would_lose_something(settings):
     assert "splines" not in str(dense(0.05, kernel=KERNELS, **settings)[1])
 
 
+# Single values here and there, a long stretch in half of one group, and a curve's end.
+GAPS = {
+    *range(7, 4800, 61),
+    *(400 * np.arange(3)[:, None] + np.arange(150, 190)).ravel(),
+    *range(4780, 4800),
+}
+
+
+@pytest.mark.parametrize("noise", [0.05, 1.0])
+def test_bridged_curves_are_least_squares_on_what_was_seen(noise):
+    y, anova = dense(noise, gaps=GAPS, kernel=KERNELS, trend="0")
+    model = anova.computation.sampling.stacking.model
+    knots, bridged, freedom = model.knots, model.bridged, np.zeros(len(X))
+    seen = ~np.isin(np.arange(y.size), list(GAPS)).reshape(y.shape)
+    in_gap = (knots.at >= 150) & (knots.at < 190)
+    assert bridged.missing[:3, in_gap].all() and not bridged.missing[3:, in_gap].any()
+    whole = np.diag(np.linalg.inv(knots.to_sites @ knots.to_sites.T))
+    for unit, (curve, sites) in enumerate(zip(bridged.curves, seen, strict=True)):
+        basis, known = knots.to_sites.T[sites], ~bridged.missing[unit]
+        inverse = np.linalg.pinv(basis, rcond=1e-4)
+        values, close = inverse @ y[unit, sites], {"atol": 0.01 * noise}
+        np.testing.assert_allclose((curve @ knots.from_sites)[known], values[known], **close)
+        left = knots.leftover(curve)[sites]
+        np.testing.assert_allclose(left, y[unit, sites] - basis @ values, **close)
+        raised = np.square(inverse).sum(axis=1) / whole - 1
+        np.testing.assert_allclose(bridged.ignored[unit, known], raised[known], atol=0.01)
+        freedom[sites] += (1 - np.diag(basis @ inverse)) / UNITS
+    np.testing.assert_allclose(bridged.freedom, freedom, atol=0.01)
+
+
+def test_there_are_no_knots_where_bridging_would_leave_out_much_noise():
+    assert "splines" not in str(dense(0.3, gaps=range(0, 4800, 7), kernel=KERNELS)[1])
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("trend", ["1", "1 + age"])
-def test_a_default_fit_names_its_knots_and_agrees_with_the_exact_one(trend):
-    models = (dense(0.3, effect=X, trend=trend, solver=s)[1] for s in ("auto", "exact"))
+@pytest.mark.parametrize(("trend", "gaps"), [("1", ()), ("1 + age", ()), ("1 + age", GAPS)])
+def test_a_default_fit_names_its_knots_and_agrees_with_the_exact_one(trend, gaps):
+    models = (dense(0.3, effect=X, gaps=gaps, trend=trend, solver=s)[1] for s in ("auto", "exact"))
     fit, exact = (model.fit(progress=False) for model in models)
     assert fit.verdict.trusted and any("splines" in note for note in fit.verdict.notes)
+    assert any("bridge" in note for note in fit.verdict.notes) == bool(gaps)
     assert not any("splines" in note for note in exact.verdict.notes)
     ours, theirs = (np.concatenate(each.effect("g").values) for each in (fit, exact))
     assert np.sqrt(np.mean(((ours.mean(0) - theirs.mean(0)) / theirs.std(0)) ** 2)) < 0.1
