@@ -5,6 +5,7 @@ calls of about the same size, share one small compiled program. Call it all insi
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -78,21 +79,25 @@ class Covariances:
         pairs = Pairs.between(sites, first, second, [kernel])
         self.kernel, self.index = kernel, np.asarray(pairs.index)
         self.size = room_for(self.index.max() + 1, steps=1, least=256)
-        self.pairs = jax.tree.map(_padded, dataclasses.replace(pairs, index=np.zeros(1, int)))
+        self.pairs = dataclasses.replace(pairs, index=np.zeros(1, int))
         work = self.index.max() + BESSEL_COST * len(jax.tree.leaves(pairs.separations)[0])
-        self.few = pairs if draws * work <= COMPILING_COST else None
+        self.are_few = draws * work <= COMPILING_COST
 
     @classmethod
     def among(cls, kernel: Kernel, sites: Float[np.ndarray, "site axis"]) -> "Covariances":
         order = np.arange(len(sites))
         return cls(kernel, sites, order[:, None], order[None])
 
+    @functools.cached_property
+    def _padded(self) -> Pairs:
+        return jax.tree.map(_padded, self.pairs)
+
     def __call__(self, values: ByDraw, count: int) -> Float[np.ndarray, "draw ..."]:
-        distinct = self.few.in_numpy(self.kernel, values) if self.few else None
+        distinct = self.pairs.in_numpy(self.kernel, values) if self.are_few else None
         if distinct is None:
             batch = int(np.clip(2**13 // self.size, 1, 16))
             by_draw = (np.zeros(count if free_parameters(self.kernel) else 1),)
-            distinct = for_each_draw(_at, self.kernel, values, by_draw, (self.pairs,), batch)
+            distinct = for_each_draw(_at, self.kernel, values, by_draw, (self._padded,), batch)
         return np.broadcast_to(distinct.take(self.index, axis=-1), (count, *self.index.shape))
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -110,26 +111,33 @@ def fit_collapsed(
 
 
 def fit_on_cubics(
-    spec: Specification, engine: Candidate, options: Options, draws: int, shortfall: Shortfall
+    spec: Specification,
+    engine: Candidate,
+    options: Options,
+    sample: Callable[[Marginal, Mapping[str, Any], float], Samples],
 ) -> Samples:
-    """With more knots, for as long as a few draws about the mode show that they miss too much."""
+    """With more knots, for as long as a few draws about the mode show that they miss too much.
+
+    `sample` takes the model on those knots, guesses, and the cost of a likelihood.
+    """
     pilot = dataclasses.replace(options, chains=2, method="laplace", checkpoint=None)
+    few_draws = partial(fit_collapsed, options=pilot, draws=PILOT_DRAWS, shortfall=None)
     guesses: dict[str, Any] = {}
 
-    def fitted(engine: Candidate, *arguments: Any) -> Samples:
+    def measured(sample: Callable[..., Samples]) -> Samples:
         assert engine.cubics is not None
-        samples = fit_collapsed(engine.marginal(spec), guesses, engine.flops, *arguments)
+        samples = sample(engine.marginal(spec), guesses, engine.flops)
         lost = engine.cubics.lost_share(spec, samples.outputs)
         samples.run |= {"knots": len(engine.cubics.at), "lost": lost}
         return samples
 
     while finer := finer_cubics(spec, engine):
-        few = fitted(engine, pilot, PILOT_DRAWS, None)
+        few = measured(few_draws)
         guesses |= {name: np.median(x, axis=(0, 1)) for name, x in few.outputs.values.items()}
         if few.run["lost"] <= PILOT_LOSS:
             break
         engine = finer
-    return fitted(engine, options, draws, shortfall)
+    return measured(sample)
 
 
 def fit_stacked(

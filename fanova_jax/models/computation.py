@@ -1,10 +1,10 @@
 """The ways to compute a model's posterior, and the one place that chooses between them."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property
-from typing import ClassVar, Self
+from functools import cached_property, partial
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -209,7 +209,8 @@ class Collapsed(Computation):
             model = balancing.build()
             return fit_augmented(model, guesses, balancing.flops, options, draws, shortfall)[0]
         if (usual or engine.cubics) and (on_cubics := self.sampling.on_cubics):
-            return fit_on_cubics(self.spec, on_cubics, options, draws, shortfall)
+            sample = partial(fit_collapsed, options=options, draws=draws, shortfall=shortfall)
+            return fit_on_cubics(self.spec, on_cubics, options, sample)
         return fit_collapsed(self.marginal, guesses, engine.flops, options, draws, shortfall)
 
     def numpyro_model(self) -> None:
@@ -260,9 +261,6 @@ class Collapsed(Computation):
             notes = [approximation.knots_note(len(knots.at), knots.lost, held.model.ignored_noise)]
         if "lost" in draws.run:
             notes, doubts = approximation.cubic_remarks(draws.run["knots"], draws.run["lost"])
-        elif cubics := self.sampling.engine.cubics:
-            lost = cubics.lost_share(self.spec, outputs)
-            notes, doubts = approximation.cubic_remarks(len(cubics.at), lost)
         whole = len(self.spec.y) == len(draws.layout.y)
         return notes, doubts + (leakage_doubts(draws, self.spec) if whole else [])
 
@@ -300,8 +298,14 @@ class HeavyTailed(Collapsed):
             )
         if not self.has_departures:
             return super().sample(options, draws, shortfall)
-        guesses, flops = least_squares_scales(self.spec), self.sampling.engine.flops
-        return fit_tailed(self.tailed, guesses, flops, options, draws, shortfall)
+
+        def sample(marginal: Marginal, guesses: Mapping[str, Any], flops: float) -> Samples:
+            tailed = Tailed.of(marginal, _tails(self.spec))
+            return fit_tailed(tailed, guesses, flops, options, draws, shortfall)
+
+        if (engine := self.sampling.engine).cubics:
+            return fit_on_cubics(self.spec, engine, options, sample)
+        return sample(self.marginal, least_squares_scales(self.spec), engine.flops)
 
     def numpyro_model(self) -> None:
         given = self.marginal

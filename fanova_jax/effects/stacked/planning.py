@@ -83,8 +83,10 @@ def plan_sampling(spec: Specification, solver: Solver | None, knots: int = 0) ->
     cost = stacking.cost if stacking and exact else np.inf
     candidate = plan_engine(spec, reduced, solver, cost, knots)
     if stacking is None or stacking.cost > candidate.cost + COMPILING_FLOPS:
+        if candidate.cubics:
+            return Sampling(candidate, None, candidate)
         on_cubics = None if solver or spec.tails else plan_cubics(spec, knots)
-        if on_cubics and (candidate.cubics or candidate.cost > max(DEAR_FLOPS, 2 * on_cubics.cost)):
+        if on_cubics and candidate.cost > max(DEAR_FLOPS, 2 * on_cubics.cost):
             return Sampling(candidate._replace(balancing=None), None, on_cubics)
         return Sampling(candidate, None)
     if exact and not isinstance(candidate.solver, Exact):

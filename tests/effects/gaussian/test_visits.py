@@ -172,3 +172,12 @@ def test_very_many_sites_are_kept_in_single_precision_where_that_loses_nothing(l
     for draws, true in [(effect, truth), (mean, truth + level + 3 * np.sin(5 * data["t"]))]:
         errors = (draws.mean(["chain", "draw"]) - true.to_numpy()) / draws.std(["chain", "draw"])
         assert np.sqrt(np.square(errors).mean()) < 1.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stray", [0, 50])
+def test_a_student_fit_names_its_knots_with_or_without_departures(stray):
+    data = visits(450)
+    data.loc[100, "y"] += stray
+    fit = anova(data, family="student").fit(draws=100, progress=False)
+    assert fit.draws.run["lost"] < TOLERATED and any("cubics" in n for n in fit.verdict.notes)
