@@ -49,6 +49,8 @@ LARGEST_BLOCK = 6
 CALL_FLOPS, CHUNK_BYTES = 3e10, 3e7
 # A likelihood this cheap affords a long warm-up.
 CHEAP_FLOPS = 2e7
+# One that is cheaper than this does not repay a screen on its proposals.
+SCREENED_FLOPS = 2e6
 # A likelihood that costs next to nothing, or this few latent variables, afford two sweeps a draw.
 SLIGHT_FLOPS, FEW_LATENTS = 3e5, 5000
 TRANSPORT_WARMUP = 250
@@ -83,7 +85,9 @@ def fit_collapsed(
     masks, method = model.space.blocks(), options.method
     with Runner(model, options, flops < CHEAP_FLOPS or model.engine.has_small_loops) as runner:
         if model.space.size:
-            (probe := MetropolisProbe(runner, masks)).warm()  # first, since all else waits for it
+            (
+                probe := MetropolisProbe(runner, masks, flops >= SCREENED_FLOPS)
+            ).warm()  # all else waits for it
         level = float(np.abs(model.spec.y).max())
         outputs_at = _output_drawer(runner, model, model.space.size, per_call, level)
         if not model.space.size:
@@ -151,7 +155,7 @@ def fit_stacked(
     """Sample the hyperparameters in turn with any latent variables. A likelihood costs `flops`."""
     program = model.program
     with Runner(model.evened, options, quickly=True) as runner:
-        (probe := StackedProbe(runner, model)).warm()
+        (probe := StackedProbe(runner, model, flops >= SCREENED_FLOPS)).warm()
         mode = find_mode(probe, _start(model.space, guesses), False)
         # Gaps and covariates start at a guess, whose error the first mode takes for noise.
         for turn in range(1, 1 + REFILLS * bool(program.gaps or program.covariates)):
@@ -191,7 +195,8 @@ def fit_augmented(
         starts = [Place(theta, start, start) for theta in spread_starts(probe, mode)]
         runner.hold(model)
         per_call = int(np.clip(CALL_FLOPS / (10 * flops), 2, MOST_KEPT_STEPS))
-        chains = Chains(runner, Gibbs.about(probe.masks, *mode), starts, per_call)
+        sampler = Gibbs.about(probe.masks, *mode, flops >= SCREENED_FLOPS)
+        chains = Chains(runner, sampler, starts, per_call)
         (tuner := Tuner(chains, mode)).warm_up(sweeps)
         chains.positions = [place._replace(total=0 * start) for place in chains.positions]
         kept, run, doubts = _sampled(chains, "gibbs", draws, 1, shortfall, tuner)

@@ -55,7 +55,7 @@ class Metropolis(Sampler):
         masks: np.ndarray,
         centre: np.ndarray,
         covariance: np.ndarray,
-        sharpens: bool = True,
+        sharpens: bool = False,
         **fields: Any,
     ) -> Self:
         """One move of each kind for each block, from a normal approximation.

@@ -68,13 +68,15 @@ class Probe(abc.ABC):
 class MetropolisProbe(Probe):
     """Gives the Metropolis sampler moves of its own."""
 
-    def __init__(self, runner: Runner, masks: Bool[np.ndarray, "block entry"]) -> None:
-        self.runner, self.masks, size = runner, masks, masks.shape[1]
+    def __init__(
+        self, runner: Runner, masks: Bool[np.ndarray, "block entry"], sharpens: bool = False
+    ) -> None:
+        self.runner, self.masks, self.sharpens, size = runner, masks, sharpens, masks.shape[1]
         sampler = self.sampler_about(Mode(np.zeros(size), np.eye(size)))
         self.sampler, self.length = dataclasses.replace(sampler, used=np.asarray(1)), sampler.length
 
     def sampler_about(self, mode: Mode) -> Metropolis:
-        return Metropolis.about(self.masks, *mode)
+        return Metropolis.about(self.masks, *mode, self.sharpens)
 
     def lane(self, position: np.ndarray, moves: Move) -> tuple[Any, Any]:
         """A chain's arguments to the sampler's program."""

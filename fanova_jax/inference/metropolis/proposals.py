@@ -31,6 +31,7 @@ COMPONENTS, WIDE_SHARE, WIDENING = 4, 0.06, 2.0
 SCREENED_WIDE_SHARE = 0.25
 # Beyond this many sds the shear stops growing.
 REACH = 3.5
+SKEW = 0.5
 Errors = Float[AnyArray, "*block draw width"]
 Normals = Float[AnyArray, "slot draw normal"]
 
@@ -329,7 +330,7 @@ def _fitted_shear(errors: Float[np.ndarray, "draw entry"], effective: float) -> 
     """Each entry's quadratic regression on the wider ones, where it clearly beats a linear one."""
     size = errors.shape[1]
     shear = _no_shear(size)._replace(centre=errors.mean(axis=0), spread=errors.std(axis=0) + 1e-12)
-    shear.as_variance[:] = (skewness(errors) < -0.5) & (shear.spread > 0.2)
+    shear.as_variance[:] = (skewness(errors) < -SKEW) & (shear.spread > 0.2)
     features = shear.features(errors)
     order = np.argsort(-shear.spread)
     for rank, entry in enumerate(order[1:], start=1):

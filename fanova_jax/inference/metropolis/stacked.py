@@ -126,19 +126,18 @@ class StackedGibbs(Metropolis):
 class StackedProbe(MetropolisProbe):
     """Its lanes have one `completion`, which they leave as it is."""
 
-    def __init__(self, runner: Runner, model: Stacked) -> None:
+    def __init__(self, runner: Runner, model: Stacked, sharpens: bool = False) -> None:
         self.completion = model.start
         self.sizes = model.program.noise_sizes(self.completion)
         shares, chunk = model.program.shares, self.completion.rows[0].size
         self.needed = np.asarray(len(shares.trend) + int(shares.starts[-1]) * chunk)
-        super().__init__(runner, model.space.blocks())
+        super().__init__(runner, model.space.blocks(), sharpens)
 
     def sampler_about(self, mode: Mode) -> StackedGibbs:
         fewest = np.clip(MOST_NUMBERS // sum(self.sizes), 4, FEWEST_STEPS)
         steps = np.clip(CALL_NUMBERS // sum(self.sizes), fewest, MOST_STEPS)
-        return StackedGibbs.about(
-            self.masks, *mode, draws=np.zeros(steps, bool), needed=self.needed, sizes=self.sizes
-        )
+        own = {"draws": np.zeros(steps, bool), "needed": self.needed, "sizes": self.sizes}
+        return StackedGibbs.about(self.masks, *mode, self.sharpens, **own)
 
     def lane(self, position: np.ndarray, moves: Move) -> tuple[Any, Any]:
         return (position, self.completion), self._idle._replace(sweep=moves)

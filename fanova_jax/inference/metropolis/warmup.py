@@ -74,11 +74,13 @@ def spread_starts(probe: Probe, mode: Mode) -> list[np.ndarray]:
 
 
 class Tuner:
-    """Warms chains up, and keeps the moves that they tried, to sharpen their proposals."""
+    """Warms chains up, and keeps the moves that they tried if their proposals have a screen."""
 
     def __init__(self, chains: Chains, mode: Mode) -> None:
         self.chains, self.mode = chains, mode
-        self.tries: list[list[Tries]] = [[] for _ in self.sampler.proposal.masks]
+        blocks = self.sampler.proposal.masks if self.sampler.proposal.mixtures.sharpening else ()
+        self.tries: list[list[Tries]] = [[] for _ in blocks]
+        self._apart = self.sampler
 
     @property
     def sampler(self) -> Metropolis:
@@ -135,10 +137,12 @@ class Tuner:
             tries.append(Tries(*(x.swapaxes(0, 1)[usable.swapaxes(0, 1)] for x in kept.tries)))
 
     def _refitted(self, sampler: Metropolis, positions: np.ndarray, sharpen: bool) -> Metropolis:
+        sampler = refitted(sampler, positions, self.mode)
+        if not self.tries:
+            return sampler
         joined = (map(np.concatenate, zip(*each, strict=True)) for each in self.tries)
         latest = [Tries(*(x[-MOST_TRIES:] for x in tries)) for tries in joined] if sharpen else None
-        proposal = refitted(sampler, positions, self.mode).proposal.sharpened(latest)
-        return dataclasses.replace(sampler, proposal=proposal)
+        return dataclasses.replace(sampler, proposal=sampler.proposal.sharpened(latest))
 
 
 def _independence_rates(
@@ -151,7 +155,7 @@ def _independence_rates(
 def _suited(sampler: Metropolis, rates: Float[np.ndarray, " block"]) -> Metropolis:
     """A move of each block, which walks the less the better its `rates`; and a walk if poor."""
     blocks = np.repeat(np.arange(len(rates)), 1 + (rates < POOR_ACCEPTANCE))
-    shares = 1 - np.clip((1 - rates) / 4, FEWEST_WALKS, WALK_SHARE)
+    shares = 1 - np.clip((1 - rates) / 3, FEWEST_WALKS, WALK_SHARE)
     return _with_schedule(sampler, blocks, shares[blocks] * (np.diff(blocks, prepend=-1) > 0))
 
 

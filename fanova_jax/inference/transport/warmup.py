@@ -99,9 +99,7 @@ def _start(pilot: Pilot, widest_spread: float) -> tuple[Chains, TransportSampler
     model, (centre, covariance), white = pilot.model, pilot.mode, pilot.model.white_size
     moved, masks = ~model.gradient_free(), model.space.blocks() & model.gradient_free()
     kernel = TransportSampler(
-        Metropolis.about(masks[masks.any(axis=1)], centre, covariance, sharpens=False)
-        if masks.any()
-        else None,
+        Metropolis.about(masks[masks.any(axis=1)], centre, covariance) if masks.any() else None,
         Warp.straight(centre[moved], covariance[np.ix_(moved, moved)]),
         shift=np.zeros(white),
         spread=np.ones(white),

@@ -53,7 +53,7 @@ def scheduled(sampler, blocks, share=0.9):
 def samplers():
     """Fitted to one short run: with a screen that passes all, a fitted one, and a wrong one."""
     with jax.enable_x64(True):
-        first = OfTheDensity.about(MASKS, np.zeros(4), np.eye(4))
+        first = OfTheDensity.about(MASKS, np.zeros(4), np.eye(4), sharpens=True)
         info = run(first, 400, 0)
     tries = [Tries(*(np.concatenate(x[:, k : k + 2]) for x in info.tries)) for k in (0, 2)]
     plain = fitted_proposal(MASKS, info.position, np.eye(4))
