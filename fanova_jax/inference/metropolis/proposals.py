@@ -31,7 +31,8 @@ COMPONENTS, WIDE_SHARE, WIDENING = 4, 0.06, 2.0
 SCREENED_WIDE_SHARE = 0.25
 # Beyond this many sds the shear stops growing.
 REACH = 3.5
-SKEW = 0.5
+# An entry with a skewness below these is taken for the log of a scale, and has its tail shortened.
+SKEW, LONG_TAIL = 0.1, 0.5
 Errors = Float[AnyArray, "*block draw width"]
 Normals = Float[AnyArray, "slot draw normal"]
 
@@ -47,6 +48,27 @@ class Move(NamedTuple):
     independence: Bool[AnyArray, "..."]
     shift: Float[AnyArray, "... entry"]
     threshold: Float[AnyArray, "..."]
+
+
+class Tail(NamedTuple):
+    """Shortens the lower tail: a distance d below the `knee` becomes scale · asinh(d / scale)."""
+
+    knee: Float[AnyArray, "*block width"]
+    scale: Float[AnyArray, "*block width"]
+
+    def shortened(self, errors: Errors) -> tuple[Errors, Float[AnyArray, "*block draw"]]:
+        """And the log Jacobian."""
+        xp, below = namespace(errors), self._below(errors)
+        change = self.scale[..., None, :] * (below - xp.arcsinh(below))
+        return errors + change, -xp.log1p(below**2).sum(axis=-1) / 2
+
+    def restored(self, errors: Errors) -> Errors:
+        xp, below = namespace(errors), self._below(errors)
+        return errors + self.scale[..., None, :] * (below - xp.sinh(xp.minimum(below, 300.0)))
+
+    def _below(self, errors: Errors) -> Errors:
+        below = (self.knee[..., None, :] - errors) / self.scale[..., None, :]
+        return namespace(errors).maximum(below, 0.0)
 
 
 class Shear(NamedTuple):
@@ -79,6 +101,7 @@ class Mixture(NamedTuple):
     """The distribution of a block's error. `picks` takes a block's entries from all."""
 
     picks: Float[AnyArray, "*block width entry"]
+    tail: Tail
     shear: Shear
     log_weights: Float[AnyArray, "*block component"]
     means: Float[AnyArray, "*block component width"]
@@ -102,6 +125,7 @@ class Mixture(NamedTuple):
         )
 
     def candidates(self, errors: Errors) -> Candidates:
+        errors, log_volume = self.tail.shortened(errors)
         xp, sheared = namespace(errors), np.arange(COMPONENTS) < COMPONENTS - 1
         sheared = sheared.reshape(*[1] * (errors.ndim - 2), -1, 1, 1)
         flat = errors[..., None, :, :] - sheared * self.shear.bend(errors)[..., None, :, :]
@@ -110,7 +134,7 @@ class Mixture(NamedTuple):
         logs = self.log_heights[..., None] - tails
         top = logs.max(axis=-2)
         log_density = top + xp.log(xp.exp(logs - top[..., None, :]).sum(axis=-2))
-        return Candidates(flat[..., 0, :, :], log_density)
+        return Candidates(flat[..., 0, :, :], log_density + log_volume, log_volume)
 
     def drawn(self, student: Errors, pick: Float[AnyArray, "*block draw"]) -> Errors:
         """From standard Student vectors, and uniform numbers that pick the component."""
@@ -124,7 +148,8 @@ class Mixture(NamedTuple):
             """Each pass undoes the shear for one more rank."""
             return flat + self.shear.bend(errors) * (component < COMPONENTS - 1)
 
-        return (_in_python if xp is np else jax.lax.fori_loop)(1, flat.shape[-1], unshear, flat)
+        loop = _in_python if xp is np else jax.lax.fori_loop
+        return self.tail.restored(loop(1, flat.shape[-1], unshear, flat))
 
 
 class Tries(NamedTuple):
@@ -261,16 +286,30 @@ def skewness(draws: Float[np.ndarray, "draw ..."]) -> Float[np.ndarray, "..."]:
     return np.mean(centred**3, axis=0) / (np.mean(centred**2, axis=0) ** 1.5 + 1e-300)
 
 
+def _no_tail(size: int) -> Tail:
+    return Tail(np.full(size, -np.inf), np.ones(size))
+
+
+def _fitted_tail(errors: Float[np.ndarray, "draw entry"]) -> Tail:
+    """For the entries with a long one, from their median on and so that little skewness is left."""
+    is_long, sd = skewness(errors) < -LONG_TAIL, errors.std(axis=0) + 1e-12
+    knee, shares = np.where(is_long, np.median(errors, axis=0), -np.inf), np.array([1.0, 1.5, 2.5])
+    left = [abs(skewness(Tail(knee, share * sd).shortened(errors)[0])) for share in shares]
+    return Tail(knee, shares[np.argmin(left, axis=0)] * sd)
+
+
 def _no_shear(size: int) -> Shear:
     centre, linear, quadratic = (np.zeros((size,) * rank) for rank in (1, 2, 3))
     return Shear(centre, np.ones(size), np.zeros(size, bool), linear, quadratic)
 
 
-def _padded(mask: np.ndarray, width: int, shear: Shear, components: list[Any]) -> Mixture:
+def _padded(
+    mask: np.ndarray, width: int, tail: Tail, shear: Shear, components: list[Any]
+) -> Mixture:
     """The components are (weight, mean, covariance), and last come those of the whole error."""
     *mixture, (_, centre, whole) = components
-    size, wide = len(centre), _no_shear(width)
-    for padded, part in zip(wide, shear, strict=True):
+    size, wide = len(centre), (_no_tail(width), _no_shear(width))
+    for padded, part in zip(itertools.chain(*wide), (*tail, *shear), strict=True):
         padded[(slice(size),) * part.ndim] = part
     log_weights = np.full(COMPONENTS, -np.inf)
     means, roots = np.zeros((COMPONENTS, width)), np.tile(np.eye(width), (COMPONENTS, 1, 1))
@@ -282,11 +321,11 @@ def _padded(mask: np.ndarray, width: int, shear: Shear, components: list[Any]) -
     picks = np.eye(width, size) @ np.eye(len(mask))[mask]
     heights = log_weights - np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
     power = np.asarray((FREEDOM + size) / 2)
-    return Mixture(picks, wide, log_weights, means, roots, np.linalg.inv(roots), heights, power)
+    return Mixture(picks, *wide, log_weights, means, roots, np.linalg.inv(roots), heights, power)
 
 
 def _assemble(masks: np.ndarray, regression: np.ndarray, fitted: list[Any]) -> Proposal:
-    """From each block's shear and components."""
+    """From each block's tail, shear and components."""
     width = masks.sum(axis=1).max()
     each = [_padded(mask, width, *parts) for mask, parts in zip(masks, fitted, strict=True)]
     from_errors = np.linalg.inv(np.eye(len(regression)) - regression)
@@ -296,7 +335,11 @@ def _assemble(masks: np.ndarray, regression: np.ndarray, fitted: list[Any]) -> P
 def normal_proposal(masks: np.ndarray, centre: np.ndarray, covariance: np.ndarray) -> Proposal:
     """Each block on its own, from a normal approximation."""
     fitted = [
-        (_no_shear(mask.sum()), [(1.0, centre[mask], covariance[np.ix_(mask, mask)])] * 2)
+        (
+            _no_tail(mask.sum()),
+            _no_shear(mask.sum()),
+            [(1.0, centre[mask], covariance[np.ix_(mask, mask)])] * 2,
+        )
         for mask in masks
     ]
     return _assemble(masks, np.zeros_like(covariance), fitted)
@@ -314,6 +357,7 @@ def fitted_proposal(
         distinct = len(np.unique(draws[:, mask.argmax()]))
         regression[np.ix_(mask, ~mask)] = _regress(draws[:, mask], draws[:, ~mask], distinct / 2)
         errors = draws[:, mask] - draws @ regression[mask].T
+        errors = (tail := _fitted_tail(errors)).shortened(errors)[0]
         shear = _fitted_shear(errors, distinct / 2)
         flat, share = errors - shear.bend(errors), 1 / (1 + distinct**2 / (10 * mask.sum()))
         flat_spread, spread = (
@@ -322,7 +366,7 @@ def fitted_proposal(
             for values in (flat, errors)
         )
         whole = 1.0, errors.mean(axis=0), spread
-        fitted.append((shear, [*_mixture(flat, flat_spread, distinct), whole]))
+        fitted.append((tail, shear, [*_mixture(flat, flat_spread, distinct), whole]))
     return _assemble(masks, regression, fitted)
 
 

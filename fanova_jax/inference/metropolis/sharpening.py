@@ -27,10 +27,14 @@ _PENALTIES = 10 ** np.arange(-6, 1.1, 0.5)
 
 
 class Candidates(NamedTuple):
-    """A block's errors once its shear has flattened them, and the mixture's log density there."""
+    """A block's errors once its shear has flattened them, and the mixture's log density there.
+
+    That includes `log_volume`, the log Jacobian of the flattening.
+    """
 
     flat: Float[AnyArray, "*block draw width"]
     log_density: Float[AnyArray, "*block draw"]
+    log_volume: Float[AnyArray, "*block draw"]
 
 
 class Sharpening(NamedTuple):
@@ -67,7 +71,7 @@ class Sharpening(NamedTuple):
         z, size = self._whitened(at.flat), self.size[..., None]
         xp, squares = namespace(z), (z**2).sum(axis=-1)
         student = -(FREEDOM + size) / 2 * xp.log1p(squares / FREEDOM)
-        return _bumps(z, self.nodes, size[..., None]), student - at.log_density
+        return _bumps(z, self.nodes, size[..., None]), student + at.log_volume - at.log_density
 
     def _whitened(self, flat: AnyArray) -> AnyArray:
         return (flat - self.centre[..., None, :]) @ self.whitener.mT

@@ -136,7 +136,7 @@ class StackedProbe(MetropolisProbe):
     def sampler_about(self, mode: Mode) -> StackedGibbs:
         fewest = np.clip(MOST_NUMBERS // sum(self.sizes), 4, FEWEST_STEPS)
         steps = np.clip(CALL_NUMBERS // sum(self.sizes), fewest, MOST_STEPS)
-        own = {"draws": np.zeros(steps, bool), "needed": self.needed, "sizes": self.sizes}
+        own: Any = {"draws": np.zeros(steps, bool), "needed": self.needed, "sizes": self.sizes}
         return StackedGibbs.about(self.masks, *mode, self.sharpens, **own)
 
     def lane(self, position: np.ndarray, moves: Move) -> tuple[Any, Any]:

@@ -13,7 +13,8 @@ from fanova_jax.inference.metropolis.mode import Mode, Probe
 from fanova_jax.inference.metropolis.proposals import EVERYTHING, Tries, fitted_proposal
 
 WARMUP_SHARES = (0.2, 0.3, 0.5)
-EXTRA_STAGES, GOOD_ACCEPTANCE = 2, 0.62
+# Warm-up goes on until all blocks have such a rate of acceptance: without a screen, and with one.
+EXTRA_STAGES, GOOD_ACCEPTANCE = 2, (0.55, 0.62)
 # A block whose independence moves are accepted less often than this keeps its random walk.
 POOR_ACCEPTANCE = 0.35
 # In the other blocks this share of the moves walk, which frees a chain from a stray point.
@@ -97,7 +98,7 @@ class Tuner:
         history, rates = [], np.zeros(1)
         for stage, share in enumerate([*WARMUP_SHARES, *[1.0] * spare], start=1):
             extra, count = stage - len(WARMUP_SHARES), round(share * sweeps)
-            if count < 2 or (extra > 0 and rates.min() >= GOOD_ACCEPTANCE):
+            if count < 2 or (extra > 0 and rates.min() >= GOOD_ACCEPTANCE[bool(self.tries)]):
                 continue
             label = f"Warming up (stage {stage} of {len(WARMUP_SHARES)})"
             if extra > 0:

@@ -35,3 +35,20 @@ def test_numpy_and_compiled_code_make_the_same_moves(x64):
     for ours, theirs in zip(proposal.moves(*given), compiled, strict=True):
         assert isinstance(ours, np.ndarray)
         np.testing.assert_allclose(ours, theirs, rtol=1e-10, atol=1e-12)
+
+
+def test_the_long_tail_of_a_scale_that_may_be_zero_is_proposed_often_enough():
+    """The log of a half-normal scale has the density exp(u − exp(2u) / 2), and the mean −0.635."""
+    random, masks = np.random.default_rng(0), np.ones((1, 3), bool)
+    draws = random.normal(size=(600, 3))
+    draws[:, 0] = np.log(abs(draws[:, 0]))
+    proposal = fitted_proposal(masks, draws, np.eye(3))
+    blocks, ones = np.zeros(1, int), np.ones(1)
+    [errors] = proposal.moves(blocks, ones, ones, random.normal(size=(1, 40_000, 14))).shift
+
+    def weights(at):
+        truth = at[:, 0] - np.exp(2 * at[:, 0]) / 2 - (at[:, 1:] ** 2).sum(axis=1) / 2
+        return np.exp(truth - proposal.of(blocks[0]).log_factors(at)[0])
+
+    assert abs(np.average(errors[:, 0], weights=weights(errors)) + 0.635) < 0.02
+    assert weights(np.outer([-4, -6, -8], [1, 0, 0])).max() < 1.5 * weights(errors).mean()
