@@ -211,7 +211,10 @@ class Chains:
             self.sampler = retune(self.sampler, kept) if retune else self.sampler
             thinning *= 2
             label = f"Not converged, so running on (round {turn} of at most {MOST_DOUBLINGS})"
-            kept = jax.tree.map(merge, kept, self.run(draws // 2, label, thinning))
+            more = self.run(draws // 2, label, thinning)
+            # The earlier tries have served, and were another sampler's.
+            both = (each._replace(tries=None) for each in (kept, more))
+            kept = jax.tree.map(merge, *both)._replace(tries=more.tries)
         return kept, thinning, [*doubts, *self._doubts(kept, self.failed / (self.steps - first))]
 
     def _arguments(self) -> list[Any]:

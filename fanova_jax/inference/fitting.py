@@ -85,9 +85,8 @@ def fit_collapsed(
     masks, method = model.space.blocks(), options.method
     with Runner(model, options, flops < CHEAP_FLOPS or model.engine.has_small_loops) as runner:
         if model.space.size:
-            (
-                probe := MetropolisProbe(runner, masks, flops >= SCREENED_FLOPS)
-            ).warm()  # all else waits for it
+            probe = MetropolisProbe(runner, masks, flops >= SCREENED_FLOPS)
+            probe.warm()  # first, since all else waits for it
         level = float(np.abs(model.spec.y).max())
         outputs_at = _output_drawer(runner, model, model.space.size, per_call, level)
         if not model.space.size:

@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 
 import fanova_jax as fj
-from fanova_jax.inference.runtime import OBJECTS_BETWEEN_COLLECTIONS, cache_folder, computing, tidy
+from fanova_jax.inference.runtime import cache_folder, computing, tidy
+from fanova_jax.machine import OBJECTS_BETWEEN_COLLECTIONS
 
 
 def entry(folder, name, used):

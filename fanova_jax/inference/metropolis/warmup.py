@@ -17,7 +17,7 @@ WARMUP_SHARES = (0.2, 0.3, 0.5)
 EXTRA_STAGES, GOOD_ACCEPTANCE = 2, (0.55, 0.62)
 # A block whose independence moves are accepted less often than this keeps its random walk.
 POOR_ACCEPTANCE = 0.35
-# In the other blocks this share of the moves walk, which frees a chain from a stray point.
+# In the other blocks up to this share of the moves walk, which frees a chain from a stray point.
 WALK_SHARE, FEWEST_WALKS = 0.1, 0.03
 # The latest tries of a block that sharpen its proposal.
 MOST_TRIES = 1500
@@ -110,7 +110,7 @@ class Tuner:
             sampler = _suited(sampler, rates) if stage > 1 else sampler
             positions = np.concatenate(history, axis=1)[:, min(chains.steps, sweeps) // 5 :]
             chains.sampler = self._refitted(sampler, positions, sharpen=stage > 1)
-        if is_dear and spare and len(rates) > 2:
+        if is_dear and spare and len(rates) > 1:
             self._try_joint_moves(rates)
         if effective and history and not self.sampler.is_joint:
             chains.sampler = repeated(self.sampler, history[-1], effective)

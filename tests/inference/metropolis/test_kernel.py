@@ -6,7 +6,10 @@ import pytest
 import scipy.stats
 
 import fanova_jax as fj
+from fanova_jax.inference import fitting
+from fanova_jax.inference.metropolis import warmup
 from fanova_jax.kernels import Matern, White
+from fanova_jax.models import base
 from tests import textbook
 from tests.effects.designs import ONE_WAY
 from tests.inference.agreement import assert_matches
@@ -68,6 +71,21 @@ def test_exact_samplers_find_the_known_posterior(model, known, method):
 def test_plain_metropolis_finds_the_known_posterior(known, never_stack):
     fit = make_model().fit(draws=2000, progress=False)
     assert fit.verdict.trusted and fit.draws.run["method"] == "metropolis"
+    assert_matches(quantities(fit), *known)
+
+
+@pytest.mark.parametrize("runs_on", [False, True])
+def test_screened_moves_of_all_terms_find_the_known_posterior(known, runs_on, monkeypatch):
+    """As a dear likelihood gets them. Running on goes back to one term at a time."""
+    monkeypatch.setattr(fitting, "SCREENED_FLOPS", 0)
+    monkeypatch.setattr(fitting, "CHEAP_FLOPS", 0)
+    monkeypatch.setattr(warmup, "JOINT_ACCEPTANCE", 0.3)
+    shortfalls = iter([2.0, 2.0, 0.0] if runs_on else [0.0])
+    monkeypatch.setattr(base, "_shortfall", lambda drawn: next(shortfalls))
+    fit = make_model().fit(progress=False)
+    assert fit.verdict.trusted and fit.draws.run["thinning"] == (4 if runs_on else 1)
+    halves = (fit.draws.sample_stats["acceptance_rate"] % 1 > 0).any()
+    assert halves == runs_on
     assert_matches(quantities(fit), *known)
 
 
