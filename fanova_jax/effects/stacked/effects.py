@@ -113,16 +113,19 @@ class Shares(eqx.Module):
         sites = white.shape[-1]
 
         def from_prior(kernel: Array, carry: tuple[Array, Chunks]) -> tuple[Array, Chunks]:
-            def factorised() -> Array:
-                matrix = store.matrices[ledger.matrix[kernel]]
-                return cholesky(steadied(matrix, relative_jitter(sites), density.is_padding)).T
+            def stored() -> Array:
+                return store.factors[ledger.factor[self.alone[kernel]]].ravel()
 
-            is_stored = (alone := self.alone[kernel]) < len(ledger.factor)
-            upper = jax.lax.cond(is_stored, lambda: store.factors[ledger.factor[alone]], factorised)
+            def factorised() -> Array:
+                matrix, jitter = store.matrices[ledger.matrix[kernel]], relative_jitter(sites)
+                return cholesky(steadied(matrix, jitter, density.is_padding)).T.ravel()
+
+            # Flat, or XLA transposes the root in memory within the branch, and back after it.
+            upper = jax.lax.cond(self.alone[kernel] < len(ledger.factor), stored, factorised)
 
             def one(step: Array, carry: tuple[Array, Chunks]) -> tuple[Array, Chunks]:
                 (shares, rest), share = carry, self.starts[kernel] + step
-                fields = shares[share] @ upper
+                fields = shares[share] @ upper.reshape(sites, sites)
                 chunk = self.chunk[share]
                 rest = put(rest, chunk, rest[chunk] - self.size[share] * fields)
                 return put(shares, share, fields), rest
