@@ -63,7 +63,9 @@ def test_soybean_bands_follow_a_spread_that_grows_a_hundredfold(shared):
 def test_visibility_matters_in_the_published_window_of_the_brain_potentials(shared):
     data = pd.read_csv(shared / "data/erp.csv.gz")
     unit = ["emotion", "direction"]
-    fit = fitted("uv ~ visibility + (visibility | id)", data, over="ms", unit=unit)
+    # The widest ratio is 1.95, which the default 500 draws a chain give only to within 0.07.
+    long = {"draws": 3000}
+    fit = fitted("uv ~ visibility + (visibility | id)", data, long, over="ms", unit=unit)
     data = data.groupby(["id", "visibility", "ms"], as_index=False)["uv"].mean()
     found = fit.findings("visibility").any("visibility").to_series()
     pairs = (
