@@ -10,6 +10,7 @@ LIMITS = {
     "sites": 1_000_000,
     "rows": 20_000_000,
     "trend coefficients": 1_000,
+    "pairs": 20_000,
 }
 GIGABYTE = 1e9
 

@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections.abc import Iterable
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,15 @@ def find_level(label: Any, levels: Iterable[Any]) -> int | None:
     """One label's position among the levels, or None."""
     position = int(find_levels([label], levels)[0])
     return None if position == ABSENT else position
+
+
+def choices(given: Any, known: Iterable[Any], most: int = 30) -> str:
+    """A sentence or two for an error: the nearest of the `known` labels, and their list."""
+    shown = {str(choice): repr(choice) for choice in known}
+    listed = ", ".join([*shown.values()][:most]) + (", …" if len(shown) > most else "")
+    near = get_close_matches(str(given), shown, n=1)
+    hint = f"Did you mean {shown[near[0]]}? " if near else ""
+    return f"{hint}The choices are {listed}." if shown else "There are none."
 
 
 def _only(positions: list[int]) -> int:

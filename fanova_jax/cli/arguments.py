@@ -12,6 +12,7 @@ _EXAMPLES = """examples:
   fanova demo
   fanova fit weather.csv "temp ~ region" --over month --unit station --period 12 --out out
   fanova fit fields.nc "temp ~ model * period" --over lon lat --unit year --sphere --out out
+  fanova report out --pairwise region --means region --peak --overwrite
   fanova cox cells.csv "~ group" --over x y --unit slide --window 0 1 0 1 --grid 10 --out out
   fanova joint trees.csv --over x y --by species --window 0 1 0 1 --grid 32 --link lmc --out out
 """
@@ -56,7 +57,7 @@ def make_parser(kind: type[ArgumentParser] = ArgumentParser) -> ArgumentParser:
     fit.add_argument("--trials", metavar="COLUMN", help="a binomial's trials: a column or a number")
     spread = "how the spread changes: auto (the default), constant, or domain and any factors"
     fit.add_argument("--variance", metavar="NAME", help=spread, **_SEVERAL)
-    for add in (add_output, add_terms, add_covariance, add_sampling, add_reading):
+    for add in (add_output, add_questions, add_terms, add_covariance, add_sampling, add_reading):
         add(fit)
 
     cox = command(
@@ -69,7 +70,7 @@ def make_parser(kind: type[ArgumentParser] = ArgumentParser) -> ArgumentParser:
     cox.add_argument("--marks", metavar="COLUMN", help="a number that each point carries")
     about = "the distribution of a cell's count"
     _choice(cox.add_argument, "--family", "poisson negbin zip", about)
-    for add in (add_output, add_terms, add_covariance, add_sampling, add_reading):
+    for add in (add_output, add_questions, add_terms, add_covariance, add_sampling, add_reading):
         add(cox)
 
     joint = command(
@@ -85,9 +86,10 @@ def make_parser(kind: type[ArgumentParser] = ArgumentParser) -> ArgumentParser:
 
     report = command("report", "write the report of a saved fit", "FIT [options]")
     report.add_argument("fit", metavar="FIT", help="a fit.nc, or the folder that holds one")
-    out = "an .html file, or a folder that also gets the two tables (default: beside the fit)"
+    out = "an .html file, or a folder that also gets the tables (default: beside the fit)"
     report.add_argument("--out", metavar="PATH", help=out)
     report.add_argument("--overwrite", action="store_true", help="replace earlier results")
+    add_questions(report)
 
     demo = command("demo", "fit a simulated experiment whose truth is known", "[options]")
     add_output(demo, default="demo")
@@ -163,6 +165,34 @@ def add_output(parser: ArgumentParser, default: str | None = None) -> None:
     add("--out", metavar="DIR", default=default, required=default is None, help=folder)
     add("--overwrite", action="store_true", help="replace earlier results in that folder")
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
+
+
+def add_questions(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "questions (printed, and in the report and CSV files)"
+    ).add_argument
+    means = "the mean curves by these factors, with the others averaged equally"
+    add("--means", nargs="*", action="extend", metavar="FACTOR", help=means)
+    contrast = "level A minus level B; either may be a list to average, as in 5,10"
+    add("--contrast", nargs=3, action="append", metavar=("FACTOR", "A", "B"), help=contrast)
+    pairs = "which pairs of levels differ, and where, allowing for their number"
+    add("--pairwise", metavar="FACTOR", help=pairs, **_SEVERAL)
+    at = "ask at this level of another factor, or at each of its levels"
+    add("--at", metavar="FACTOR[=LEVEL]", help=at, **_SEVERAL)
+    within = "the probability that each pair is within so much everywhere"
+    add("--within", type=_positive, metavar="MARGIN", help=within)
+    scale = "the terms' own, the response's original one, or ratios there"
+    _choice(add, "--scale", "link response ratio", scale, True)
+    add("--parts", action="store_true", help="draw each term's level and its shape")
+    add("--coefficients", action="store_true", help="draw the trend's coefficients")
+    add("--derivative", action="store_true", help="the slope of each mean or contrast")
+    add("--area", action="store_true", help="the area under each")
+    add("--peak", action="store_true", help="its maximum, and where that lies")
+    add("--trough", action="store_true", help="its minimum, and where that lies")
+    add("--steepest", action="store_true", help="its greatest slope, and where that lies")
+    add("--onset", type=float, metavar="LEVEL", help="where it first reaches this level")
+    between = "seek the area, the extremes and the onset in this range only"
+    add("--between", nargs=2, metavar=("FROM", "TO"), help=between)
 
 
 def add_terms(parser: ArgumentParser) -> None:

@@ -15,6 +15,7 @@ from fanova_jax.batch.jobs import Done, Job, file_stems, read_result, run_jobs, 
 from fanova_jax.cli import outputs
 from fanova_jax.cli.arguments import make_parser
 from fanova_jax.cli.options import MODELS, fit_keywords
+from fanova_jax.cli.questions import checked_questions
 from fanova_jax.errors import InputError, warn
 from fanova_jax.inference.checkpoint import remove_checkpoint
 from fanova_jax.inference.options import Options
@@ -35,18 +36,23 @@ def run_batch(fits: dict[str, Namespace], out: Path, options: Namespace) -> int:
         outputs.check_outputs(folders[name], outputs.RESULTS, replace, fit_options.file)
     tally = _Tally(options.quiet)
     jobs: dict[Hashable, Job] = {}
+    questions: dict[Hashable, dict[str, Any]] = {}
     for name, fit_options in fits.items():
         with tally.attending(name):
             keywords: dict[str, Any] = fit_keywords(fit_options) | {"progress": False}
             if fit_options.checkpoint is not None:
                 keywords["checkpoint"] = Path(fit_options.checkpoint) / stems[name]
-            jobs[name] = Job(MODELS[fit_options.command](fit_options), Options(**keywords))
+            model = MODELS[fit_options.command](fit_options)
+            questions[name] = checked_questions(fit_options, model.layout)
+            jobs[name] = Job(model, Options(**keywords))
     for earlier, job in list(jobs.items()):
         if (done := _earlier(folders[earlier], job, options.overwrite)) is not None:
             del jobs[earlier]
             with tally.attending(earlier):
-                if not all((folders[earlier] / file).exists() for file in outputs.RESULTS):
-                    outputs.write_summaries(done.result, folders[earlier], overwrite=True)
+                whole = all((folders[earlier] / file).exists() for file in outputs.RESULTS)
+                # The questions may be new, and need no new fit.
+                if questions[earlier] or not whole:
+                    outputs.write_summaries(done.result, folders[earlier], True, questions[earlier])
                 tally.done(earlier, done, f"already in {folders[earlier]}")
     with (
         _executor(options) as executor,
@@ -58,7 +64,7 @@ def run_batch(fits: dict[str, Namespace], out: Path, options: Namespace) -> int:
                 continue
             with tally.attending(ended):
                 fit = stamped(outcome.result, jobs[ended])
-                outputs.write_results(fit, folders[ended], options.overwrite)
+                outputs.write_results(fit, folders[ended], options.overwrite, questions[ended])
                 remove_checkpoint(jobs[ended].options.checkpoint)
                 tally.done(ended, outcome, f"wrote {folders[ended]}")
     if not options.quiet:
@@ -188,6 +194,10 @@ def _parse(
 
 def _flag(key: str, value: Any) -> Iterator[str]:
     flag = f"--{key.replace('_', '-')}"
+    if key == "contrast" and isinstance(value, list) and value:
+        for words in value if isinstance(value[0], list) else [value]:
+            yield from [flag, *map(_word, words if isinstance(words, list) else [words])]
+        return
     if isinstance(value, dict):
         value = [f"{name}={_word(item)}" for name, item in value.items()]
     if isinstance(value, bool):
@@ -200,6 +210,8 @@ def _flag(key: str, value: Any) -> Iterator[str]:
 
 def _word(value: Any) -> str:
     """Without an exponent, which would make a negative number look like an option."""
+    if isinstance(value, list):
+        return ",".join(map(_word, value))
     return format(Decimal(repr(value)), "f") if isinstance(value, float) else str(value)
 
 

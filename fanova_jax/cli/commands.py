@@ -10,6 +10,7 @@ from typing import Any
 import fanova_jax as fj
 from fanova_jax.cli import outputs
 from fanova_jax.cli.options import anova_model, cox_model, fit_keywords, joint_model, solver
+from fanova_jax.cli.questions import checked_questions, has_questions
 
 
 def fit(options: Namespace) -> None:
@@ -36,9 +37,11 @@ def batch(options: Namespace) -> int:
 def fit_model(build: Callable[[Namespace], Any], options: Namespace) -> None:
     """Check the folder of results, fit the model that `build` makes, and write them."""
     folder = Path(options.out).expanduser()
-    outputs.check_outputs(folder, outputs.RESULTS, options.overwrite, options.file)
+    names = [*outputs.RESULTS, *outputs.ANSWERS.values()]
+    outputs.check_outputs(folder, names, options.overwrite, options.file)
     with cache_setting(options):
         model = build(options)
+        checked_questions(options, model.layout)
         with outputs.importing_writers():
             result = model.fit(**fit_keywords(options))
         deliver(result, folder, options)
@@ -47,20 +50,29 @@ def fit_model(build: Callable[[Namespace], Any], options: Namespace) -> None:
 def report(options: Namespace) -> None:
     source = Path(options.fit).expanduser()
     source = source / outputs.FIT if source.is_dir() else source
-    out = Path(options.out).expanduser() if options.out else source.parent / outputs.REPORT
-    if out.suffix.lower() in (".html", ".htm"):
+    asks = has_questions(options)
+    out = source.parent if asks else source.parent / outputs.REPORT
+    out = Path(options.out).expanduser() if options.out else out
+    if out.suffix.lower() in (".html", ".htm") and (options.out or not asks):
         folder, names = out.parent, [out.name]
     else:
-        folder, names = out, [outputs.TABLE, outputs.EFFECTS, outputs.REPORT]
+        folder, names = out, [outputs.REPORT, outputs.TABLE, outputs.EFFECTS]
+        names += list(outputs.ANSWERS.values()) * asks
     if not source.exists():
         raise fj.InputError(f"There is no file {str(source)!r}. Give the fit.nc of an earlier fit.")
     outputs.check_outputs(folder, names, options.overwrite, source)
     result = fj.load(source)
+    questions = checked_questions(options, result.layout)
     if folder == out:
-        outputs.write_summaries(result, folder, options.overwrite)
+        names = outputs.write_summaries(result, folder, options.overwrite, questions)
     else:
-        result.report(out, overwrite=options.overwrite)
-    print(f"{result}\n\nWrote {', '.join(str(folder / name) for name in names)}")
+        result.report(out, overwrite=options.overwrite, **questions)
+    written = ", ".join(str(folder / name) for name in names)
+    print(f"{with_answers(result, questions)}\n\nWrote {written}")
+
+
+def with_answers(result: Any, questions: dict[str, Any]) -> str:
+    return f"{result}\n\n{result.ask(**questions)}".rstrip()
 
 
 def demo(options: Namespace) -> None:
@@ -83,10 +95,11 @@ def deliver(result: Any, folder: Path, options: Namespace) -> None:
     """Write a new fit's files, then print it."""
     from fanova_jax.inference.checkpoint import remove_checkpoint
 
-    outputs.write_results(result, folder, options.overwrite)
+    questions = checked_questions(options, result.layout)
+    names = outputs.write_results(result, folder, options.overwrite, questions)
     remove_checkpoint(options.checkpoint)
     if not options.quiet:
-        print(f"{result}\n\nWrote {', '.join(outputs.RESULTS)} in {folder}")
+        print(f"{with_answers(result, questions)}\n\nWrote {', '.join(names)} in {folder}")
         print(f"Open {folder / outputs.REPORT} to see the figures.")
 
 

@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
@@ -11,6 +11,8 @@ from typing import Any
 from fanova_jax.errors import InputError
 
 FIT, TABLE, EFFECTS, REPORT = RESULTS = ("fit.nc", "table.csv", "effects.csv", "report.html")
+_KINDS = "curves", "pairwise", "features", "coefficients"
+ANSWERS = {kind: f"answers-{kind}.csv" for kind in _KINDS}
 _WRITERS = "h5netcdf", "h5py", "fanova_jax.display.tables", "fanova_jax.display.report.page"
 # By then a fit has been traced, and leaves the interpreter idle while it compiles.
 _SECONDS_BEFORE_IMPORTS = 1.2
@@ -54,20 +56,29 @@ def importing_writers() -> Iterator[None]:
         timer.join()
 
 
-def write_results(fit: Any, folder: Path, overwrite: bool) -> None:
+def write_results(
+    fit: Any, folder: Path, overwrite: bool, questions: Mapping[str, Any]
+) -> list[str]:
     """The fit comes first: if the rest is cut short, `fanova report` can make it again."""
     fit.save(folder / FIT, overwrite=overwrite)
     if overwrite:
         # An earlier fit's report must not outlive it, however this run ends.
-        for name in (TABLE, EFFECTS, REPORT):
+        for name in (TABLE, EFFECTS, REPORT, *ANSWERS.values()):
             if (folder / name).exists():
                 (folder / name).resolve().unlink()
-    write_summaries(fit, folder, overwrite)
+    return [FIT, *write_summaries(fit, folder, overwrite, questions)]
 
 
-def write_summaries(fit: Any, folder: Path, overwrite: bool) -> None:
-    from fanova_jax.display.tables import write_effects, write_table
+def write_summaries(
+    fit: Any, folder: Path, overwrite: bool, questions: Mapping[str, Any]
+) -> list[str]:
+    """Gives the names of the files."""
+    from fanova_jax.display.tables import answer_tables, write_effects, write_frame, write_table
 
+    answers = answer_tables(fit, fit.ask(**questions))
     write_table(fit, folder / TABLE, overwrite)
     write_effects(fit, folder / EFFECTS, overwrite)
-    fit.report(folder / REPORT, overwrite=overwrite)
+    for kind, table in answers.items():
+        write_frame(table, folder / ANSWERS[kind], overwrite)
+    fit.report(folder / REPORT, overwrite=overwrite, **questions)
+    return [TABLE, EFFECTS, *(ANSWERS[kind] for kind in answers), REPORT]

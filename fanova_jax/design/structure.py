@@ -49,6 +49,7 @@ class Layout:
         y, offset: each row's response and offset (zero where there is none).
         notices: what was dropped or is informed by the prior alone.
         random: the factors whose levels are a sample.
+        period: the length after which a domain of one axis wraps round, if it does.
     """
 
     response: str
@@ -67,6 +68,7 @@ class Layout:
     notices: tuple[str, ...] = ()
     random: tuple[str, ...] = ()
     transform: str | None = None
+    period: float | None = None
 
     @property
     def column(self) -> str:

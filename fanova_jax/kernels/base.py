@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from fanova_jax.errors import InputError
 from fanova_jax.kernels import parameters
 from fanova_jax.kernels.arrays import AnyArray, as_points, is_traced, namespace, safe_sqrt
-from fanova_jax.kernels.distances import Distance, Sphere
+from fanova_jax.kernels.distances import Circle, Distance, Sphere
 from fanova_jax.kernels.parameters import Free, Parameter, describe, resolve, shape_of
 
 Points = Float[AnyArray, "... axis"]
@@ -435,9 +435,16 @@ def components(kernel: Kernel) -> list[Kernel]:
 
 def sphere_radius(kernels: Any) -> float | None:
     """The radius, if a distance, a kernel or any of a dict of them is on the globe."""
+    spheres = (each for each in _distances(kernels) if isinstance(each, Sphere))
+    return next((sphere.radius for sphere in spheres if sphere.is_geographic), None)
+
+
+def circle_period(kernels: Any) -> float | None:
+    """The longest period, if a distance, a kernel or any of a dict of them is on a circle."""
+    circles = (each for each in _distances(kernels) if isinstance(each, Circle))
+    return max((circle.period for circle in circles), default=None)
+
+
+def _distances(kernels: Any) -> list[Any]:
     given = kernels.values() if isinstance(kernels, Mapping) else [kernels]
-    for part in (leaf for kernel in given for leaf in components(kernel)):
-        distance = getattr(part, "distance", part)
-        if isinstance(distance, Sphere) and distance.is_geographic:
-            return distance.radius
-    return None
+    return [getattr(leaf, "distance", leaf) for kernel in given for leaf in components(kernel)]

@@ -19,6 +19,7 @@ from fanova_jax.effects.parameters import ParameterSpace
 from fanova_jax.errors import InputError
 from fanova_jax.inference.options import Options, Samples
 from fanova_jax.inference.runtime import computing
+from fanova_jax.kernels.base import circle_period
 from fanova_jax.kernels.levels import AR1, Independent, LevelsKernel, Loadings
 from fanova_jax.kernels.parameters import describe, free_parameters, qualify
 from fanova_jax.models.base import Model, announce, table_of_lines
@@ -125,7 +126,9 @@ class Anova(Model):
                 self.computation = computation(spec := self._variance.spec, chosen)
             self.spec, self.space = spec, ParameterSpace.of(spec)
         self._arguments["variance"] = self._variance.estimate or variance
-        self.layout = layout = dataclasses.replace(layout, notices=notices + self._variance.notices)
+        notices += self._variance.notices
+        period = circle_period(kernel) if len(layout.over) == 1 else None
+        self.layout = layout = dataclasses.replace(layout, notices=notices, period=period)
         self.labeller = Labeller(layout, self.trend, self.spec, self.space.names)
         announce(layout.notices)
 

@@ -1,31 +1,31 @@
 """A fitted model of each kind: its answers, figures, report and file."""
 
-import re
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from html import escape
 from importlib import import_module
-from textwrap import fill
 from typing import TYPE_CHECKING, Any, Protocol, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fanova_jax.design.transforms import TRANSFORMS
+from fanova_jax.display import printed
 from fanova_jax.errors import InputError, warn
 from fanova_jax.models.recipe import UnsavableError, decode_model, encode_model, own_classes
 from fanova_jax.posterior import intensity
 from fanova_jax.posterior.checks.envelopes import Envelope, check_table
 from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.multitype.summary import JointPosterior
+from fanova_jax.posterior.questions.averaging import At
+from fanova_jax.posterior.questions.means import SCALES, check_scale, on_scale
 from fanova_jax.posterior.storage.arviz import arviz_groups, to_container
 from fanova_jax.posterior.storage.files import PathLike, atomic_path, check_target
 from fanova_jax.posterior.storage.netcdf import Stored, library_versions, read_fit, write_fit
 from fanova_jax.posterior.summary import Posterior
+from fanova_jax.posterior.words import counted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -90,16 +90,19 @@ class Fit(Posterior):
 
         return predict(self._fitted(), new, kind, seed)
 
-    def effect(self, term: str, *, at: Any = None) -> xr.DataArray:
+    def effect(self, term: str, *, at: Any = None, part: str | None = None) -> xr.DataArray:
         """Draws of one term on the link scale: a read-only view, or joint draws at the sites `at`.
+
+        `part` is "level", the term's average over the domain, or "shape", which is the rest.
 
         "residual" has dimensions (chain, draw, unit, site). For a Gaussian response it is
         y − offset − fitted, computed on each call, and NaN where nothing was observed.
         """
-        if at is None:
-            return super().effect(term)
+        if at is None or part == "level":
+            return super().effect(term, part=part)
         name = self._find(term, [*self.terms, "residual"])
-        return self._at(at, [name]).draws.effects[name]
+        effect = self._at(at, [name]).draws.effects[name]
+        return effect if part is None else self._part(name, part, effect)
 
     def cell_mean(self, *, at: Any = None, scale: str = "link") -> xr.DataArray:
         """The sum of the terms for each cell, without slopes and smooths.
@@ -109,14 +112,10 @@ class Fit(Posterior):
             scale: "link", that of the terms; or "response", through the inverse of the transform
                 or the link. That is the median unit's curve, and `predict` gives the mean.
         """
-        if scale not in ("link", "response"):
-            raise InputError(f'scale must be "link" or "response", not {scale!r}.')
+        check_scale(scale, SCALES[:2])
         names = [term.name for term in self.layout.plain_terms]
         means = super().cell_mean() if at is None else self._at(at, names).cell_mean()
-        function = self.layout.transform or self.draws.link
-        if scale == "link" or function == "identity":
-            return means
-        return means.copy(data=TRANSFORMS[function].inverse(means.to_numpy()))
+        return on_scale(self.draws, means, scale)
 
     def spread(self) -> xr.DataArray:
         """Draws of the residual's sd: (chain, draw, *the factors that it depends on, site).
@@ -199,17 +198,21 @@ class Fit(Posterior):
         check_target(path, overwrite)
         write_fit(path, self._stored or self._to_store(), overwrite)
 
-    def report(self, path: PathLike, overwrite: bool = False) -> None:
-        """Write the table, verdict, figures and checks to one self-contained HTML file."""
+    def report(self, path: PathLike, overwrite: bool = False, **questions: Any) -> None:
+        """Write the table, verdict, figures and checks to one self-contained HTML file.
+
+        It also answers any `questions`, which are those of `ask`, such as `pairwise="dose"`.
+        """
         from fanova_jax.display.report.page import render_report
 
+        answers = self.ask(**questions)
         with atomic_path(path, overwrite) as temporary, ThreadPoolExecutor(1) as pool:
             # The checks mostly compile, which leaves the interpreter to the figures. A loaded
             # model is built first, since that changes the filters of warnings.
             with suppress(InputError):
                 _ = self.model
             checks = pool.submit(self._checks_or_reason)
-            temporary.write_text(render_report(self, checks.result), encoding="utf-8")
+            temporary.write_text(render_report(self, checks.result, answers), encoding="utf-8")
 
     def check_approximation(self, draws: int = 50) -> pd.DataFrame:
         """What a finer solver changes: twice the neighbours, the knots, or the padding and basis.
@@ -249,27 +252,31 @@ class Fit(Posterior):
         """The probability that term `a`'s finite-population sd exceeds term `b`'s."""
         return _figures("effects").plot_exceedance(self, a, b, **options)
 
+    def plot_marginal_means(self, *factors: str, **options: Any) -> "Figure":
+        """The population's mean curves by these factors, with the first in colours."""
+        return _figures("comparisons").plot_marginal_means(self, *factors, **options)
+
     def plot_contrast(self, factor: str, a: Any, b: Any, **options: Any) -> "Figure":
         """Level `a` minus level `b` of a factor, and where they credibly differ."""
-        return _figures("effects").plot_contrast(self, factor, a, b, **options)
+        return _figures("comparisons").plot_contrast(self, factor, a, b, **options)
+
+    def plot_pairwise(self, factor: str, **options: Any) -> "Figure":
+        """Each pair's difference under their joint band, or a matrix if the pairs are many."""
+        return _figures("comparisons").plot_pairwise(self, factor, **options)
+
+    def plot_draws(self, draws: xr.DataArray | xr.Dataset, **options: Any) -> "Figure":
+        """Any draws: functions such as `fj.derivative`'s, or numbers such as `fj.peak`'s."""
+        return _figures("quantities").plot_draws(self, draws, **options)
+
+    def plot_coefficients(self, **options: Any) -> "Figure":
+        """The trend's coefficients, with their intervals."""
+        return _figures("quantities").plot_coefficients(self, **options)
 
     def __repr__(self) -> str:
-        verdict, lines = self.verdict, [self._title(), ""]
-        for table in self._printed_tables():
-            lines += [table.to_string(), ""]
-        lines.append(fill(verdict.headline, 100))
-        lines += [_wrapped(f"{label}: {text}") for label, text in verdict.remarks()]
-        return "\n".join(lines)
+        return printed.as_text(self._title(), self._printed_parts(), self.verdict)
 
     def _repr_html_(self) -> str:
-        verdict = self.verdict
-        items = [f"<li><b>{label}:</b> {escape(text)}</li>" for label, text in verdict.remarks()]
-        # The classes keep a notebook from reading dollar signs in names as mathematics.
-        return (
-            f'<div class="tex2jax_ignore mathjax_ignore"><p>{escape(self._title())}</p>'
-            f"{''.join(table.to_html(border=0) for table in self._printed_tables())}"
-            f"<p><b>{escape(verdict.headline)}</b></p><ul>{''.join(items)}</ul></div>"
-        )
+        return printed.as_html(self._title(), self._printed_parts(), self.verdict)
 
     def _fitted(self) -> "Fitted":
         return self.model.fitted(self.draws)
@@ -316,31 +323,12 @@ class Fit(Posterior):
         chains, draws = self.draws.shape
         return (
             f"{layout.response} over {', '.join(layout.over)} ({self.draws.family}): "
-            f"{_count(len(layout.units), 'unit')}, {_count(len(layout.sites), 'site')}, "
-            f"{_count(chains, 'chain')} of {_count(draws, 'draw')}"
+            f"{counted(len(layout.units), 'unit')}, {counted(len(layout.sites), 'site')}, "
+            f"{counted(chains, 'chain')} of {counted(draws, 'draw')}"
         )
 
-    def _printed_tables(self) -> list[pd.DataFrame]:
-        """The terms, and the coefficients unless they are only an intercept beside those."""
-        terms, found = self._printed_terms(), self.coefficients()
-        tables = [terms] if len(terms) else []
-        if len(found.index.difference(["Intercept"])) or (len(found) and not tables):
-            found = found.map(lambda value: f"{value:#.4g}".rstrip("."))
-            found["95% interval"] = found.pop("lower") + " to " + found.pop("upper")
-            tables.append(found.rename_axis(index=None, columns="coefficient"))
-        return tables
-
-    def _printed_terms(self) -> pd.DataFrame:
-        table = self.table()
-        limits = zip(table["sd_lower"], table["sd_upper"], strict=True)
-        columns = {
-            "df": table["df"],
-            "sd": table["sd"].map(_figure),
-            "95% interval": [f"{_figure(lower)} to {_figure(upper)}" for lower, upper in limits],
-            "variance": table["variance_share"].map(_percent),
-            "sites not zero": table["nonzero_share"].map(_percent),
-        }
-        return pd.DataFrame(columns, index=table.index).rename_axis(None)
+    def _printed_parts(self) -> list[printed.Printed]:
+        return printed.anova_parts(self)
 
 
 def load(path: PathLike) -> Fit:
@@ -370,27 +358,6 @@ def _figures(module: str) -> Any:
     return import_module(f"fanova_jax.display.figures.{module}")
 
 
-def _wrapped(text: str) -> str:
-    """A remedy in double quotes stays on one line, so that it can be copied."""
-    joined = re.sub(r'"[^"]*"', lambda quoted: quoted[0].replace(" ", "\0"), text)
-    lines = fill(
-        joined, 100, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
-    )
-    return lines.replace("\0", " ")
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-def _figure(value: float) -> str:
-    return f"{value:,.0f}" if 99.95 <= value < 1e7 else f"{value:#.3g}"
-
-
-def _percent(share: float) -> str:
-    return "" if pd.isna(share) else f"{share:.1%}"
-
-
 class CoxFit(Fit):
     """What `CoxAnova.fit()` returns: a `Fit` of the log intensity, and the intensity itself."""
 
@@ -409,19 +376,37 @@ class CoxFit(Fit):
             return intensity.pattern_intensity(self.draws)
         return intensity.cell_intensity(self.draws, self.cell_mean())
 
-    def effect(self, term: str, *, marks: bool = False, at: Any = None) -> xr.DataArray:
+    def effect(
+        self, term: str, *, marks: bool = False, at: Any = None, part: str | None = None
+    ) -> xr.DataArray:
         """Draws of one term of the log intensity.
+
+        The `part` "level" says that there are more points, and "shape" that they lie elsewhere.
 
         With `marks`, a term over the sites is summed with its twin over the marks, which is
         averaged over the patterns that have the term's levels. `at` gives other sites.
         """
         if marks and at is not None:
             raise InputError("Marks are known only in the data's cells. Leave out `marks` or `at`.")
-        return self._summed().effect(term) if marks else super().effect(term, at=at)
+        if marks:
+            return self._summed().effect(term, part=part)
+        return super().effect(term, at=at, part=part)
 
-    def contrast(self, factor: str, a: Any, b: Any, *, marks: bool = False) -> xr.DataArray:
-        """Level `a` minus level `b`, a log ratio of intensities. `marks` is as for `effect`."""
-        return Posterior.contrast(self._summed() if marks else self, factor, a, b)
+    def contrast(
+        self,
+        factor: str,
+        a: Any,
+        b: Any,
+        at: At = None,
+        *,
+        scale: str = "link",
+        marks: bool = False,
+    ) -> xr.DataArray:
+        """Level `a` minus level `b`, a log ratio of intensities, or with `scale="ratio"` the ratio.
+
+        `marks` is as for `effect`, and the rest as for any fit.
+        """
+        return Posterior.contrast(self._summed() if marks else self, factor, a, b, at, scale=scale)
 
     def mark_function(self) -> xr.DataArray:
         """The sum of the terms over the marks in each cell: (chain, draw, *factors, mark)."""
@@ -488,7 +473,7 @@ class JointFit(JointPosterior, CoxFit):
     def _title(self) -> str:
         return f"{self.draws.dependence.link} link, {super()._title()}"
 
-    def _printed_tables(self) -> list[pd.DataFrame]:
+    def _printed_parts(self) -> list[printed.Printed]:
         table = self.table().map(lambda value: f"{value:#.3g}".rstrip("."))
         columns = {
             "mean": table["mean"],

@@ -7,7 +7,7 @@ of sites the gap is large. So each draw is judged against the region that the ot
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from numbers import Real
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,14 @@ Sample = Float[np.ndarray, "sample entry"]
 
 _OUTWARD = np.array([[-1.0], [1.0]])
 COLUMNS = ("mean", "sd", "lower", "upper", "hdi_lower", "hdi_upper")
+
+
+class Entries(NamedTuple):
+    """Draws too many to hold, such as those of all pairs. `take` makes those of some entries."""
+
+    take: Callable[[slice], Sample]
+    draws: int
+    size: int
 
 
 def band(
@@ -48,7 +56,7 @@ def band(
         over: the dimensions over which it holds at once, by default all. `over="month"` gives each
             level a band of its own.
     """
-    _check(draws, prob)
+    check_draws(draws, prob)
     if method not in ("scaled", "additive"):
         raise InputError(f"method must be 'scaled' or 'additive', not {method!r}.")
     limits = partial(_limits, prob=prob, method=method if simultaneous else None)
@@ -60,7 +68,7 @@ def band(
 
 def both_bands(draws: xr.DataArray, prob: float) -> dict[str, list[xr.DataArray]]:
     """The lower and upper limits of each kind of `band`, from one pass over the draws."""
-    _check(draws, prob)
+    check_draws(draws, prob)
     limits = _jointly(partial(_limits, prob=prob, method="scaled"), draws, None)
     return {"pointwise": limits[3:], "simultaneous": limits[1:3]}
 
@@ -73,7 +81,7 @@ def excursion(
     Entries join in order of their marginal probability for as long as their signs hold jointly
     (Bolin and Lindgren 2015). The rest, and entries with a NaN, are 0. `over` is as for `band`.
     """
-    _check(draws, prob)
+    check_draws(draws, prob)
     if not isinstance(level, Real) or not np.isfinite(float(level)):
         raise InputError(
             "level must be one finite number. To compare with a function, subtract it from the "
@@ -83,7 +91,7 @@ def excursion(
     return signs.rename("excursion")
 
 
-def _check(draws: xr.DataArray, prob: float) -> None:
+def check_draws(draws: xr.DataArray, prob: float = 0.95) -> None:
     if not isinstance(draws, xr.DataArray) or not set(SAMPLE) <= set(draws.dims):
         raise InputError(
             "draws must be one DataArray with dimensions 'chain' and 'draw', such as "
@@ -91,6 +99,10 @@ def _check(draws: xr.DataArray, prob: float) -> None:
         )
     if draws.sizes["chain"] * draws.sizes["draw"] < 2 or draws.size == 0:
         raise InputError(f"draws needs two draws and one entry, but has sizes {dict(draws.sizes)}.")
+    check_prob(prob)
+
+
+def check_prob(prob: float) -> None:
     if not isinstance(prob, Real) or not 0 < prob < 1:
         raise InputError(f"prob must lie between 0 and 1, such as 0.95, not {prob!r}.")
 
@@ -127,7 +139,7 @@ def _at_rank(ordered: Float[np.ndarray, "entry sample"], rank: float) -> np.ndar
     return np.where(below == above, below, below + rank % 1 * (above - below))
 
 
-def _is_mirrored(values: Sample) -> bool:
+def is_mirrored(values: Sample) -> bool:
     """Whether the entries' second half is minus the first, as for a factor of two levels."""
     if values.shape[1] % 2 or not np.issubdtype(values.dtype, np.floating):
         return False
@@ -140,19 +152,31 @@ def _is_mirrored(values: Sample) -> bool:
 
 
 def _limits(values: Sample, prob: float, method: str | None) -> Float[np.ndarray, "5 entry"]:
-    """The mean, the two limits, pointwise if there is no `method`, and the pointwise limits."""
-    if method is not None and _is_mirrored(values):
+    if method is not None and is_mirrored(values):
         # Else each side would hold both tails of a skewed draw, and widen the long one too little.
         first = _limits(values[:, : values.shape[1] // 2], prob, method)
-        return np.hstack([first, -first[[0, 2, 1, 4, 3]]])
-    count, size = values.shape
+        return with_mirror(first)
+    return entry_limits(Entries(lambda part: values[:, part], *values.shape), prob, method)
+
+
+def with_mirror(limits: Float[np.ndarray, "5 half"]) -> Float[np.ndarray, "5 entry"]:
+    """`entry_limits` of some entries, and then of their negatives."""
+    return np.hstack([limits, -limits[[0, 2, 1, 4, 3]]])
+
+
+@np.errstate(invalid="ignore", divide="ignore", over="ignore")
+def entry_limits(
+    entries: Entries, prob: float, method: str | None = "scaled"
+) -> Float[np.ndarray, "5 entry"]:
+    """The mean, the two limits, pointwise if there is no `method`, and the pointwise limits."""
+    take, count, size = entries
     tail, middle = (count - 1) * (1 - prob) / 2, (count - 1) / 2
     mean, (limits, pointwise, widths, extremes) = np.empty(size), np.zeros((4, 2, size))
 
     def fill(part: slice) -> Float[np.ndarray, "2 sample"]:
         """Gives how far each draw passes each limit, in widths."""
         reach = np.full((2, count), -np.inf)
-        block = np.array(values[:, part].T, dtype=float, order="C")
+        block = np.array(take(part).T, dtype=float, order="C")
         ordered = np.sort(block, axis=1)
         ordered[np.isnan(ordered[:, -1])] = np.nan
         low, high = extremes[:, part] = ordered[:, 0], ordered[:, -1]

@@ -8,9 +8,23 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Float, Int
 
 from fanova_jax.posterior.bands import band, excursion
 from fanova_jax.posterior.draws import Draws
+
+Limits = Float[np.ndarray, "limit ..."]
+
+
+def off_zero(limits: Limits, size: float = 0.0) -> Int[np.ndarray, "..."]:
+    """+1 or −1 where a band leaves out zero. `size` is that of any larger terms that cancelled.
+
+    The `limits` start with the mean, the lower limit and the upper.
+    """
+    mean, lower, upper = limits[:3]
+    # A reference level's draws are zero, or off it by rounding alone.
+    tiny = 1e-12 * np.fmax.reduce(np.abs(mean), axis=None, initial=size)
+    return np.asarray((lower > tiny).astype(np.int8) - (upper < -tiny))
 
 
 class Rule(NamedTuple):
@@ -28,11 +42,13 @@ class Rule(NamedTuple):
         """+1 or −1 where the function is found above or below `level`, and else 0."""
         if self.by_excursion:
             return excursion(draws, level, prob)
-        limits = band(draws, 1 - (1 - prob) / self.terms)
-        # A reference level's draws are zero, or off it by rounding alone.
-        tiny = 1e-12 * float(np.abs(limits["mean"] - level).max())
-        above, below = limits["lower"] > level + tiny, limits["upper"] < level - tiny
-        return (above.astype(np.int8) - below).rename("finding")
+        limits = band(draws, self.band_prob(prob))
+        signs = off_zero(np.stack([limit.to_numpy() - level for limit in limits.values()]))
+        return limits["mean"].copy(data=signs).rename("finding")
+
+    def band_prob(self, prob: float) -> float:
+        """The probability of one term's band, if all together are to hold with `prob`."""
+        return 1 - (1 - prob) / self.terms
 
     def sentence(self) -> str:
         if self.by_excursion:

@@ -14,6 +14,7 @@ from jaxtyping import Float
 from fanova_jax.design.structure import Layout, TermSpec
 
 SAMPLE = ("chain", "draw")
+DOMAIN, PERIOD = "domain", "period"
 
 
 def free_name(name: str, taken: Collection[Any]) -> str:
@@ -35,10 +36,15 @@ def site_dimension(layout: Layout) -> str:
     return free_name("site", {*layout.levels, *layout.over})
 
 
-def site_coordinates(layout: Layout) -> dict[str, tuple[str, np.ndarray]]:
-    """The sites as the user wrote them, one coordinate for each column of the domain."""
-    site = site_dimension(layout)
-    return {column_dimension(axis): (site, layout.site_labels[axis]) for axis in layout.over}
+def site_coordinates(layout: Layout) -> dict[str, xr.Variable]:
+    """The sites as the user wrote them, one coordinate for each column of the domain.
+
+    Their attributes survive arithmetic, and so tell the domain from the factors in any result.
+    """
+    site, marks = site_dimension(layout), {DOMAIN: 1.0}
+    marks |= {PERIOD: layout.period} if layout.period else {}
+    labels = layout.site_labels
+    return {column_dimension(axis): xr.Variable(site, labels[axis], marks) for axis in layout.over}
 
 
 def label_effect(
@@ -56,7 +62,7 @@ def label_effect(
         raise ValueError(f"The smooth term {term.name!r} needs its knots.")
     else:
         last = column_dimension(term.smooth)
-        domain = {last: np.asarray(knots)}
+        domain = {last: xr.Variable(last, np.asarray(knots), {DOMAIN: 1.0})}
     coords = sample_coordinates(values) | levels | domain
     return xr.DataArray(values, dims=(*SAMPLE, *levels, last), coords=coords, name=term.name)
 

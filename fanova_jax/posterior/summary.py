@@ -1,34 +1,42 @@
 """The questions that every fit answers, the ANOVA table of Kaufman and Sain (2010) among them."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from difflib import get_close_matches
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Float
 
-from fanova_jax.design.structure import Layout, TermSpec, flat_levels
+from fanova_jax.design.structure import Layout, TermSpec
 from fanova_jax.errors import InputError
-from fanova_jax.labels import find_level
+from fanova_jax.labels import choices
 from fanova_jax.posterior import predictor
-from fanova_jax.posterior.bands import parameter_table
-from fanova_jax.posterior.chunks import chunks, flat
+from fanova_jax.posterior.bands import check_prob, parameter_table
+from fanova_jax.posterior.chunks import flat
 from fanova_jax.posterior.diagnostics.verdict import Verdict, diagnose, judge
 from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.findings import Rule
-from fanova_jax.posterior.labels import column_dimension, label_effect
-from fanova_jax.posterior.predictor import BySite, has_residual, unit_effects
+from fanova_jax.posterior.labels import label_effect
+from fanova_jax.posterior.predictor import has_residual, unit_effects
+from fanova_jax.posterior.questions import means, parts
+from fanova_jax.posterior.questions.answers import Answers
+from fanova_jax.posterior.questions.asked import Questions
+from fanova_jax.posterior.questions.averaging import At
+from fanova_jax.posterior.questions.pairwise import Comparisons, check_within
+from fanova_jax.posterior.questions.ranges import Wording
+from fanova_jax.posterior.table import (
+    ByDraw,
+    anova_table,
+    domain_mean_square,
+    finite_sd,
+    marked_sites,
+)
 
 _OF_A_KERNEL = re.compile(r"trend\.(scale|length|nu|noise|rho|correlation\w*)(_\d+)?")
-ByDraw = Float[np.ndarray, " sample"]
 
 MANY_SITES = 4000
-COLUMNS = ("df", "sd", "sd_lower", "sd_upper", "variance_share", "nonzero_share")
 
 
 class Posterior:
@@ -42,6 +50,7 @@ class Posterior:
             if not effect.to_numpy().flags.c_contiguous
         }
         self.draws = replace(draws, effects=draws.effects | strided) if strided else draws
+        self._answers: Answers | None = None
 
     @property
     def layout(self) -> Layout:
@@ -63,7 +72,7 @@ class Posterior:
         """Whether to trust the draws, and what to do if not."""
         return judge(self.draws, self._diagnostics)
 
-    def effect(self, term: str) -> xr.DataArray:
+    def effect(self, term: str, *, part: str | None = None) -> xr.DataArray:
         """Draws of one term on the link scale, as a read-only view.
 
         "residual" has dimensions (chain, draw, unit, site). For a Gaussian response it is
@@ -71,6 +80,8 @@ class Posterior:
         """
         derived = predictor.residual_is_derived(self.draws)
         name = self._find(term, [*self.draws.effects, *["residual"] * derived])
+        if part is not None:
+            return self._part(name, part, self.draws.effects.get(name))
         if name not in self.draws.effects:
             return predictor.derived_residuals(self.draws)
         # In-place arithmetic on the result would otherwise change the fit.
@@ -90,34 +101,84 @@ class Posterior:
             values += self.draws.effects[term.name].variable.set_dims(total.dims).to_numpy()
         return total
 
-    def contrast(self, factor: str, a: Any, b: Any) -> xr.DataArray:
-        """Level `a` minus level `b` of a factor's main effect.
+    def marginal_mean(self, *factors: str, at: At = None, scale: str = "link") -> xr.DataArray:
+        """The population's mean curves by these factors: (chain, draw, *factors, site).
 
-        A nested factor is compared within each level of its outer factors that has both.
+        The other fixed factors' levels are averaged equally, however many units each has. Random
+        terms are at zero, and covariates at their averages. A nested factor brings its outer ones.
+
+        Args:
+            factors: fixed factors. With none, it is the mean of all cells.
+            at: a dict from factor to a level, or to a list of levels to keep or to average over.
+            scale: "link", that of the terms; or "response", through the inverse of the transform
+                or the link, after averaging. That is the median unit's curve.
         """
-        main = {
-            inner[0]: term
-            for term in reversed(self.layout.plain_terms)
-            if len(inner := [name for name in term.factors if name not in term.outer]) == 1
-        }
-        if factor not in main:
-            raise InputError(
-                f"{factor!r} is not a factor with an effect of its own. "
-                + _choices(factor, reversed(main))
-            )
-        effect, dimension = self.draws.effects[main[factor].name], column_dimension(factor)
-        first, second = (
-            effect.isel({dimension: self._position(factor, level)}, drop=True) for level in (a, b)
-        )
-        difference = first - second
-        for outer in main[factor].outer:
-            difference = difference.dropna(column_dimension(outer), how="all")
-        if difference.size == 0:
-            raise InputError(
-                f"Levels {a!r} and {b!r} of {factor!r} never share a level of "
-                f"{', '.join(map(repr, main[factor].outer))}. Compare them through cell_mean()."
-            )
-        return difference.rename(f"{a} − {b}")
+        return means.marginal_mean(self.draws, factors, at, scale)
+
+    def contrast(
+        self, factor: str, a: Any, b: Any, at: At = None, *, scale: str = "link"
+    ) -> xr.DataArray:
+        """Level `a` minus level `b` of a factor. Either may be a list, which is averaged.
+
+        With neither `at` nor `scale` it is of the main effect, and else of the marginal means.
+        Those differ only where another factor has a `Reference` level. A nested factor is compared
+        within each level of its outer factors that has both.
+
+        Args:
+            at: a dict from other factors to a level, or to a list to average over. A factor's name
+                alone, or None as its level, gives the contrast at each of its levels.
+            scale: "link", that of the terms; "response", the difference on the original scale; or
+                "ratio", `a` over `b` there.
+        """
+        return means.contrast(self.draws, factor, a, b, at, scale)
+
+    def pairwise(
+        self,
+        factor: str,
+        at: At = None,
+        within: float | None = None,
+        *,
+        prob: float = 0.95,
+        scale: str = "link",
+    ) -> pd.DataFrame:
+        """A row for each pair of levels: the marginal mean of the `first` minus the `second`'s.
+
+        One band of probability `prob` holds all pairs at all sites, so their number is allowed for.
+
+        Args:
+            at, scale: as for `contrast`. `at` may also list the factor's own levels to compare.
+            within: a difference too small to matter, or with `scale="ratio"` a ratio such as 1.25.
+
+        Columns:
+            differs, nonzero_share, where: whether the band leaves out zero, at what share of the
+                sites, and in which ranges the first is higher or lower.
+            mean, lower, upper: the difference averaged over the domain, with limits that hold for
+                all pairs at once. Ratios are averaged as logs.
+            raw: that average, from plain means.
+            margin: with probability `prob`, this pair is within so much everywhere.
+            prob_within: the probability that this pair is `within` that much everywhere.
+        """
+        check_within(within, scale)
+        return Comparisons(self.draws, factor, at, prob, scale).table(within)
+
+    def ask(self, **questions: Any) -> Answers:
+        """Several answers at once, as the command line gives them. Print the result.
+
+        Args:
+            means: factors to give `marginal_mean` by.
+            contrast: (factor, a, b), or a list of those.
+            pairwise: a factor, or a list of factors.
+            at, within, scale: as for `pairwise`, and for all of these.
+            derivative, area, peak, trough, steepest: True, for that of each mean and contrast.
+                `steepest` is the peak of the slope. By default the means are by all fixed factors.
+            onset: a level, for where each first reaches it.
+            between: two places, to which the area, the peaks and the onset are confined.
+            parts, coefficients: True, for the report's figures of those.
+        """
+        asked = Questions.of(questions)
+        if self._answers is None or self._answers.questions.key() != asked.key():
+            self._answers = Answers(self.draws, asked)
+        return self._answers
 
     def finite_sd(self, term: str) -> xr.DataArray:
         """The finite-population sd at each site: sqrt(Σ effect² / degrees of freedom).
@@ -131,19 +192,30 @@ class Posterior:
         name = self._find(term, [*specs, *["residual"] * has_residual(self.draws)])
         return finite_sd(self.draws, specs[name]) if name in specs else self._residual_sd.copy()
 
-    def findings(self, term: str, prob: float = 0.95) -> xr.DataArray:
+    def findings(self, term: str, prob: float = 0.95, *, part: str | None = None) -> xr.DataArray:
         """+1 or −1 where the table and the figures find a term above or below zero, and else 0.
 
         That is where its simultaneous band leaves out zero. The fixed terms share a 5% chance of a
         false finding equally, so with two of them the band has the probability 97.5%.
         Another `prob` makes that chance 1 − prob.
+
+        A `part`, "level" or "shape", is judged by its own band of that probability if the term has
+        a finding. If not, the part has only a tenth of the term's chance, so the 5% hardly grow.
         """
-        name = self._find(term, list(self.terms))
-        if (key := (name, prob)) not in self._findings:
-            self._findings[key] = Rule.of(self.draws).signs(self.draws.effects[name], prob=prob)
+        name, rule = self._find(term, list(self.terms)), Rule.of(self.draws)
+        check_prob(prob)
+        effect, key = self.draws.effects[name], (name, prob, part)
+        if key not in self._findings and part is not None:
+            parts.check_part(self.draws, name, part)
+            share = 1 if self.findings(name, prob).any() else parts.UNOPENED
+            strict = 1 - share * (1 - rule.band_prob(prob))
+            level = self.effect(name, part="level")
+            self._findings[key] = parts.part_signs(effect, level, part, strict)
+        elif key not in self._findings:
+            self._findings[key] = rule.signs(effect, prob=prob)
         return self._findings[key].copy()
 
-    def table(self) -> pd.DataFrame:
+    def table(self, *, ranges: bool = False) -> pd.DataFrame:
         """The ANOVA table: a row for each term but the grand mean, and the residual last.
 
         Columns:
@@ -152,8 +224,17 @@ class Posterior:
                 posterior mean and 95% interval.
             variance_share: the term's variance over the observed units, as a share of all rows'.
             nonzero_share: the share of sites where some level is among the term's `findings`.
+            level_sd, shape_sd: the posterior mean of `sd`, for each part of the term by itself.
+            level_nonzero: 1 if the term's average over the domain has a finding, and else 0.
+            shape_nonzero_share: the share of sites where the rest has one.
+            where: only with `ranges`, since it is text: the findings, as "from 124 to 251 ms".
         """
-        return self._table.copy()
+        table = self._table.copy()
+        if ranges:
+            signs = {term: self.findings(term) for term in self.terms[1:]}
+            where = {term: Wording(x).where(marked_sites(x)) for term, x in signs.items()}
+            table["where"] = [where.get(term, "") for term in table.index]
+        return table
 
     def coefficients(self, prob: float = 0.95) -> pd.DataFrame:
         """A row for each coefficient of the trend: `mean`, `sd`, and `lower` and `upper` limits.
@@ -177,7 +258,7 @@ class Posterior:
     def _residual_mean_square(self) -> ByDraw:
         """From the sds that the figures will want too, unless those are too many to keep."""
         if len(self.layout.sites) > MANY_SITES:
-            return _domain_mean_square(self.draws, None)
+            return domain_mean_square(self.draws, None)
         sds = flat(self._residual_sd.to_numpy())
         return np.square(sds[:, ~np.isnan(sds[0])]).mean(axis=1)
 
@@ -186,7 +267,7 @@ class Posterior:
         return finite_sd(self.draws, None)
 
     @cached_property
-    def _findings(self) -> dict[tuple[str, float], xr.DataArray]:
+    def _findings(self) -> dict[tuple[str, float, str | None], xr.DataArray]:
         return {}
 
     @cached_property
@@ -198,115 +279,16 @@ class Posterior:
         if term in names:
             return term
         for name in names:
-            if _parts(name) == _parts(str(term)):
+            if _factors(name) == _factors(str(term)):
                 return name
-        raise InputError(f"This fit has no term {term!r}. {_choices(term, names)}")
+        raise InputError(f"This fit has no term {term!r}. {choices(term, names)}")
 
-    def _position(self, factor: str, level: Any) -> int:
-        """Where `level` is among the factor's. A number or a date may also be given as text."""
-        labels = pd.Index(self.layout.levels[factor])
-        if (position := find_level(level, labels)) is not None:
-            return position
-        raise InputError(f"{factor!r} has no level {level!r}. {_choices(level, labels.tolist())}")
+    def _part(self, name: str, part: str, effect: Any) -> xr.DataArray:
+        """`effect` is the term at any sites. Its level is always that over the data's domain."""
+        parts.check_part(self.draws, name, part)
+        level = parts.level_of(self.draws.effects[name], parts.site_weights(self.draws))
+        return (level if part == "level" else effect - level).rename(f"{name}, {part}")
 
 
-def _parts(name: str) -> list[str]:
+def _factors(name: str) -> list[str]:
     return sorted(part.strip(" `") for part in name.split(":"))
-
-
-def _choices(given: Any, known: Iterable[Any], most: int = 30) -> str:
-    shown = {str(choice): repr(choice) for choice in known}
-    listed = ", ".join([*shown.values()][:most]) + (", …" if len(shown) > most else "")
-    near = get_close_matches(str(given), shown, n=1)
-    hint = f"Did you mean {shown[near[0]]}? " if near else ""
-    return f"{hint}The choices are {listed}." if shown else "There are none."
-
-
-def finite_sd(draws: Draws, term: TermSpec | None) -> xr.DataArray:
-    """sqrt(Σ effect² / df) at each site, for a term or, with None, for the residual."""
-    like = draws.effects["mean" if term is None else term.name]
-    like = like.isel(dict.fromkeys(like.dims[2:-1], 0), drop=True)
-    values = np.empty((draws.count, like.shape[-1]))
-    for part, squares in _mean_squares(draws, term):
-        values[part] = np.sqrt(squares)
-    name = "residual" if term is None else term.name
-    return xr.DataArray(values.reshape(like.shape), like.coords, like.dims, name=name)
-
-
-def anova_table(
-    draws: Draws,
-    findings: Callable[[str], xr.DataArray],
-    residual_mean_square: Callable[[], ByDraw],
-) -> pd.DataFrame:
-    """A row for each source of variation among the units, which the grand mean is not."""
-    rows, variances = {}, []
-    for term in draws.layout.terms[1:]:
-        signs = findings(term.name).to_numpy()
-        nonzero = signs.reshape(-1, signs.shape[-1]).any(0).mean()
-        sd = _summary(_domain_mean_square(draws, term))
-        rows[term.name] = [draws.degrees_of_freedom[term.name], *sd, np.nan, nonzero]
-        variances.append(_variance_over_units(draws, term))
-    if has_residual(draws):
-        variances.append(residual_mean_square())
-        df = draws.degrees_of_freedom.get("residual", len(draws.layout.units))
-        rows["residual"] = [df, *_summary(variances[-1]), np.nan, np.nan]
-    table = pd.DataFrame(list(rows.values()), index=list(rows), columns=list(COLUMNS), dtype=float)
-    if rows:
-        with np.errstate(invalid="ignore"):
-            table["variance_share"] = (np.array(variances) / np.sum(variances, axis=0)).mean(1)
-    return table.astype({"df": int}).rename_axis("term")
-
-
-def _summary(squares: ByDraw) -> list[float]:
-    sd = np.sqrt(squares)
-    return [sd.mean(), *np.quantile(sd, [0.025, 0.975])]
-
-
-def _functions(draws: Draws, term: TermSpec) -> Iterator[tuple[slice, np.ndarray]]:
-    """A few draws at a time as (sample, function, site), with zero for cells that do not exist."""
-    effect = draws.effects[term.name]
-    values = flat(effect.to_numpy())
-    absent = np.isnan(values[0])
-    for part in chunks(*values.shape):
-        block = np.where(absent, 0, values[part]) if absent.any() else values[part]
-        yield part, block.reshape(len(block), -1, effect.shape[-1])
-
-
-def _mean_squares(draws: Draws, term: TermSpec | None) -> Iterator[tuple[slice, BySite]]:
-    if term is None:
-        yield from predictor.residual_mean_squares(draws)
-        return
-    scale = np.mean(predictor.unit_multipliers(draws.layout, term) ** 2)
-    scale /= max(draws.degrees_of_freedom[term.name], 1)
-    for part, block in _functions(draws, term):
-        yield part, scale * np.einsum("sfp,sfp->sp", block, block)
-
-
-def _domain_mean_square(draws: Draws, term: TermSpec | None) -> ByDraw:
-    pieces = _mean_squares(draws, term)
-    return np.concatenate([squares[:, ~np.isnan(squares[0])].mean(1) for _, squares in pieces])
-
-
-def _variance_over_units(draws: Draws, term: TermSpec) -> ByDraw:
-    """The variance over the units of what the term adds to them, averaged over the sites."""
-    layout = draws.layout
-    if term.smooth is not None:
-        cells = flat_levels(layout, term.factors)[layout.row_unit]
-        keys = [cells, layout.rows[term.smooth].to_numpy(float)]
-        _, rows, counts = np.unique(keys, axis=1, return_index=True, return_counts=True)
-        shares, result = counts / counts.sum(), []
-        for part in chunks(draws.count, len(rows)):
-            values = predictor.term_at_rows(draws, term, part, rows)
-            result.append((values - (values @ shares)[:, None]) ** 2 @ shares)
-        return np.concatenate(result)
-    cells, multipliers = flat_levels(layout, term.factors), predictor.unit_multipliers(layout, term)
-    *_, sites = shape = draws.effects[term.name].shape[2:]
-    first, second = (
-        np.bincount(cells, multipliers**power, int(np.prod(shape[:-1]))) / len(cells)
-        for power in (1, 2)
-    )
-    result = [
-        np.einsum("sfp,sfp->sf", block, block) @ second - np.square(first @ block).sum(1)
-        for _, block in _functions(draws, term)
-    ]
-    return np.maximum(np.concatenate(result), 0) / sites

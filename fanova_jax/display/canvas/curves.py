@@ -22,13 +22,14 @@ from fanova_jax.display.canvas.panels import (
     Values,
     shared_limits,
 )
-from fanova_jax.display.canvas.sheet import Arrangement, balanced_columns, new_sheet
+from fanova_jax.display.canvas.sheet import Arrangement, Sheet, balanced_columns, new_sheet
 from fanova_jax.posterior.chunks import spread
 
 MOST_UNITS, MOST_ROWS = 60, 20_000
 _ESTIMATE: dict[str, Any] = {"color": style.ESTIMATE, "linewidth": 1.6}
-_RAW: Any = {"color": style.DATA, "linestyle": "", "marker": "o", "markersize": 2.2, "mew": 0}
+RAW: Any = {"color": style.DATA, "linestyle": "", "marker": "o", "markersize": 2.2, "mew": 0}
 _TRUTH: dict[str, Any] = {"color": style.TRUTH, "linewidth": 1.4, "linestyle": (0, (3.5, 1.8))}
+_MARGIN: dict[str, Any] = {"color": style.MUTED, "linewidth": 0.8, "linestyle": (0, (1, 1.6))}
 _REGION = {1: "#b2182b", -1: "#2166ac"}
 
 
@@ -43,7 +44,23 @@ def curve_figure(
 ) -> Figure:
     """A grid of curves. Panels with equal scales have equal vertical limits."""
     panels, thinned = _thin_data(panels)
-    limits = shared_limits(panels, margin=0.06)
+    limits, notes = shared_limits(panels, margin=0.06), [*notes, *thinned]
+    sheet = curve_sheet(title, panels, limits, domain, _legend(panels, key), columns, notes)
+    for ax, panel in zip(sheet.axes, panels, strict=True):
+        draw_curve(ax, domain.points[:, 0], panel)
+    return sheet.figure
+
+
+def curve_sheet(
+    title: str,
+    panels: Sequence[Panel],
+    limits: dict[Scale, tuple[float, float]],
+    domain: Domain,
+    legend: dict[str, Artist],
+    columns: int | None,
+    notes: Sequence[str],
+) -> Sheet:
+    """Empty axes, with the panels' titles and scales."""
     ticks = [
         style.ratio_ticks(*ends) if scale.kind == "ratio" else style.number_ticks(*ends, 7)
         for scale, ends in limits.items()
@@ -63,8 +80,8 @@ def curve_figure(
         grid,
         xlabel=domain.names[0],
         ylabels=[panel.scale.label for panel in panels],
-        legend=_legend(panels, key),
-        notes=[*notes, *thinned],
+        legend=legend,
+        notes=notes,
     )
     x = domain.points[:, 0]
     for ax, panel in zip(sheet.axes, panels, strict=True):
@@ -72,8 +89,7 @@ def curve_figure(
         ax.set_xlim(*Scale("").limits([x], margin=0.015))
         style.mark_axis(ax.xaxis, grid.width, dated=domain.dated[0], whole=domain.is_whole(0))
         set_vertical_scale(ax, panel.scale, limits[panel.scale], grid.height)
-        draw_curve(ax, x, panel)
-    return sheet.figure
+    return sheet
 
 
 def set_vertical_scale(ax: Axes, scale: Scale, limits: tuple[float, float], inches: float) -> None:
@@ -102,7 +118,9 @@ def draw_curve(ax: Axes, x: Values, panel: Panel) -> None:
     if panel.data is not None:
         draw_data(ax, x, panel.data)
     if panel.raw is not None:
-        ax.plot(along, panel.raw[order], zorder=2.5, gid="raw", rasterized=dense, **_RAW)
+        ax.plot(along, panel.raw[order], zorder=2.5, gid="raw", rasterized=dense, **RAW)
+    for limit in panel.margin or ():
+        ax.axhline(limit, zorder=2.5, gid="margin", **_MARGIN)
     marker = "o" if len(x) == 1 else ""
     ax.plot(along, panel.estimate[order], marker=marker, zorder=3, gid="estimate", **_ESTIMATE)
     if panel.truth is not None:
@@ -147,7 +165,9 @@ def _legend(panels: Sequence[Panel], key: Key) -> dict[str, Artist]:
     if used("data"):
         entries["data"] = Line2D([], [], color=style.DATA, linewidth=0.6, alpha=0.7)
     if any(panel.raw is not None and np.isfinite(panel.raw).any() for panel in panels):
-        entries["from plain means"] = Line2D([], [], **_RAW)
+        entries["from plain means"] = Line2D([], [], **RAW)
+    if used("margin"):
+        entries["too small to matter"] = Line2D([], [], **_MARGIN)
     if used("truth"):
         entries["truth"] = Line2D([], [], **_TRUTH)
     for sign, color in _REGION.items():

@@ -174,6 +174,8 @@ def _views(panel: Panel, key: Key) -> list[Panel]:
             layers = {f"lower, {name}": band.lower, **layers, f"upper, {name}": band.upper}
     if panel.data is not None:
         layers["average of the data"] = panel.data.average(len(panel.estimate))
+    if panel.raw is not None:
+        layers["from plain means"] = panel.raw
     if panel.truth is not None:
         layers["truth"] = panel.truth
     return [

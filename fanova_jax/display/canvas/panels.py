@@ -105,7 +105,10 @@ class Observed(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """One function. `region` is +1 or −1 where it is jointly above or below some level, else 0."""
+    """One function. `region` is +1 or −1 where it is jointly above or below some level, else 0.
+
+    `margin` has the two values between which a difference is too small to matter.
+    """
 
     title: str
     scale: Scale
@@ -116,6 +119,7 @@ class Panel:
     truth: Values | None = None
     data: Observed | None = None
     raw: Values | None = None
+    margin: tuple[float, float] | None = None
 
     def arrays(self) -> Iterator[np.ndarray]:
         """Everything that the panel's scale has to hold."""
@@ -123,6 +127,8 @@ class Panel:
         yield from (*(self.pointwise or ()), *(self.simultaneous or ()))
         if self.raw is not None:
             yield self.raw
+        if self.margin is not None:
+            yield np.array(self.margin)
         if self.truth is not None:
             yield self.truth
         if self.data is not None:

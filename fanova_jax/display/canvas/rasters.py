@@ -191,7 +191,7 @@ class Overlay:
     @cached_property
     def sites(self) -> Domain:
         coordinates = site_coordinates(self.draws.layout)
-        return Domain.from_columns({name: values for name, (_, values) in coordinates.items()})
+        return Domain.from_columns({name: x.to_numpy() for name, x in coordinates.items()})
 
     def axis(self, name: str) -> int:
         """A drawn axis's position among the data's."""

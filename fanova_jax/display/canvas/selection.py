@@ -13,6 +13,7 @@ from fanova_jax.display.canvas.maps import map_figure
 from fanova_jax.display.canvas.panels import Domain, Key, Limits, Panel, Scale
 from fanova_jax.display.canvas.rasters import Overlay
 from fanova_jax.display.canvas.style import level_label
+from fanova_jax.display.canvas.whiskers import Whiskers
 from fanova_jax.errors import InputError
 from fanova_jax.labels import ABSENT, find_levels
 from fanova_jax.posterior.bands import both_bands, excursion
@@ -80,6 +81,14 @@ def to_panels(
         to_panel(summary, at, heading(summary["estimate"], at, named) or alone, scale)
         for at in choice.positions
     ]
+
+
+def to_whiskers(summary: Summary, choice: Choice, title: str, scale: Scale) -> Whiskers:
+    """A row for each chosen entry of a summary of single numbers."""
+    rows = {name: np.array([x.isel(at) for at in choice.positions]) for name, x in summary.items()}
+    labels = [heading(summary["estimate"], at) for at in choice.positions]
+    arrays = {name: xr.DataArray(values) for name, values in rows.items()}
+    return Whiskers(to_panel(arrays, {}, title, scale), labels)
 
 
 def heading(batch: xr.DataArray, at: Position, named: bool = False) -> str:

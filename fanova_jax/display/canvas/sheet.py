@@ -28,6 +28,7 @@ class Arrangement:
         widest, tallest: bounds on a panel's size.
         margin: the room for a vertical axis's numbers and label.
         own_axes: give every panel that room, not only the first of a row.
+        foot: the room under each row but the last, if all have their own numbers.
     """
 
     columns: int
@@ -36,6 +37,7 @@ class Arrangement:
     tallest: float = 3.8
     margin: float = 0.6
     own_axes: bool = False
+    foot: float = 0.0
 
     @property
     def gap(self) -> float:
@@ -75,8 +77,12 @@ def new_sheet(
     legend: dict[str, Artist] | None = None,
     bars: int = 0,
     notes: Sequence[str] = (),
+    below: float = 0.56,
 ) -> Sheet:
-    """Empty, labelled panels, one for each heading. Inner panels carry no numbers or labels."""
+    """Empty, labelled panels, one for each heading. Inner panels carry no numbers or labels.
+
+    `below` is the room under the last row, in inches.
+    """
     legend = legend or {}
     block = grid.margin + grid.columns * (grid.width + grid.gap) - grid.gap
     room = max(block, 5.0)
@@ -91,7 +97,8 @@ def new_sheet(
     rows = -(-len(headings) // grid.columns)
     above = 0.2 + LINE * max(map(_lines, headings))
     top = EDGE + 0.21 * _lines(title) - 0.05
-    legend_top = top + rows * (above + grid.height) + 0.56 + (BAR if bars else 0)
+    pitch = above + grid.height + grid.foot
+    legend_top = top + rows * pitch - grid.foot + below + (BAR if bars else 0)
     note_top = legend_top + (0.19 * -(-len(entries) // across) + 0.03 if entries else 0)
     size = np.array([room + 2 * EDGE, note_top + 0.14 * _lines(note) + 0.08])
     figure = style.NotebookFigure(figsize=tuple(size), facecolor="white")
@@ -117,11 +124,11 @@ def new_sheet(
     axes = []
     for index, (heading, ylabel) in enumerate(zip(headings, ylabels, strict=True)):
         row, column = divmod(index, grid.columns)
-        down = top + row * (above + grid.height) + above
+        down = top + row * pitch + above
         ax = box(left + column * (grid.width + grid.gap), down, grid.width, grid.height)
         ax.set_title(heading, y=1, pad=5, **style.lettering(heading))
         lowest, first = index + grid.columns >= len(headings), column == 0 or grid.own_axes
-        ax.tick_params(labelbottom=lowest, labelleft=first)
+        ax.tick_params(labelbottom=lowest or grid.foot > 0, labelleft=first)
         if lowest:
             label = style.wrap(xlabel, grid.width, style.LABEL_SIZE, 1)
             ax.set_xlabel(label, **style.lettering(label, color=style.MUTED))

@@ -16,6 +16,8 @@ from matplotlib.ticker import Formatter, MaxNLocator
 INK, MUTED, RULE, BLANK = "#1c2430", "#5b6573", "#c3c9d1", "#dedede"
 ESTIMATE, POINTWISE, SIMULTANEOUS = "#0b4f86", "#93bddd", "#d6e6f3"
 TRUTH, DATA = "#d55e00", "#454b54"  # Vermilion against blue survives every colour blindness.
+# Okabe and Ito's colours, less the yellow that white paper hides.
+LEVELS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#333333")
 TITLE_SIZE, LABEL_SIZE, TICK_SIZE = 11.5, 9.0, 8.0
 
 

@@ -1,4 +1,4 @@
-"""Figures of terms, contrasts, cell means and sds (Kaufman and Sain 2010, figures 3 to 8)."""
+"""Figures of terms, cell means and sds (Kaufman and Sain 2010, figures 3 to 8)."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -14,15 +14,16 @@ from fanova_jax.design.transforms import TRANSFORMS, Transform
 from fanova_jax.display.canvas import selection
 from fanova_jax.display.canvas.panels import Domain, Key, Observed, Panel, Scale
 from fanova_jax.display.canvas.selection import Select, show, summarise, to_panel
-from fanova_jax.display.canvas.style import level_label
+from fanova_jax.display.canvas.whiskers import MOST_ROWS, whisker_figure
 from fanova_jax.display.figures.truth import Truth, aligned, as_posterior, with_truth
 from fanova_jax.errors import InputError
-from fanova_jax.labels import find_level
 from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.findings import Rule
 from fanova_jax.posterior.labels import SAMPLE, column_dimension, free_name
-from fanova_jax.posterior.plain import plain_means
 from fanova_jax.posterior.predictor import has_residual, unit_effects
+from fanova_jax.posterior.questions.means import scale_name
+from fanova_jax.posterior.questions.parts import check_part
+from fanova_jax.posterior.questions.plain import plain_average, plain_effect
 from fanova_jax.posterior.summary import Posterior
 
 INVERSE_LINKS: dict[str, Any] = {"identity": None, "log": np.exp, "logit": expit}
@@ -37,6 +38,7 @@ def plot_effects(
     select: Select = None,
     most: int | None = None,
     limits: bool = False,
+    part: str | None = None,
 ) -> Figure:
     """Each level of a term on one zero-centred scale, and where it is jointly not zero.
 
@@ -50,11 +52,19 @@ def plot_effects(
         select: the levels to show, such as `{"dose": [0, 5]}`.
         most: the most functions to show. Past that the largest are shown, and the figure says so.
         limits: draw the limits of both bands beside a map. A curve always has them.
+        part: "level" draws the averages over the domain as intervals, and "shape" the rest.
     """
     if term is None:
         term = [spec.name for spec in fit.layout.plain_terms]
     effects = [_effect(fit, name) for name in ([term] if isinstance(term, str) else term)]
     domain = common_domain(effects)
+    if part is not None:
+        for effect in effects:
+            check_part(fit.draws, str(effect.name), part)
+    if part == "level":
+        return _plot_levels(
+            fit, [str(effect.name) for effect in effects], prob, truth, select, most
+        )
     most = selection.most_panels(domain, 1 + 4 * limits + (truth is not None), most)
     several = len(effects) > 1
     panels: list[Panel] = []
@@ -63,16 +73,13 @@ def plot_effects(
         name = str(effect.name)
         is_term = name in fit.terms[1:]
         level = None if name == "mean" or is_term else 0.0
-        summary = summarise(
-            effect, prob, bands=domain.is_curve or limits, level=level, rule=Rule.of(fit.draws)
-        )
-        summary |= {"region": fit.findings(name, prob)} if is_term else {}
-        summary = with_truth(summary, fit, truth, methodcaller("effect", name))
-        if domain.is_curve and (means := plain_means(fit.draws, name)) is not None:
-            # Whatever the term's constraint, it differs from the means by a curve common to all.
-            summary["raw"] = means - (means - summary["estimate"]).mean(
-                means.dims[:1], skipna=False
-            )
+        answer = methodcaller("effect", name, part=part)
+        draws, bands = answer(fit) if part else effect, domain.is_curve or limits
+        summary = summarise(draws, prob, bands=bands, level=level, rule=Rule.of(fit.draws))
+        summary |= {"region": fit.findings(name, prob, part=part)} if is_term else {}
+        summary = with_truth(summary, fit, truth, answer)
+        if domain.is_curve and (raw := _plain(fit, name, part)) is not None:
+            summary["raw"] = raw
         wanted = select
         if several and select:
             elsewhere = {d for other in effects for d in other.dims} - set(effect.dims)
@@ -83,40 +90,39 @@ def plot_effects(
             summary, choice, effect_scale(fit, name), name * several, several
         )
         notes += [f"{name}: {note}" if several else note for note in choice.notes]
-    title = "Effects" if several else effect_title(name)
+    title = ("Effects" if several else effect_title(name)) + ": shape" * bool(part)
     columns = None if several else choice.columns
     return show(fit, title, panels, domain, Key(prob=prob), selection.Choice([], columns, notes))
 
 
-def plot_contrast(
-    fit: Posterior,
-    factor: str,
-    a: Any,
-    b: Any,
-    *,
-    prob: float = 0.95,
-    truth: Truth = None,
-    select: Select = None,
-    most: int | None = None,
-    limits: bool = False,
+def _plain(fit: Posterior, term: str, part: str | None) -> xr.DataArray | None:
+    """A term or its part from plain means, where the data allow."""
+    raw = plain_effect(fit.draws, term)
+    if raw is None or part is None:
+        return raw
+    level = raw[..., 0].reset_coords(drop=True).copy(data=plain_average(fit.draws, raw.to_numpy()))
+    return level if part == "level" else raw - level
+
+
+def _plot_levels(
+    fit: Posterior, terms: list[str], prob: float, truth: Truth, select: Select, most: int | None
 ) -> Figure:
-    """Level `a` minus level `b`, and where they jointly differ. Options are `plot_effects`'s."""
-    answer = methodcaller("contrast", factor, a, b)
-    draws = answer(fit)
-    domain = Domain.of(draws)
-    summary = summarise(
-        draws, prob, bands=domain.is_curve or limits, level=0.0, rule=Rule.of(fit.draws)
-    )
-    summary = with_truth(summary, fit, truth, answer)
-    if domain.is_curve and (means := plain_means(fit.draws, factor)) is not None:
-        first, second = (find_level(level, fit.layout.levels[factor]) for level in (a, b))
-        summary["raw"] = means[first] - means[second]
-    most = selection.most_panels(domain, 1 + 4 * limits + (truth is not None), most)
-    choice = selection.largest(summary["estimate"], select, most)
-    scale = Scale(f"difference in {link_name(fit)}", "signed")
-    panels = selection.to_panels(summary, choice, scale)
-    title = f"{factor}: {level_label(a)} minus {level_label(b)}"
-    return show(fit, title, panels, domain, Key(prob=prob), choice)
+    charts, notes = [], []
+    for name in terms:
+        answer = methodcaller("effect", name, part="level")
+        summary = with_truth(summarise(answer(fit), prob), fit, truth, answer)
+        summary |= {} if (raw := _plain(fit, name, "level")) is None else {"raw": raw}
+        estimate = summary["estimate"]
+        wanted = (
+            select
+            if len(terms) == 1
+            else {k: v for k, v in (select or {}).items() if k in estimate.dims}
+        )
+        choice = selection.choose(abs(estimate), wanted, most or MOST_ROWS, "the largest")
+        scale = effect_scale(fit, name)
+        charts.append(selection.to_whiskers(summary, choice, f"{name}\n{scale.label}", scale))
+        notes += [f"{name}: {note}" for note in choice.notes]
+    return whisker_figure("Level: the average over the domain", charts, Key(prob=prob), notes)
 
 
 def plot_probability(
@@ -144,9 +150,7 @@ def plot_probability(
 
 def link_name(fit: Posterior) -> str:
     """The response on the scale of the terms, such as "log count"."""
-    link = fit.draws.link
-    response = "intensity" if fit.draws.has_points else fit.layout.response
-    return response if link == "identity" else f"{link} {response}"
+    return scale_name(fit.draws)
 
 
 def effect_title(term: str) -> str:

@@ -57,26 +57,51 @@ class Share:
 
 @dataclass(frozen=True)
 class Table:
-    """Rows of cells, each led by its name. `flagged` names the rows to draw the eye to."""
+    """Rows of cells, each led by its name. `flagged` names the rows to draw the eye to.
+
+    The columns numbered in `prose` hold words, which are set from the left and may wrap.
+    """
 
     header: Sequence[str]
     rows: Sequence[Sequence[str | Share]]
     caption: str = ""
     flagged: Collection[str] = ()
+    prose: Collection[int] = ()
 
     def html(self) -> str:
-        head = "".join(f'<th scope="col">{escape(name)}</th>' for name in self.header)
+        kinds = [' class="prose"' * (column in self.prose) for column in range(len(self.header))]
+        names = zip(kinds, self.header, strict=True)
+        head = "".join(f'<th scope="col"{kind}>{escape(name)}</th>' for kind, name in names)
         body = []
         for row in self.rows:
             name, *cells = (escape(c) if isinstance(c, str) else c.html() for c in row)
             start = '<tr class="flagged">' if row[0] in self.flagged else "<tr>"
-            data = "".join(f"<td>{cell}</td>" for cell in cells)
+            data = "".join(f"<td{k}>{cell}</td>" for k, cell in zip(kinds[1:], cells, strict=True))
             body.append(f'{start}<th scope="row">{name}</th>{data}</tr>')
         return (
             f'<div class="table"><table><thead><tr>{head}</tr></thead>'
             f"<tbody>{''.join(body)}</tbody></table></div>"
             f'<p class="caption">{escape(self.caption)}</p>'
         )
+
+
+@dataclass(frozen=True)
+class Folded:
+    """A block that stays closed until the reader opens it."""
+
+    summary: str
+    block: Block
+
+    def html(self) -> str:
+        return f"<details><summary>{escape(self.summary)}</summary>{self.block.html()}</details>"
+
+
+@dataclass(frozen=True)
+class Heading:
+    text: str
+
+    def html(self) -> str:
+        return f"<h3>{escape(self.text)}</h3>"
 
 
 @dataclass(frozen=True)

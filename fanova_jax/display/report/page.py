@@ -14,7 +14,9 @@ from fanova_jax.display.canvas.panels import Domain
 from fanova_jax.display.canvas.selection import most_panels
 from fanova_jax.display.figures import checks, effects, multitype, patterns
 from fanova_jax.display.figures.truth import Truth, stored_truth
+from fanova_jax.display.printed import differs_in, where_found
 from fanova_jax.display.report import blocks
+from fanova_jax.display.report.answers import answer_sections
 from fanova_jax.display.report.blocks import Block, Chart, Paragraph, Section, Table
 from fanova_jax.posterior.checks.envelopes import FLAG, Envelope
 from fanova_jax.posterior.diagnostics.verdict import FEWEST_EFFECTIVE, R_HAT_LIMIT
@@ -22,9 +24,11 @@ from fanova_jax.posterior.findings import Rule
 from fanova_jax.posterior.intensity import with_marks
 from fanova_jax.posterior.multitype.summary import JointPosterior
 from fanova_jax.posterior.predictor import residual_is_derived, unit_effects
+from fanova_jax.posterior.questions.answers import Answers
 from fanova_jax.posterior.spread import ALONG, labelled_spread, spread_factors
 from fanova_jax.posterior.subsets import at_few_sites
 from fanova_jax.posterior.summary import MANY_SITES, Posterior
+from fanova_jax.posterior.words import numbers
 
 # The page needs nothing from outside and runs nothing, and tells the browser to hold it to that.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -36,9 +40,11 @@ _POINTS = "The model sees only the counts. Structure within the cells needs a fi
 
 
 def render_report(
-    fit: Posterior, checks: Callable[[], Sequence[Envelope] | str] | None = None
+    fit: Posterior,
+    checks: Callable[[], Sequence[Envelope] | str] | None = None,
+    answers: Answers | None = None,
 ) -> str:
-    """The verdict and the table, then the figures, the checks, the diagnostics and the model.
+    """The verdict and the table, any answers, the figures, the checks, diagnostics and the model.
 
     A kind of fit changes its report with a method `report_sections(sections)`, which is given the
     standard dict of `blocks.Section` and returns the dict to show. The `checks` are asked for last.
@@ -50,6 +56,8 @@ def render_report(
         sections = standard_sections(fit)
         if hasattr(fit, "report_sections"):
             sections = fit.report_sections(sections)
+    if answers is not None:
+        sections = dict([*sections.items()][:1]) | answer_sections(fit, answers) | sections
     drawn = {key: _html(section) for key, section in sections.items()}
     if checks is not None:
         last = {key: sections.pop(key) for key in ("diagnostics", "model") if key in sections}
@@ -107,7 +115,8 @@ def standard_sections(fit: Posterior) -> dict[str, Section]:
         ]
     return {
         "summary": Section(
-            "Analysis of variance", [blocks.Judgement(fit.verdict), *_anova(fit), *_trend(fit)]
+            "Analysis of variance",
+            [blocks.Judgement(fit.verdict), *_anova(fit), *_findings(fit), *_trend(fit)],
         ),
         "effects": Section("Effects", list(_effects(fit, truth))),
         "cells": Section("Cell means", [*which, _cells(sketch, truth)]),
@@ -127,20 +136,6 @@ def closing_sections(fit: Posterior) -> dict[str, Section]:
         "diagnostics": Section("Diagnostics", [_diagnostics(fit)]),
         "model": Section("Model", [blocks.Verbatim(fit.draws.description), _run(fit)]),
     }
-
-
-def numbers(values: Sequence[float], precision: float) -> list[str]:
-    """Numbers to the same last place: the second digit of `precision`, such as their sd."""
-    largest = max(map(abs, values))
-    if not np.isfinite([largest, precision]).all() or precision <= 0:
-        spelt = [f"{value:.4g}" for value in values]
-    elif 1e-4 <= largest < 1e9:
-        places = 1 - int(np.floor(np.log10(precision)))
-        spelt = [f"{round(value, places) + 0.0:,.{max(places, 0)}f}" for value in values]
-    else:
-        digits = int(np.clip(np.log10(largest / precision) + 1, 2, 15))
-        spelt = [f"{value:.{digits}e}" for value in values]
-    return [text.replace("-", "\N{MINUS SIGN}") for text in spelt]
 
 
 def _is_curve(fit: Posterior, term: str = "mean") -> bool:
@@ -164,6 +159,29 @@ def _anova(fit: Posterior) -> Iterator[Block]:
             "Even a term that does nothing has some share of the variance. "
             "“Sites not zero” is the share of the domain where some level has a finding. "
             + Rule.of(fit.draws).sentence(),
+        )
+
+
+def _findings(fit: Posterior) -> Iterator[Block]:
+    rows = []
+    for term, row in fit.table().loc[list(fit.terms[1:])].iterrows():
+        sds = [row["level_sd"], row["shape_sd"]]
+        sizes = ["", ""] if np.isnan(sds).any() else numbers(sds, max(sds))
+        words = differs_in(fit, str(term)), where_found(fit, str(term)) or "no finding"
+        rows.append([str(term), *sizes, *words])
+    if rows:
+        meaning = (
+            "Level means more points, and shape means points elsewhere. "
+            if fit.draws.has_points
+            else ""
+        )
+        yield Table(
+            ["Term", "Level's sd", "Shape's sd", "Differs", "Where it matters"],
+            rows,
+            "A term's level is its average over the domain, and its shape is the rest. Each is "
+            f"judged by its own band. {meaning}The ranges hold the findings of any of the term's "
+            "curves or maps. An effect may well reach beyond them, where it is less sure.",
+            prose=(3, 4),
         )
 
 
@@ -193,7 +211,7 @@ def _effects(fit: Posterior, truth: Truth) -> Iterator[Block]:
             "The dark band holds the true value at any one site with 95% probability. The light "
             "band holds all the curves of a figure, everywhere at once. Bars along a panel's top "
             "and foot mark the findings: where the effect is above or below zero, by the rule "
-            "under the table. Dots give a main effect from plain means, without any shrinkage."
+            "under the table. Dots give the effect from plain means, without any shrinkage."
         )
     else:
         yield Paragraph(

@@ -15,6 +15,7 @@ from fanova_jax.errors import InputError
 from fanova_jax.labels import find_level
 from fanova_jax.posterior.bands import parameter_table
 from fanova_jax.posterior.diagnostics.verdict import R_HAT_LIMIT, Verdict, diagnose, judge
+from fanova_jax.posterior.questions.averaging import positions
 from fanova_jax.posterior.summary import Posterior
 
 _ALWAYS_IDENTIFIED = ("trend.", "unit.", "link.correlation", "link.sd")
@@ -73,7 +74,7 @@ class JointPosterior(Posterior, abc.ABC):
         """
         return self._function("pair_correlation", a, b, distance)
 
-    def table(self, prob: float = 0.95) -> pd.DataFrame:
+    def table(self, prob: float = 0.95) -> pd.DataFrame:  # type: ignore[override]
         """Each parameter's mean, sd, equal-tailed interval and highest-density interval.
 
         A field's "range" is twice its length, where its correlation has fallen to about 0.13.
@@ -129,7 +130,8 @@ class JointPosterior(Posterior, abc.ABC):
         return functions[name].isel(first=first, second=second).rename(name).copy()
 
     def _type(self, label: Any, default: int) -> int:
-        return default if label is None else self._position(next(iter(self.layout.levels)), label)
+        by = next(iter(self.layout.levels))
+        return default if label is None else positions(self.layout, by, [label])[0]
 
 
 def _identified(name: str) -> bool:

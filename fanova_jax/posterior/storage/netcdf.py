@@ -16,6 +16,7 @@ from fanova_jax.design.points.geography import is_latitude_first
 from fanova_jax.design.structure import Layout, TermSpec
 from fanova_jax.errors import InputError, warn
 from fanova_jax.posterior.draws import Draws
+from fanova_jax.posterior.labels import site_coordinates, site_dimension
 from fanova_jax.posterior.storage.arviz import append_groups
 from fanova_jax.posterior.storage.files import PathLike, atomic_path
 from fanova_jax.posterior.storage.packing import Packed, Parts, checksum, pack, unpack
@@ -176,6 +177,8 @@ def from_format_1(draws: Draws, recipe: Packed | None) -> tuple[Draws, Packed | 
     And its sphere took the columns in any order, and gave point patterns planar areas.
     """
     draws, over, doubts = replace(draws, finding="excursion"), draws.layout.over, []
+    if recipe is not None:
+        draws = _with_design_of(draws, _arguments(recipe.tree))
     if recipe is not None and draws.family == "gaussian":
         order = None if len(draws.layout.sites) >= 30 else 1.5
         recipe = replace(recipe, tree=_with_matern(recipe.tree, order))
@@ -196,10 +199,41 @@ def from_format_1(draws: Draws, recipe: Packed | None) -> tuple[Draws, Packed | 
     return replace(draws, doubts=(*draws.doubts, *doubts)), recipe
 
 
+def _entries(node: list[Any] | None) -> dict[Any, Any]:
+    """Of a packed dict."""
+    return dict(zip(node[1::2], node[2::2], strict=True)) if node else {}
+
+
+def _arguments(tree: list[Any]) -> dict[str, Any]:
+    return _entries(_entries(tree)["arguments"])
+
+
+def _with_design_of(draws: Draws, arguments: dict[str, Any]) -> Draws:
+    """The period and the random factors, which only the recipe knew."""
+    layout, levels = draws.layout, _entries(arguments.get("levels"))
+    random = tuple(name for name, kind in levels.items() if kind[0] == "kernels.Independent")
+    periods = _periods(arguments.get("kernel")) if len(layout.over) == 1 else []
+    layout = replace(layout, random=random, period=max(periods, default=None))
+    sites = site_coordinates(layout)
+    effects = {
+        name: effect.assign_coords(sites) if site_dimension(layout) in effect.dims else effect
+        for name, effect in draws.effects.items()
+        if not any(term.smooth and term.name == name for term in layout.terms)
+    }
+    return replace(draws, layout=layout, effects=draws.effects | effects)
+
+
+def _periods(node: Any) -> list[float]:
+    if not isinstance(node, list):
+        return []
+    if node[0] == "kernels.Circle":
+        return [float(_entries(node[1])["period"])]
+    return [period for part in node[1:] for period in _periods(part)]
+
+
 def _with_matern(tree: list[Any], order: float | None) -> list[Any]:
     """A packed recipe with that kernel spelt out, if it gave none, or only a distance."""
-    recipe = dict(zip(tree[1::2], tree[2::2], strict=True))
-    arguments = dict(zip(recipe["arguments"][1::2], recipe["arguments"][2::2], strict=True))
+    recipe, arguments = _entries(tree), _arguments(tree)
     given = arguments.get("kernel")
     if given is None or given[0] in ("kernels.Euclidean", "kernels.Circle", "kernels.Sphere"):
         distance = ["distance", given] if given else []

@@ -1,0 +1,1 @@
+"""What experimenters ask after the table, each answered from the joint draws."""
