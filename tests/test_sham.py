@@ -38,8 +38,23 @@ def test_every_real_set_serves_every_design(shared, name):
     for design in DESIGNS:
         made = experiment(design, curves=curves)
         assert len(made.table(curves.sites)) == np.isfinite(made.y).sum() >= made.y.size / 3
-        assert made.truth.any() == design.startswith(("bump", "shift"))
-        assert made.outside.any() != (design == "shift") and not made.truth[made.outside].any()
+        assert made.truth.any() == design.startswith(("bump", "shift", "level", "pulse"))
+        assert made.outside.any() != (design in ("shift", "level", "pulse"))
+        assert not made.truth[made.outside].any()
+
+
+def test_a_pulse_has_the_features_that_it_is_said_to():
+    fine = np.linspace(3, 13, 4001)
+    noise = np.random.default_rng(0).normal(size=(20, len(fine)))
+    made = experiment("pulse", curves=sets.Curves(fine, 0 * fine, noise))
+    truth, top = made.truth, made.truth.max()
+    found = [
+        top,
+        fine[truth.argmax()],
+        np.trapezoid(truth, fine),
+        fine[(truth >= top / 2).argmax()],
+    ]
+    np.testing.assert_allclose(list(made.features.values()), found, rtol=1e-3)
 
 
 @pytest.mark.parametrize(("design", "first"), [("early", 0), ("middle", 8), ("late", 16)])

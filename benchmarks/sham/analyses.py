@@ -49,6 +49,30 @@ def summarise(fit: Any) -> dict[str, Any]:
     }
 
 
+def further_measures(fit: Any, experiment: Experiment) -> dict[str, float]:
+    """Of the questions beyond the table's findings, which the plain analysis does not answer."""
+    table = fit.table().drop("residual").query("not index.str.contains('subject')")
+    if experiment.outside.all():
+        marks = table[["nonzero_share", "level_nonzero", "shape_nonzero_share"]]
+        return {
+            "false pair": float(fit.pairwise("group")["differs"].any()),
+            "false finding, level or shape": float(marks.to_numpy().any()),
+        }
+    if np.ptp(experiment.truth) == 0:
+        return {"false shape": float(table["shape_nonzero_share"].any())}
+    if experiment.features is None:
+        return {}
+    contrast, truth = fit.contrast("group", "b", "a"), experiment.features
+    found = {**fj.peak(contrast), "area": fj.area(contrast)}
+    found["onset"] = fj.onset(contrast, truth["height"] / 2)
+    limits = {name: fj.intervals(draws, LEVEL).iloc[0] for name, draws in found.items()}
+    # An upper limit of NaN is an onset that may never come.
+    return {
+        f"covers the {name}": float(row["lower"] <= truth[name] and not truth[name] > row["upper"])
+        for name, row in limits.items()
+    }
+
+
 def our_answer(summary: dict[str, Any], curves: Curves) -> Answer:
     """A site at which no unit was seen is not marked, and has no limits."""
     seen = np.searchsorted(curves.sites, summary["sites"])

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from benchmarks.sham.sets import Curves
 
-BUMP_HEIGHT, SHIFT = 1.75, 1.5
+BUMP_HEIGHT, SHIFT, PULSE_HEIGHT = 1.75, 1.5, 3.0
 # As shares of the sites: half the bump's width, and the gap beyond which a site is well outside.
 HALF_WIDTH, MARGIN = 1 / 6, 1 / 12
 
@@ -22,6 +22,7 @@ class Experiment(NamedTuple):
         factors: a row for each unit. The truth is group "b" minus group "a".
         outside: the sites at which a finding is plainly false.
         random: the factors whose levels are a sample.
+        features: the truth's "height", "place", "area" and "onset" at half its height, if known.
     """
 
     formula: str
@@ -30,6 +31,7 @@ class Experiment(NamedTuple):
     truth: Float[np.ndarray, " site"]
     outside: Bool[np.ndarray, " site"]
     random: tuple[str, ...] = ()
+    features: dict[str, float] | None = None
 
     def table(self, sites: Float[np.ndarray, " site"]) -> pd.DataFrame:
         unit, site = np.nonzero(~np.isnan(self.y))
@@ -62,6 +64,13 @@ def unequal(curves: Curves, random: np.random.Generator) -> Experiment:
 def five_groups(curves: Curves, random: np.random.Generator) -> Experiment:
     """Of four units each."""
     return _without_effect(curves, _deal(curves, random, 20), group=np.repeat(list("abcde"), 4))
+
+
+def six_groups(curves: Curves, random: np.random.Generator) -> Experiment:
+    """Of five units each, or of as many as the set affords."""
+    size = min(5, len(curves.deviations) // 6)
+    deviations = _deal(curves, random, 6 * size)
+    return _without_effect(curves, deviations, group=np.repeat(list("abcdef"), size))
 
 
 def two_by_two(curves: Curves, random: np.random.Generator) -> Experiment:
@@ -109,10 +118,27 @@ def shift(curves: Curves, random: np.random.Generator) -> Experiment:
     return _planted(equal(curves, random), SHIFT * curves.sd, np.zeros(len(curves.sites), bool))
 
 
+def level(curves: Curves, random: np.random.Generator) -> Experiment:
+    """The same amount everywhere, so the shapes do not differ."""
+    truth = np.full(len(curves.sites), SHIFT * curves.sd.mean())
+    return _planted(equal(curves, random), truth, truth == 0)
+
+
+def pulse(curves: Curves, random: np.random.Generator) -> Experiment:
+    """A raised cosine over four fifths of the domain, whose features lie between the sites."""
+    span, height = np.ptp(curves.sites), PULSE_HEIGHT * curves.sd.max()
+    place, half = curves.sites[0] + 0.47 * span, 0.4 * span
+    truth = height * np.cos(np.pi / 2 * np.minimum(np.abs(curves.sites - place) / half, 1)) ** 2
+    known = {"height": height, "place": place, "area": height * half, "onset": place - half / 2}
+    made = _planted(equal(curves, random), truth, np.zeros(len(truth), bool))
+    return made._replace(features=known)
+
+
 DESIGNS: dict[str, Callable[[Curves, np.random.Generator], Experiment]] = {
     "equal": equal,
     "unequal": unequal,
     "five-groups": five_groups,
+    "six-groups": six_groups,
     "two-by-two": two_by_two,
     "subjects": subjects,
     "sparse": sparse,
@@ -120,4 +146,6 @@ DESIGNS: dict[str, Callable[[Curves, np.random.Generator], Experiment]] = {
     "bump-middle": functools.partial(bump, centre=1 / 2),
     "bump-late": functools.partial(bump, centre=5 / 6),
     "shift": shift,
+    "level": level,
+    "pulse": pulse,
 }

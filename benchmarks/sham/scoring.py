@@ -29,14 +29,26 @@ TARGETS = {
     "covers, noisiest quarter": Target(0.90, at_most=False, is_rate=False),
     "band covers": Target(0.90, at_most=False),
     "width over Welch's, quietest quarter": Target(1.2, at_most=True, is_rate=False),
+    "false pair": Target(0.05, at_most=True),
+    "false finding, level or shape": Target(0.05, at_most=True),
+    "false shape": Target(0.05, at_most=True),
+    **{
+        f"covers the {name}": Target(0.90, at_most=False)
+        for name in ("height", "place", "area", "onset")
+    },
 }
 
 
 def measures(
     answer: Answer, plain: Answer | None, experiment: Experiment, curves: Curves
 ) -> dict[str, float]:
-    """Those that the experiment's kind of effect allows: none, a bump, or one everywhere."""
+    """Those that the experiment's kind of effect allows: none, a bump, or one everywhere.
+
+    A constant effect and a pulse have only `further_measures`.
+    """
     truth, outside = experiment.truth, experiment.outside
+    if experiment.features or (np.ptp(truth) == 0 and truth.any()):
+        return {}
     if outside.all():
         return {"false finding": float(answer.marked.any())}
     if outside.any():

@@ -36,9 +36,10 @@ class Trial(NamedTuple):
     def fitted(self, curves: Curves) -> Summary:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", fj.FanovaWarning)  # untrusted fits are counted
-            model = analyses.default_model(self.dealt(curves)[0], curves)
+            model = analyses.default_model(made := self.dealt(curves)[0], curves)
             fit = model.fit(self.repeat, draws=self.draws, progress=False)
-            return {name: np.asarray(x).tolist() for name, x in analyses.summarise(fit).items()}
+            summary = {name: np.asarray(x).tolist() for name, x in analyses.summarise(fit).items()}
+            return summary | {"further": analyses.further_measures(fit, made)}
 
     def scores(self, curves: Curves, summary: Summary) -> list[dict[str, Any]]:
         """A row for each measure."""
@@ -46,6 +47,7 @@ class Trial(NamedTuple):
         plain = analyses.plain_answer(made, random)
         ours = scoring.measures(analyses.our_answer(summary, curves), plain, made, curves)
         theirs = scoring.measures(plain, plain, made, curves) if plain else {}
+        ours |= summary["further"]
         where = {"set": self.set, "design": self.design, "repeat": self.repeat}
         where["trusted"] = summary["trusted"]
         return [

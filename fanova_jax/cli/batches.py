@@ -33,7 +33,7 @@ def run_batch(fits: dict[str, Namespace], out: Path, options: Namespace) -> int:
     for name, fit_options in fits.items():
         fresh = not (folders[name] / outputs.FIT).exists()
         replace = options.overwrite or not fresh
-        outputs.check_outputs(folders[name], outputs.RESULTS, replace, fit_options.file)
+        outputs.check_outputs(folders[name], outputs.EVERY, replace, fit_options.file)
     tally = _Tally(options.quiet)
     jobs: dict[Hashable, Job] = {}
     questions: dict[Hashable, dict[str, Any]] = {}

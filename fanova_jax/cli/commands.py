@@ -37,8 +37,7 @@ def batch(options: Namespace) -> int:
 def fit_model(build: Callable[[Namespace], Any], options: Namespace) -> None:
     """Check the folder of results, fit the model that `build` makes, and write them."""
     folder = Path(options.out).expanduser()
-    names = [*outputs.RESULTS, *outputs.ANSWERS.values()]
-    outputs.check_outputs(folder, names, options.overwrite, options.file)
+    outputs.check_outputs(folder, outputs.EVERY, options.overwrite, options.file)
     with cache_setting(options):
         model = build(options)
         checked_questions(options, model.layout)
@@ -77,7 +76,7 @@ def with_answers(result: Any, questions: dict[str, Any]) -> str:
 
 def demo(options: Namespace) -> None:
     folder = Path(options.out).expanduser()
-    outputs.check_outputs(folder, [*outputs.RESULTS, "data.csv"], options.overwrite)
+    outputs.check_outputs(folder, [*outputs.EVERY, "data.csv"], options.overwrite)
 
     from fanova_jax.cli import simulation
     from fanova_jax.display.tables import write_csv

@@ -13,6 +13,7 @@ from fanova_jax.errors import InputError
 FIT, TABLE, EFFECTS, REPORT = RESULTS = ("fit.nc", "table.csv", "effects.csv", "report.html")
 _KINDS = "curves", "pairwise", "features", "coefficients"
 ANSWERS = {kind: f"answers-{kind}.csv" for kind in _KINDS}
+EVERY = (*RESULTS, *ANSWERS.values())
 _WRITERS = "h5netcdf", "h5py", "fanova_jax.display.tables", "fanova_jax.display.report.page"
 # By then a fit has been traced, and leaves the interpreter idle while it compiles.
 _SECONDS_BEFORE_IMPORTS = 1.2
@@ -63,7 +64,7 @@ def write_results(
     fit.save(folder / FIT, overwrite=overwrite)
     if overwrite:
         # An earlier fit's report must not outlive it, however this run ends.
-        for name in (TABLE, EFFECTS, REPORT, *ANSWERS.values()):
+        for name in EVERY[1:]:
             if (folder / name).exists():
                 (folder / name).resolve().unlink()
     return [FIT, *write_summaries(fit, folder, overwrite, questions)]

@@ -19,7 +19,7 @@ class Model:
     """Stands in for a model, so that the command's own behaviour is tested without sampling."""
 
     def __init__(self):
-        self.fits, self.meanwhile = 0, lambda: None
+        self.fits, self.meanwhile, self.layout = 0, lambda: None, made_fit().layout
 
     def fit(self, **keywords):
         self.fits += 1

@@ -19,9 +19,18 @@ def test_the_table_reads_back_and_is_not_overwritten_unasked(tmp_path):
     fit, path = made_fit(), tmp_path / "table.csv"
     write_table(fit, path)
     assert path.read_bytes().startswith(b"term,df,")
-    pd.testing.assert_frame_equal(pd.read_csv(path, index_col="term"), fit.table())
+    written = pd.read_csv(path, index_col="term").fillna({"where": ""})
+    pd.testing.assert_frame_equal(written, fit.table(ranges=True))
     with pytest.raises(fj.InputError, match="already exists"):
         write_table(fit, path)
+
+
+def test_each_finding_names_the_range_that_it_lies_in(tmp_path):
+    table = effects_of(made_fit(), tmp_path).query("term == 'a' and a == 'low'")
+    assert (table["finding_range"].notna() == (table["finding"] != 0)).all()
+    for words, rows in table.groupby("finding_range"):
+        first, last = rows["t"].min(), rows["t"].max()
+        assert words == (f"from t {first} to {last}" if first < last else f"at t {first}")
 
 
 def test_each_row_holds_the_summaries_of_its_own_levels_and_site(tmp_path):

@@ -43,7 +43,7 @@ def test_printing_gives_the_table_and_the_verdict(draws):
 
 def test_a_report_replaces_nothing_unasked(draws, tmp_path, monkeypatch):
     monkeypatch.setattr(
-        "fanova_jax.display.report.page.render_report", lambda fit, _: f"é {fit.terms[0]}"
+        "fanova_jax.display.report.page.render_report", lambda fit, *_: f"é {fit.terms[0]}"
     )
     fj.Fit(draws, None).report(tmp_path / "report.html")
     assert (tmp_path / "report.html").read_text(encoding="utf-8") == "é mean"
@@ -118,7 +118,6 @@ def test_a_model_of_curves_needs_no_slow_import_and_leaves_the_collector_on():
         ("plot_finite_sd", [], []),
         ("plot_sd_ratio", ["b"], ["b", "residual"]),
         ("plot_exceedance", ["b"], ["b", "residual"]),
-        ("plot_contrast", ["b", 1, 2], ["b", 1, 2]),
     ],
 )
 def test_figures_get_the_fit_and_the_keywords(draws, monkeypatch, name, given, passed):

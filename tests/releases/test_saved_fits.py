@@ -36,3 +36,11 @@ def test_a_copy_of_a_loaded_fit_answers_alike(release, case, tmp_path):
 
 def test_the_first_release_is_among_them():
     assert len(recorded_answers("c896d5b")) == 30
+
+
+def test_a_fit_in_format_1_learns_its_period_and_its_random_factors_from_its_recipe():
+    fits = [opened("c896d5b", case) for case in ("circle", "random")]
+    assert [fit.layout.period for fit in fits] == [32, None]
+    assert fits[1].layout.random == fits[1].model.layout.random != ()
+    curve = fits[0].marginal_mean()
+    assert curve[curve.dims[-1]].attrs["period"] == fits[0].layout.period

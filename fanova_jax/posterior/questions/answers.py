@@ -36,6 +36,8 @@ _EXTREMES = {
     "trough": ("trough", False, True),
     "steepest": ("steepest rise", True, False),
 }
+# The draws are smoothed if they need it, and plain means never.
+_SMOOTH = None, False
 PROSE = ("feature", "curve", "pair", "where", "note")
 _REMARKS = dict(
     zip(
@@ -145,7 +147,10 @@ class Answers:
             for row in self._feature_rows(function, feature).to_dict("records"):
                 median, lower, upper, raw = _spelt([row[name] for name in (*LIMITS, "raw")])
                 shares = [(row.get(name, 0), words) for name, words in _REMARKS.items()]
-                remark = "; ".join(f"{x:.0%} of draws {words}" for x, words in shares if x >= 0.005)
+                remarks = [f"{x:.0%} of draws {words}" for x, words in shares if x >= 0.005]
+                if (width := row.get(features.SMOOTHED, 0)) > 0:
+                    remarks.append(f"jagged draws were smoothed, with a width of {width:.2g}")
+                remark = "; ".join(remarks)
                 interval = f"{lower or 'never'} to {upper or 'never'}" if lower else ""
                 rows.append([feature.name, row["curve"], median or "never", interval, raw, remark])
         header = ["feature", "curve", "median", "95% interval", "raw", "note"]
@@ -202,7 +207,10 @@ class Answers:
             if getattr(asked, name):
                 slope = self.slopes[index] if of_slope else None
                 curves = (slope.draws, slope.raw_draws()) if slope else both
-                tops = [features.peak(x, lowest=lowest, between=between) for x in curves]
+                tops = [
+                    features.find_peak(x, lowest, between, how)
+                    for x, how in zip(curves, _SMOOTH, strict=True)
+                ]
                 height, place = tops[0]
                 size = "slope" if of_slope else "height"
                 yield Feature(f"{words}, {size}", *(top[height] for top in tops))
@@ -213,7 +221,10 @@ class Answers:
                     raw = raw.copy(data=axis.labelled(near))
                 yield Feature(f"{words}, {axis.name}", places, raw)
         if (level := asked.onset) is not None:
-            found = (features.onset(x, level, between=between) for x in both)
+            found = (
+                features.find_onset(x, level, None, between, how)
+                for x, how in zip(both, _SMOOTH, strict=True)
+            )
             yield Feature(f"first reaches {level:g}", *found)
 
     def _feature_rows(self, function: Estimated, feature: Feature) -> pd.DataFrame:

@@ -21,7 +21,7 @@ WIDEST_SEAM = 1.5
 _MICROSECONDS_A_DAY = 86_400e6
 
 
-class Stretch(NamedTuple):
+class Span(NamedTuple):
     """Rising places `x` on a curve, each a `share` of the way from one site to the next."""
 
     x: Float[np.ndarray, " place"]
@@ -134,7 +134,7 @@ class Abscissa:
         widths = ((sides[:-1] + sides[1:]) / np.bincount(self.rank))[self.rank]
         return widths / widths.sum()
 
-    def stretch(self, between: Any = None) -> Stretch:
+    def stretch(self, between: Any = None) -> Span:
         """The sites from one place to another, and those two. A circle may be passed round once."""
         x, site = self.x, self.site
         if len(x) < 2:
@@ -146,7 +146,7 @@ class Abscissa:
         before = np.searchsorted(x, places, side="right") - 1
         after = np.minimum(before + 1, len(x) - 1)
         share = (places - x[before]) / np.where(after > before, x[after] - x[before], 1)
-        return Stretch(places, site[before], site[after], share)
+        return Span(places, site[before], site[after], share)
 
     def _ends(self, between: Any) -> tuple[float, float]:
         first, last = self.x[[0, -1]]

@@ -1,23 +1,30 @@
 """The slope, area, peak and onset of any curves of draws, found draw by draw."""
 
 from collections.abc import Callable
+from functools import partial
 from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
+from scipy.special import ndtr
 
-from fanova_jax.errors import InputError
+from fanova_jax.errors import InputError, warn
 from fanova_jax.posterior.bands import check_draws
 from fanova_jax.posterior.chunks import chunks
 from fanova_jax.posterior.labels import SAMPLE, free_name
-from fanova_jax.posterior.questions.axis import Abscissa
+from fanova_jax.posterior.questions.axis import Abscissa, domain_of
+from fanova_jax.posterior.questions.smoothing import smoothed
+from fanova_jax.posterior.words import counted
 
 Curves = Float[np.ndarray, "curve site"]
+Found = Float[np.ndarray, "curve 3"]
 Places = Float[np.ndarray, " place"]
 
-NEVER, AT_START, AT_END = "never", "at_start", "at_end"
+NEVER, AT_START, AT_END, SMOOTHED = "never", "at_start", "at_end", "smoothed"
+# A fit's curves are smoothed if their jitter moves a feature's median by so many of its sds.
+MATERIAL = 0.5
 # Sites are erratic if there are many, and some gap is this many times its neighbour.
 MANY_SITES, ERRATIC = 50, 10
 # Their slopes are taken over at least this share of the domain on each side.
@@ -27,7 +34,11 @@ MOST_LOPSIDED = 2
 
 
 def derivative(
-    draws: xr.DataArray, *, over: str | None = None, period: float | None = None
+    draws: xr.DataArray,
+    *,
+    smooth: bool = False,
+    over: str | None = None,
+    period: float | None = None,
 ) -> xr.DataArray:
     """Draws of the slope at each site, for one unit of the domain, or for a day if it has dates.
 
@@ -36,11 +47,13 @@ def derivative(
 
     Args:
         draws: any curves with dimensions "chain" and "draw", such as `fit.marginal_mean("sex")`.
+        smooth: first take the jitter out of the draws, which noisy data at close sites need.
         over: the dimension of the domain. By default it is the fit's, or else the last.
         period: the length after which the domain wraps round. A fit's own is known.
     """
     axis, ordered, curves = _curves(draws, over, period)
     sites, weights = _stencils(axis)
+    curves = _smoothed(axis, ordered)[0] if smooth else curves
     sites, weights = axis.site[sites][:, axis.rank], weights[:, axis.rank]
 
     def slopes(some: Curves) -> Curves:
@@ -78,6 +91,7 @@ def peak(
     *,
     lowest: bool = False,
     between: tuple[Any, Any] | None = None,
+    smooth: bool | None = None,
     over: str | None = None,
     period: float | None = None,
 ) -> xr.Dataset:
@@ -91,17 +105,37 @@ def peak(
         draws, over, period: as for `derivative`.
         lowest: find the minimum.
         between: as for `area`.
+        smooth: whether to take the jitter out of the draws first. By default that is done, with a
+            warning, to those of a fit's curves whose jitter would move the answer by half its sd.
+            The coordinate `smoothed` is the width used, or zero.
     """
-    axis, ordered, curves = _curves(draws, over, period)
+    found = find_peak(draws, lowest, between, smooth, over, period)
+    _announce(found, smooth, "peak")
+    return found
+
+
+def find_peak(
+    draws: xr.DataArray,
+    lowest: bool,
+    between: tuple[Any, Any] | None,
+    smooth: bool | None,
+    over: str | None = None,
+    period: float | None = None,
+) -> xr.Dataset:
+    """`peak`, without its warning."""
+    axis, ordered, _ = _curves(draws, over, period)
     stretch, sign = axis.stretch(between), -1 if lowest else 1
     circle = axis.period if between is None else None
-    tops = _by_pieces(lambda at: _top(stretch.x, sign * stretch.read(curves[at]), circle), curves)
-    height, place, at_end = (_for_each_curve(ordered, column) for column in tops.T)
+
+    def tops(curves: Curves, part: slice) -> Found:
+        return _top(stretch.x, sign * stretch.read(curves[part]), circle)
+
+    (height, place, at_end), widths = _measured(tops, axis, ordered, smooth)
     if axis.period:
         place = _gathered(place, axis.x[0], axis.period)
     found = {"height": sign * height, "place": place.copy(data=axis.labelled(place.to_numpy()))}
     variables = {free_name(name, height.coords): x for name, x in found.items()}
-    return xr.Dataset(variables).assign_coords(_shares(height, {AT_END: at_end}))
+    return xr.Dataset(variables).assign_coords(_shares(height, {AT_END: at_end}) | widths)
 
 
 def onset(
@@ -110,6 +144,7 @@ def onset(
     *,
     direction: Literal["up", "down"] | None = None,
     between: tuple[Any, Any] | None = None,
+    smooth: bool | None = None,
     over: str | None = None,
     period: float | None = None,
 ) -> xr.DataArray:
@@ -124,7 +159,23 @@ def onset(
         direction: whether the curve is to rise or to fall to it. By default a curve rises if most
             of its draws start below the level.
         between: as for `area`.
+        smooth: as for `peak`.
     """
+    found = find_onset(draws, level, direction, between, smooth, over, period)
+    _announce(found, smooth, "onset")
+    return found
+
+
+def find_onset(
+    draws: xr.DataArray,
+    level: float | xr.DataArray,
+    direction: str | None,
+    between: tuple[Any, Any] | None,
+    smooth: bool | None,
+    over: str | None = None,
+    period: float | None = None,
+) -> xr.DataArray:
+    """`onset`, without its warning."""
     axis, ordered, curves = _curves(draws, over, period)
     if direction not in (None, "up", "down"):
         raise InputError(f"direction must be 'up' or 'down', not {direction!r}.")
@@ -135,13 +186,13 @@ def onset(
     signs = (xr.ones_like(start) * (2.0 * rises - 1)).to_numpy().reshape(-1, 1)
     heights = levels.to_numpy().reshape(-1, 1)
 
-    def crossings(part: slice) -> Float[np.ndarray, "curve 3"]:
+    def crossings(curves: Curves, part: slice) -> Found:
         return _first_crossing(
             stretch.x, signs[part] * (stretch.read(curves[part]) - heights[part])
         )
 
-    place, never, at_start = (_for_each_curve(ordered, x) for x in _by_pieces(crossings, curves).T)
-    shares = _shares(place, {NEVER: never, AT_START: at_start})
+    (place, never, at_start), widths = _measured(crossings, axis, ordered, smooth)
+    shares = _shares(place, {NEVER: never, AT_START: at_start}) | widths
     return place.copy(data=axis.labelled(place.to_numpy())).assign_coords(shares).rename("onset")
 
 
@@ -153,6 +204,59 @@ def _curves(
     axis = Abscissa.of(draws, over, period)
     ordered = draws.transpose(*SAMPLE, ..., axis.dimension)
     return axis, ordered, ordered.to_numpy().reshape(-1, len(axis.labels))
+
+
+def _smoothed(axis: Abscissa, ordered: xr.DataArray) -> tuple[Curves, np.ndarray]:
+    count, sites = ordered.shape[0] * ordered.shape[1], ordered.shape[-1]
+    values, widths = smoothed(axis, ordered.to_numpy().reshape(count, -1, sites))
+    return values.reshape(-1, sites), widths
+
+
+def _measured(
+    measure: Callable[[Curves, slice], Found],
+    axis: Abscissa,
+    ordered: xr.DataArray,
+    smooth: bool | None,
+) -> tuple[list[xr.DataArray], dict[str, xr.Variable]]:
+    """Each of the three numbers, and how each curve was smoothed. The first decides that."""
+
+    def of(curves: Curves) -> Float[np.ndarray, "sample curve 3"]:
+        found = _by_pieces(partial(measure, curves), curves)
+        return found.reshape(ordered.shape[0] * ordered.shape[1], -1, 3)
+
+    found = of(ordered.to_numpy().reshape(-1, ordered.shape[-1]))
+    widths = np.zeros(found.shape[1])
+    if smooth or (smooth is None and domain_of(ordered) == axis.dimension):
+        curves, widths = _smoothed(axis, ordered)
+        calm = of(curves)
+        widths = widths if smooth else widths * _is_moved(found[..., 0], calm[..., 0])
+        found = np.where(widths[:, None] > 0, calm, found)
+    numbers = [_for_each_curve(ordered, found[..., index]) for index in range(3)]
+    used = xr.Variable(ordered.dims[2:-1], widths.reshape(ordered.shape[2:-1]))
+    return numbers, {free_name(SMOOTHED, ordered.dims): used}
+
+
+def _is_moved(
+    plain: Float[np.ndarray, "sample curve"], calm: Float[np.ndarray, "sample curve"]
+) -> Bool[np.ndarray, " curve"]:
+    """By ranks, which suit a skewed feature, and one that never comes."""
+    plain, calm = (np.where(np.isnan(x), np.inf, x) for x in (plain, calm))
+    middle = np.sort(plain, axis=0)[len(plain) // 2]
+    rank = (calm < middle).mean(axis=0) + (calm == middle).mean(axis=0) / 2
+    own = (plain < middle).mean(axis=0) + (plain == middle).mean(axis=0) / 2
+    return np.abs(rank - own) > ndtr(MATERIAL) - 0.5
+
+
+def _announce(found: xr.DataArray | xr.Dataset, smooth: bool | None, name: str) -> None:
+    widths = found[free_name(SMOOTHED, found.dims)].to_numpy()
+    if smooth is None and widths.any():
+        warn(
+            f"The draws of {np.count_nonzero(widths)} of {counted(widths.size, 'curve')} were "
+            f"smoothed, with a width of up to {widths.max():.3g}, since their jitter from site to "
+            f"site would bias the {name}. smooth=True does so without this notice, and "
+            "smooth=False takes the draws as they are.",
+            stacklevel=3,
+        )
 
 
 def _by_pieces(function: Callable[[slice], np.ndarray], curves: Curves) -> np.ndarray:
@@ -205,7 +309,7 @@ def _stencils(axis: Abscissa) -> tuple[Int[np.ndarray, "3 place"], Float[np.ndar
     return three % count, -(one + other) / ((own - one) * (own - other))
 
 
-def _top(x: Places, curves: Curves, period: float | None) -> Float[np.ndarray, "curve 3"]:
+def _top(x: Places, curves: Curves, period: float | None) -> Found:
     """Each one's greatest height, its place, and whether that is an end."""
     best = np.argmax(curves[:, :-1] if period else curves, axis=1)
     if period:  # the last place is the first again
@@ -223,7 +327,7 @@ def _top(x: Places, curves: Curves, period: float | None) -> Float[np.ndarray, "
     return np.where(np.isnan(curves).any(axis=1, keepdims=True), np.nan, tops)
 
 
-def _first_crossing(x: Places, excess: Curves) -> Float[np.ndarray, "curve 3"]:
+def _first_crossing(x: Places, excess: Curves) -> Found:
     """Where each first reaches zero, whether it never does, and whether it starts there."""
     reached = excess >= 0
     rows, after = np.arange(len(excess)), np.argmax(reached, axis=1)

@@ -46,7 +46,9 @@ def test_limits_and_truth_stand_beside_the_estimate():
     fit = made_fit("grid")
     draws, sites = fit.contrast("b", "dry", "wet"), fit.layout.sites
     panels = by_title(fit.plot_contrast("b", "dry", "wet", limits=True, truth=draws[0, 0]))
-    assert len(panels) == 6
+    assert len(panels) == 7
+    means = fit.layout.rows.groupby(["b", "lon", "lat"])["y"].mean()
+    assert_allclose(map_values(panels["from plain means"], sites), means["dry"] - means["wet"])
     assert_allclose(map_values(panels["truth"], sites), draws[0, 0])
     assert_allclose(map_values(panels["lower, 95% simultaneous"], sites), fj.band(draws)["lower"])
     upper = np.quantile(draws, 0.975, axis=(0, 1))

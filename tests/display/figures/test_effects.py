@@ -8,7 +8,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from numpy.testing import assert_allclose
 
 import fanova_jax as fj
-from fanova_jax.display.figures.effects import plot_contrast, plot_effects, plot_probability
+from fanova_jax.display.figures.comparisons import plot_contrast
+from fanova_jax.display.figures.effects import plot_effects, plot_probability
 from tests.display.made import AWKWARD, band_limits, by_title, drawn, made_fit, nested_fit, words
 
 pytestmark = pytest.mark.filterwarnings("error")
