@@ -191,8 +191,12 @@ def add_questions(parser: ArgumentParser) -> None:
     add("--trough", action="store_true", help="its minimum, and where that lies")
     add("--steepest", action="store_true", help="its greatest slope, and where that lies")
     add("--onset", type=float, metavar="LEVEL", help="where it first reaches this level")
+    way = "whether it is to rise or to fall there (default: from where it starts)"
+    add("--direction", choices=["up", "down"], help=way)
     between = "seek the area, the extremes and the onset in this range only"
     add("--between", nargs=2, metavar=("FROM", "TO"), help=between)
+    jitter = "first take the jitter out of the draws (default: where it biases a peak or an onset)"
+    add("--smooth-draws", action=argparse.BooleanOptionalAction, help=jitter)
 
 
 def add_terms(parser: ArgumentParser) -> None:

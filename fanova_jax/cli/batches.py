@@ -23,6 +23,7 @@ from fanova_jax.inference.options import Options
 _REMEDY = "Give another --out, or add --overwrite to replace it."
 _POSITIONAL = ("file", "formula")
 _PATHS = ("file", "window", "grid", "patterns", "covariates", "checkpoint")
+_NEGATABLE = ("dayfirst", "own", "triangular", "smooth_draws")
 _WHOLE_BATCH = ("out", "overwrite", "quiet", "no_cache", "command", "help")
 
 
@@ -201,7 +202,7 @@ def _flag(key: str, value: Any) -> Iterator[str]:
     if isinstance(value, dict):
         value = [f"{name}={_word(item)}" for name, item in value.items()]
     if isinstance(value, bool):
-        yield from [flag] if value else [f"--no-{key}"] * (key in ("dayfirst", "own", "triangular"))
+        yield from [flag] if value else [f"--no-{flag[2:]}"] * (key in _NEGATABLE)
     elif isinstance(value, list) and key != "period":
         yield from [flag, *map(_word, value)]
     else:

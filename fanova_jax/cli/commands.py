@@ -56,7 +56,7 @@ def report(options: Namespace) -> None:
         folder, names = out.parent, [out.name]
     else:
         folder, names = out, [outputs.REPORT, outputs.TABLE, outputs.EFFECTS]
-        names += list(outputs.ANSWERS.values()) * asks
+        names += outputs.ANSWERS.values()
     if not source.exists():
         raise fj.InputError(f"There is no file {str(source)!r}. Give the fit.nc of an earlier fit.")
     outputs.check_outputs(folder, names, options.overwrite, source)

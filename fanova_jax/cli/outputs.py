@@ -64,9 +64,7 @@ def write_results(
     fit.save(folder / FIT, overwrite=overwrite)
     if overwrite:
         # An earlier fit's report must not outlive it, however this run ends.
-        for name in EVERY[1:]:
-            if (folder / name).exists():
-                (folder / name).resolve().unlink()
+        _remove(folder, EVERY[1:])
     return [FIT, *write_summaries(fit, folder, overwrite, questions)]
 
 
@@ -77,9 +75,17 @@ def write_summaries(
     from fanova_jax.display.tables import answer_tables, write_effects, write_frame, write_table
 
     answers = answer_tables(fit, fit.ask(**questions))
+    if overwrite:
+        _remove(folder, (name for kind, name in ANSWERS.items() if kind not in answers))
     write_table(fit, folder / TABLE, overwrite)
     write_effects(fit, folder / EFFECTS, overwrite)
     for kind, table in answers.items():
         write_frame(table, folder / ANSWERS[kind], overwrite)
     fit.report(folder / REPORT, overwrite=overwrite, **questions)
     return [TABLE, EFFECTS, *(ANSWERS[kind] for kind in answers), REPORT]
+
+
+def _remove(folder: Path, names: Iterable[str]) -> None:
+    for name in names:
+        if (folder / name).exists():
+            (folder / name).resolve().unlink()

@@ -12,7 +12,17 @@ if TYPE_CHECKING:
 
 _FLAGS = (
     *("means", "contrast", "pairwise", "at", "within", "scale", "parts", "coefficients"),
-    *("derivative", "area", "peak", "trough", "steepest", "onset", "between"),
+    *(
+        "derivative",
+        "area",
+        "peak",
+        "trough",
+        "steepest",
+        "onset",
+        "direction",
+        "between",
+        "smooth_draws",
+    ),
 )
 
 
@@ -37,13 +47,16 @@ def checked_questions(options: Namespace, layout: "Layout") -> dict[str, Any]:
     try:
         Questions.of(asked).check(layout)
     except InputError as error:
-        raise InputError(re.sub(rf"`({'|'.join(_FLAGS)})`", r"--\1", str(error))) from None
+        names = re.compile(rf"`({'|'.join(_FLAGS)})`")
+        flagged = names.sub(lambda name: f"--{name[1].replace('_', '-')}", str(error))
+        raise InputError(flagged) from None
     return asked
 
 
 def _given(options: Namespace) -> dict[str, Any]:
     values = {name: getattr(options, name, None) for name in _FLAGS}
-    return {name: x for name, x in values.items() if x is not None and x is not False}
+    given = {name: x for name, x in values.items() if x is not None}
+    return {name: x for name, x in given.items() if x is not False or name == "smooth_draws"}
 
 
 def _conditions(layout: "Layout", words: list[str]) -> dict[str, Any]:

@@ -166,13 +166,15 @@ class Posterior:
 
         Args:
             means: factors to give `marginal_mean` by.
-            contrast: (factor, a, b), or a list of those.
+            contrast: (factor, a, b), or a list of those. They are of the marginal means.
             pairwise: a factor, or a list of factors.
             at, within, scale: as for `pairwise`, and for all of these.
             derivative, area, peak, trough, steepest: True, for that of each mean and contrast.
-                `steepest` is the peak of the slope. By default the means are by all fixed factors.
-            onset: a level, for where each first reaches it.
+                `steepest` is the peak of the slope. By default the means are by the factors of
+                `pairwise`, or else by all fixed factors.
+            onset, direction: a level, for where each first reaches it, going "up" or "down".
             between: two places, to which the area, the peaks and the onset are confined.
+            smooth_draws: as `smooth` of `peak`, for the slope, the peaks and the onset.
             parts, coefficients: True, for the report's figures of those.
         """
         asked = Questions.of(questions)

@@ -38,6 +38,7 @@ def test_flags_become_the_keywords_of_ask():
         "pairwise": ["a", "b"],
         "at": {"b": None},
     }
+    assert asked("--peak --no-smooth-draws", fit) == {"peak": True, "smooth_draws": False}
     assert asked("", fit) == {}
 
 
@@ -90,6 +91,8 @@ def test_a_saved_fit_gets_its_answers_and_a_new_fit_drops_them(tmp_path, monkeyp
         assert f'<section id="{name}">' in html
     assert "<script>" not in html and "&lt;script&gt;" in html
 
+    assert main(["report", "out", "--pairwise", "b", "--overwrite"]) == 0
+    assert [path.name for path in out.glob("answers-*")] == ["answers-pairwise.csv"]
     monkeypatch.setattr(commands, "anova_model", lambda options: Model())
     assert main([*FIT, "--overwrite"]) == 0
     assert not list(out.glob("answers-*"))

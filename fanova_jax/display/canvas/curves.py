@@ -78,7 +78,7 @@ def curve_sheet(
         title,
         [panel.title for panel in panels],
         grid,
-        xlabel=domain.names[0],
+        xlabel=domain.label(0),
         ylabels=[panel.scale.label for panel in panels],
         legend=legend,
         notes=notes,

@@ -1,7 +1,7 @@
 """What a panel shows, apart from how: a function with its bands, its scale and its domain."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -11,14 +11,32 @@ from matplotlib import dates
 
 Values = Float[np.ndarray, " site"]
 
+_SECONDS = {"days": 86_400, "hours": 3600, "minutes": 60, "seconds": 1, "ms": 1e-3}
+
+
+def drawn_numbers(values: np.ndarray) -> tuple[np.ndarray, str]:
+    """As Matplotlib's numbers; and for durations, the longest unit that leaves them a few."""
+    if values.dtype.kind == "M":
+        return np.where(np.isnat(values), np.nan, dates.date2num(values)), ""
+    if values.dtype.kind != "m":
+        return values.astype(float), ""
+    seconds = values / np.timedelta64(1, "s")
+    longest = np.fmax.reduce(np.abs(seconds), axis=None, initial=0.0)
+    unit = next((name for name, size in _SECONDS.items() if longest >= 3 * size), "ms")
+    return seconds / _SECONDS[unit], unit
+
 
 @dataclass(frozen=True, eq=False)
 class Domain:
-    """Where functions live: each axis's name and coordinates, with dates as Matplotlib's days."""
+    """Where functions live: each axis's name and coordinates, with dates as Matplotlib's days.
+
+    `units` has the unit of each axis of durations, by its name.
+    """
 
     names: tuple[str, ...]
     points: Float[np.ndarray, "site axis"]
     dated: tuple[bool, ...]
+    units: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def from_columns(cls, columns: dict[str, np.ndarray]) -> "Domain":
@@ -26,10 +44,10 @@ class Domain:
         varying = {name: x for name, x in columns.items() if np.any(x != x[0])}
         columns = varying or dict([next(iter(columns.items()))])
         dated = tuple(x.dtype.kind == "M" for x in columns.values())
-        numbers = [
-            dates.date2num(x) if x.dtype.kind == "M" else x.astype(float) for x in columns.values()
-        ]
-        return cls(tuple(columns), np.column_stack(numbers), dated)
+        numbers, units = zip(*map(drawn_numbers, columns.values()), strict=True)
+        return cls(
+            tuple(columns), np.column_stack(numbers), dated, dict(zip(columns, units, strict=True))
+        )
 
     @classmethod
     def of(cls, function: xr.DataArray) -> "Domain":
@@ -41,6 +59,10 @@ class Domain:
     @property
     def is_curve(self) -> bool:
         return len(self.names) == 1
+
+    def label(self, axis: int) -> str:
+        name = self.names[axis]
+        return f"{name} ({unit})" if (unit := self.units.get(name)) else name
 
     def is_whole(self, axis: int) -> bool:
         """Whether an axis holds only whole numbers, so that its ticks should too."""

@@ -67,7 +67,7 @@ def make_atlas(domain: Domain) -> Atlas:
         drawn.reverse()
     x, y = drawn
     dated = domain.dated[x], domain.dated[y]
-    plane = Domain((domain.names[x], domain.names[y]), domain.points[:, drawn], dated)
+    plane = Domain((domain.names[x], domain.names[y]), domain.points[:, drawn], dated, domain.units)
     aspect = _aspect(plane)
     members, notes = _slices(domain, across) if across else ({"": np.arange(len(plane.points))}, [])
     slices = {name: rasterise(plane.points, sites, aspect) for name, sites in members.items()}
@@ -168,7 +168,7 @@ def _span(domain: Domain, axis: int, sites: np.ndarray) -> str:
             return f"{dates.num2date(x):%Y-%m-%d %H:%M}".removesuffix(" 00:00")
         return f"{x:.10g}" if low == high else f"{x:.4g}"
 
-    name = domain.names[axis]
+    name = domain.label(axis)
     return f"{name} = {spell(low)}" if low == high else f"{name} {spell(low)} to {spell(high)}"
 
 

@@ -91,7 +91,7 @@ def new_sheet(
         style.wrap(" ".join(notes), room, style.TICK_SIZE),
     )
     headings = [style.wrap(heading, grid.width + 0.1, style.LABEL_SIZE, 3) for heading in headings]
-    entries = [style.text_width(label, style.TICK_SIZE) + 0.5 for label in legend]
+    entries = [1.08 * style.text_width(label, style.TICK_SIZE) + 0.5 for label in legend]
     across = len(entries) if sum(entries) <= room else max(1, int(room / max(entries)))
 
     rows = -(-len(headings) // grid.columns)

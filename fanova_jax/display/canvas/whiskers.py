@@ -34,7 +34,7 @@ class Whiskers(NamedTuple):
 def whisker_figure(
     title: str, charts: Sequence[Whiskers], key: Key, notes: Sequence[str] = ()
 ) -> Figure:
-    """Each chart has its own axis. An interval that has no upper limit runs to the edge."""
+    """Each chart has its own axis. An interval that has no upper limit ends in an arrow."""
     names = [[style.wrap(x, WIDEST_LABEL, style.TICK_SIZE, 1) for x in c.labels] for c in charts]
     margin = 0.2 + 1.08 * max(style.text_width(x, style.TICK_SIZE) for each in names for x in each)
     own_axes = any(each != names[0] for each in names)
@@ -60,6 +60,7 @@ def whisker_figure(
         ax.set_yticks(range(len(labels)), labels, **lettering)
         ax.tick_params(axis="y", length=0)
         style.mark_axis(ax.xaxis, grid.width, dated=chart.dated)
+        ax.xaxis.set_visible(any(np.isfinite(x).any() for x in chart.panel.arrays()))
     return sheet.figure
 
 
@@ -76,6 +77,9 @@ def _draw(ax: Axes, panel: Panel) -> None:
         if (limits := getattr(panel, name)) is not None:
             upper = np.where(np.isnan(limits.upper), right, limits.upper)
             ax.hlines(rows, limits.lower, upper, color=colour, linewidth=5, gid=name)
+            open_ended = rows[np.isnan(limits.upper) & ~np.isnan(limits.lower)]
+            arrows: Any = {"color": colour, "ms": 9, "mew": 0, "clip_on": False, "gid": "open"}
+            ax.plot(np.full(len(open_ended), right), open_ended, ">", **arrows)
     for name, look in _MARKS.items():
         if (values := getattr(panel, name)) is not None:
             ax.plot(values, rows, gid=name, **look)

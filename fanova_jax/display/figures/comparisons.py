@@ -20,8 +20,6 @@ from fanova_jax.posterior.findings import Rule
 from fanova_jax.posterior.questions.averaging import At
 from fanova_jax.posterior.questions.curves import (
     Estimated,
-    comparison_label,
-    conditions_text,
     estimated_contrast,
     estimated_means,
 )
@@ -73,10 +71,8 @@ def plot_contrast(
 
 
 def function_summary(fit: Posterior, function: Estimated, prob: float, bands: bool) -> Summary:
-    """A ratio's bands and findings are those of its log, so that they suit its inverse too."""
-    is_ratio, rule = function.neutral == 1, Rule.of(fit.draws)
-    draws = xr.apply_ufunc(np.log, function.draws) if is_ratio else function.draws
-    level, back = None if function.neutral is None else 0.0, np.exp if is_ratio else None
+    draws, back = function.linked or (function.draws, None)
+    level, rule = None if function.neutral is None else 0.0, Rule.of(fit.draws)
     summary = summarise(draws, prob, bands=bands, level=level, transform=back, rule=rule)
     return summary | {"raw": function.raw}
 
@@ -138,14 +134,13 @@ def plot_pairwise(
     """
     check_within(within, scale)
     compared = Comparisons(fit.draws, factor, at, prob, scale)
-    title = f"Pairs of {factor}{conditions_text(at, (factor,))}"
     if most is None and len(compared.first) > MOST_PAIRS:
-        return pairs_matrix(fit, compared, title, within)
-    return pairs_panels(fit, compared, title, within, most)
+        return pairs_matrix(compared, within)
+    return pairs_panels(fit, compared, within, most)
 
 
 def pairs_panels(
-    fit: Posterior, compared: Comparisons, title: str, within: float | None, most: int | None
+    fit: Posterior, compared: Comparisons, within: float | None, most: int | None
 ) -> Figure:
     """Where there are too many, those that differ most."""
     domain, neutral = Domain.of(compared.like), float(compared.scale == "ratio")
@@ -154,8 +149,8 @@ def pairs_panels(
     priority = xr.DataArray(squares + squares.max() * compared.signs.any(axis=1), dims="pair")
     room = selection.most_panels(domain, 1 + has_raw, most)
     chosen = [at["pair"] for at in selection.choose(priority, None, room, "").positions]
-    names = compared.names(" / " if neutral else " − ")
-    scale, panels = _scale(comparison_label(fit.draws, compared.scale), neutral), []
+    names = compared.names()
+    scale, panels = _scale(compared.label, neutral), []
     chances = None if within is None else compared.prob_within(within)
     for pair in chosen:
         mean, *limits = compared.shown(compared.limits[:, pair])
@@ -172,11 +167,11 @@ def pairs_panels(
     if within is not None and domain.is_curve:
         margin = (1 / within, within) if neutral else (-within, within)
         panels = [replace(panel, margin=margin) for panel in panels]
-    return show(fit, title, panels, domain, _key(compared.prob, neutral), notes)
+    return show(fit, compared.title, panels, domain, _key(compared.prob, neutral), notes)
 
 
-def pairs_matrix(fit: Posterior, compared: Comparisons, title: str, within: float | None) -> Figure:
-    """The levels are sorted by their averages, so that those which are alike lie together."""
+def pairs_matrix(compared: Comparisons, within: float | None) -> Figure:
+    """In a lone matrix, named levels are sorted by their averages, so like lies beside like."""
     like, neutral = compared.like, float(compared.scale == "ratio")
     count, others = like.shape[0], like.shape[1:-1]
     (row, group), (column, _) = (
@@ -188,12 +183,14 @@ def pairs_matrix(fit: Posterior, compared: Comparisons, title: str, within: floa
     if within is not None:
         marks[f"within {within:g} everywhere"] = compared.prob_within(within) >= compared.prob
     groups, squares = np.unique(group), []
+    is_sorted = len(groups) == 1 and like[like.dims[0]].dtype.kind not in "iufmM"
     for each in groups[spread(len(groups), MOST_SQUARES)]:
         own, values = group == each, np.full((count, count), np.nan)
         values[row[own], column[own]] = compared.averages[0, own]
         values[column[own], row[own]] = -compared.averages[0, own]
-        present = np.union1d(row[own], column[own])
-        order = present[np.argsort(-np.nansum(values[present], axis=1), kind="stable")]
+        order = np.union1d(row[own], column[own])
+        if is_sorted:
+            order = order[np.argsort(-np.nansum(values[order], axis=1), kind="stable")]
         cells = {}
         for words, marked in marks.items():
             half = np.zeros((count, count), bool)
@@ -205,10 +202,11 @@ def pairs_matrix(fit: Posterior, compared: Comparisons, title: str, within: floa
         squares.append(Square(selection.heading(like, at), labels, shown, cells))
     word = "over" if neutral else "minus"
     notes = [f"Each cell is its row's level {word} its column's, averaged over the domain."]
+    notes += ["The levels are in the order of those averages."] * is_sorted
     if len(squares) < len(groups):
         notes.append(f"{len(squares)} of {len(groups):,} matrices are shown. For others, pass at.")
-    scale = _scale(comparison_label(fit.draws, compared.scale), neutral)
-    return matrix_figure(title, squares, scale, compared.factor, notes)
+    scale = _scale(compared.label, neutral)
+    return matrix_figure(compared.title, squares, scale, compared.factor, notes)
 
 
 def _shows_raw(fit: Posterior, domain: Domain, raw: np.ndarray) -> bool:

@@ -278,7 +278,7 @@ def plot_profiles(
             panel = to_panel(summary, position, f"{heading}\n{name}".strip(), scale)
             panels.append(replace(panel, estimate=np.where(sites[shown], panel.estimate, np.nan)))
     axis = domain.names.index(along)
-    line = Domain((along,), domain.points[shown][:, [axis]], (domain.dated[axis],))
+    line = Domain((along,), domain.points[shown][:, [axis]], (domain.dated[axis],), domain.units)
     columns = min(len(cuts), 5) if len(cuts) > 1 else choice.columns
     title = f"Profiles of {draws.name or 'the function'} along {along}"
     return show(fit, title, panels, line, Key(prob=prob), Choice([], columns, choice.notes))

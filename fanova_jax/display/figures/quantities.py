@@ -3,14 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from matplotlib import dates
 from matplotlib.figure import Figure
 
-from fanova_jax.design.columns import as_days
 from fanova_jax.display.canvas import selection
-from fanova_jax.display.canvas.panels import Key, Limits, Panel, Scale
+from fanova_jax.display.canvas.panels import Key, Limits, Panel, Scale, drawn_numbers
 from fanova_jax.display.canvas.selection import Select
 from fanova_jax.display.canvas.whiskers import MOST_ROWS, Whiskers, whisker_figure
 from fanova_jax.display.figures.comparisons import plot_function
@@ -20,7 +17,7 @@ from fanova_jax.posterior.labels import SAMPLE, site_dimension
 from fanova_jax.posterior.questions.answers import Feature
 from fanova_jax.posterior.questions.axis import domain_of
 from fanova_jax.posterior.questions.curves import Estimated
-from fanova_jax.posterior.questions.features import NEVER
+from fanova_jax.posterior.questions.features import AT_END, NEVER, QUANTITY
 from fanova_jax.posterior.questions.intervals import LIMITS, entry_intervals
 from fanova_jax.posterior.questions.means import scale_name
 from fanova_jax.posterior.summary import Posterior
@@ -76,13 +73,18 @@ def plot_features(
         )
         places = [np.ravel_multi_index(tuple(at.values()), like.shape) for at in choice.positions]
         rows = table.loc[places]
-        median, lower, upper = (_drawn(rows[limit].to_numpy()) for limit in LIMITS)
-        plain = None if raw is None else _drawn(raw[0, 0].to_numpy().ravel()[places])
+        columns = [rows[limit].to_numpy() for limit in LIMITS]
+        columns += [] if raw is None else [raw[0, 0].to_numpy().ravel()[places]]
+        (median, lower, upper, *plain), unit = drawn_numbers(np.stack(columns))
         labels = [selection.heading(like, at) for at in choice.positions]
-        for index, share in enumerate(rows.get(NEVER, ())):
-            labels[index] += f" ({share:.0%} never)" * (share >= 0.005)
-        name += ", in days" * (draws.dtype.kind == "m")
-        panel = Panel(name, Scale(name), median, Limits(lower, upper), raw=plain)
+        for event, words in ((NEVER, "never"), (AT_END, "at an end")):
+            for index, share in enumerate(rows.get(event, ())):
+                labels[index] += f" ({share:.0%} {words})" * (share > 0.005)
+        about = unit or (draws.attrs.get(QUANTITY) if raw is None else None)
+        name += f" ({about})" if about else ""
+        panel = Panel(
+            name, Scale(name), median, Limits(lower, upper), raw=plain[0] if plain else None
+        )
         charts.append(Whiskers(panel, labels, draws.dtype.kind == "M"))
         notes += choice.notes
     return whisker_figure(title, charts, Key("posterior median", prob), [*dict.fromkeys(notes)])
@@ -105,10 +107,3 @@ def plot_coefficients(fit: Posterior, *, prob: float = 0.95, most: int | None = 
     if len(charts) < len(table):
         notes.append(f"The {len(charts)} surest of {len(table):,} are shown. For more, pass most.")
     return whisker_figure("Coefficients of the trend", charts, Key(prob=prob), notes)
-
-
-def _drawn(values: np.ndarray) -> np.ndarray:
-    """As Matplotlib's numbers."""
-    if values.dtype.kind == "M":
-        return np.where(pd.isna(values), np.nan, dates.date2num(values))
-    return as_days(values)

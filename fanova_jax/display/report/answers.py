@@ -14,13 +14,16 @@ from fanova_jax.display.report.blocks import (
     Section,
     Table,
 )
-from fanova_jax.posterior.questions.answers import MOST_PRINTED, PROSE, Answers, Worded
-from fanova_jax.posterior.questions.curves import Estimated, conditions_text
+from fanova_jax.posterior.questions.answers import Answers
+from fanova_jax.posterior.questions.curves import Estimated
+from fanova_jax.posterior.questions.prose import MOST_PRINTED, PROSE, Worded
 from fanova_jax.posterior.summary import Posterior
 
 # A long table shows so many rows, and folds the rest away. Past the second, see the CSV file.
 SHOWN_ROWS, FOLDED_ROWS = 12, 1000
 MOST_TERMS, MOST_PANELS = 6, 12
+# Longer cells, such as an interval of dates, may wrap.
+LONGEST_NUMBERS = 22
 
 
 def answer_sections(fit: Posterior, answers: Answers) -> dict[str, Section]:
@@ -63,41 +66,39 @@ def _function(fit: Posterior, answers: Answers, function: Estimated) -> Iterator
         caption += " These are a typical unit's, and plain means lie higher where units vary much."
     together = function.neutral is None or is_slope
     yield Chart(partial(comparisons.plot_function, fit, function, together=together), caption)
-    if (ranges := answers.ranges_in_words(function)) is not None:
-        alone = len(ranges.table.columns) == 1
-        yield from (
-            [Paragraph(f"{ranges.title}: {ranges.table.iat[0, 0]}.")] if alone else _table(ranges)
-        )
+    ranges = answers.in_words(function)
+    if len(ranges.table.columns) == 1:
+        yield Paragraph(f"{ranges.title}: {ranges.table.iat[0, 0]}.")
+    else:
+        yield from _table(ranges)
 
 
 def _pairs(fit: Posterior, answers: Answers) -> Iterator[Block]:
     asked = answers.questions
     for compared in answers.comparisons:
         words = answers.pairs_in_words(compared)
-        title = f"Pairs of {compared.factor}{conditions_text(asked.at, (compared.factor,))}"
         many = len(compared.first) > comparisons.MOST_PAIRS
         yield Heading(words.title)
         if many:
             yield Chart(
-                partial(comparisons.pairs_matrix, fit, compared, title, asked.within),
-                "The levels are in the order of their averages. A pale cell with a dot is a pair "
-                "whose differences cancel over the domain.",
+                partial(comparisons.pairs_matrix, compared, asked.within),
+                "A pale cell with a dot is a pair whose differences cancel over the domain.",
             )
         most = MOST_PANELS if many and Domain.of(compared.like).is_curve else None
         yield Chart(
-            partial(comparisons.pairs_panels, fit, compared, title, asked.within, most),
-            "A pair differs where its joint band leaves out the level line. One that has no mark "
-            "may still differ: the margin in the table says by how much.",
+            partial(comparisons.pairs_panels, fit, compared, asked.within, most),
+            "A pair differs where its joint band leaves out the line of no difference. One with "
+            "no mark may still differ: the margin in the table says by how much.",
         )
         yield from _table(words)
 
 
 def _features(answers: Answers) -> Iterator[Block]:
-    for index, function in enumerate(answers.functions):
+    for index in range(len(answers.functions)):
         if (words := answers.features_in_words(index)) is not None:
             yield Chart(
                 partial(quantities.plot_features, words.title, answers.measured[index]),
-                f"Each is found in every draw of the curves of {function.label}.",
+                "Each is sought in every draw of the curves, which gives its interval.",
             )
             yield from _table(words)
 
@@ -126,7 +127,8 @@ def _parts(fit: Posterior) -> Iterator[Block]:
 def _table(words: Worded) -> Iterator[Block]:
     header = [name[:1].upper() + name[1:] for name in words.table.columns]
     rows = words.table.to_numpy().tolist()
-    prose = [index for index, name in enumerate(words.table.columns) if name in PROSE]
+    columns = enumerate(words.table.items())
+    prose = [i for i, (name, x) in columns if name in PROSE or x.str.len().max() > LONGEST_NUMBERS]
     if len(rows) <= MOST_PRINTED:
         yield Table(header, rows, words.caption, prose=prose)
         return

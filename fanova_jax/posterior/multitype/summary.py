@@ -74,13 +74,18 @@ class JointPosterior(Posterior, abc.ABC):
         """
         return self._function("pair_correlation", a, b, distance)
 
-    def table(self, prob: float = 0.95) -> pd.DataFrame:  # type: ignore[override]
+    def table(self, prob: float = 0.95, *, ranges: bool = False) -> pd.DataFrame:
         """Each parameter's mean, sd, equal-tailed interval and highest-density interval.
 
         A field's "range" is twice its length, where its correlation has fallen to about 0.13.
         "link.sd" and "link.correlation" are those of the types' log intensities about their
         trends, without unstructured effects.
         """
+        if ranges:
+            raise InputError(
+                "A joint model's table is of parameters, which have no ranges. To see where the "
+                "types' intensities differ, use pairwise with the column of the types."
+            )
         parameters = self.draws.hyperparameters.drop_vars("link.weights", errors="ignore")
         # The link's come first, and each field's stay together.
         owners = ["link", *(str(name).rpartition(".")[0] for name in parameters)]

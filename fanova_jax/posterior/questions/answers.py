@@ -1,4 +1,4 @@
-"""The answers to several questions: their draws, and their tables in numbers and in words."""
+"""The answers to several questions: their draws and their tables."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,47 +13,29 @@ from fanova_jax.design.columns import as_days
 from fanova_jax.labels import label_key
 from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.findings import Rule
-from fanova_jax.posterior.labels import SAMPLE
-from fanova_jax.posterior.questions import features, means
+from fanova_jax.posterior.labels import SAMPLE, free_name
+from fanova_jax.posterior.questions import features, means, prose
 from fanova_jax.posterior.questions.asked import Questions
+from fanova_jax.posterior.questions.averaging import fixed_factors
 from fanova_jax.posterior.questions.axis import Abscissa
 from fanova_jax.posterior.questions.curves import (
     Estimated,
-    comparison_label,
-    conditions_text,
     estimated_contrast,
     estimated_means,
 )
-from fanova_jax.posterior.questions.intervals import LIMITS, MISSING, SHARES, entry_intervals
+from fanova_jax.posterior.questions.intervals import LIMITS, MISSING, entry_intervals
 from fanova_jax.posterior.questions.pairwise import COLUMNS, WITHIN, Comparisons
-from fanova_jax.posterior.questions.ranges import Wording
-from fanova_jax.posterior.words import counted, numbers, wrapped
+from fanova_jax.posterior.questions.parts import level_of, site_weights
+from fanova_jax.posterior.questions.plain import plain_average
+from fanova_jax.posterior.questions.prose import Worded
 
-PROB, MOST_RANGES, MOST_PRINTED = 0.95, 3, 30
+PROB, MOST_COMPARED = 0.95, 6
 # Each extreme's name in a table, whether it is of the slope, and whether it is the lowest.
 _EXTREMES = {
     "peak": ("peak", False, False),
     "trough": ("trough", False, True),
     "steepest": ("steepest rise", True, False),
 }
-# The draws are smoothed if they need it, and plain means never.
-_SMOOTH = None, False
-PROSE = ("feature", "curve", "pair", "where", "note")
-_REMARKS = dict(
-    zip(
-        (*SHARES, MISSING),
-        ("never reach it", "start past it", "have it at an end", "lack one of the two"),
-        strict=True,
-    )
-)
-
-
-class Worded(NamedTuple):
-    """A table of text. The columns in `PROSE` hold words, and the others numbers."""
-
-    title: str
-    table: pd.DataFrame
-    caption: str
 
 
 class Feature(NamedTuple):
@@ -81,15 +63,19 @@ class Answers:
         if (factors := self.questions.mean_factors(draws.layout)) is not None:
             found.append(estimated_means(draws, factors, at, scale.replace("ratio", "response")))
         for asked in self.questions.contrast:
-            difference = means.contrast(draws, *asked, at, scale)
-            found.append(estimated_contrast(draws, difference, *asked, at, scale))
+            # Of the marginal means, as the pairs are, whatever the other factors' reference levels.
+            held = {} if at is None and asked[0] in fixed_factors(draws.layout) else at
+            difference = means.contrast(draws, *asked, held, scale)
+            found.append(estimated_contrast(draws, difference, *asked, held, scale))
         return found
 
     @cached_property
     def slopes(self) -> list[Estimated]:
         """Of each of the `functions`, if any question needs them."""
         wanted = self.questions.derivative or self.questions.steepest
-        return [function.slope() for function in self.functions if wanted]
+        return [
+            function.slope(self.questions.smooth_draws) for function in self.functions if wanted
+        ]
 
     @cached_property
     def comparisons(self) -> list[Comparisons]:
@@ -99,7 +85,8 @@ class Answers:
     @cached_property
     def measured(self) -> list[list[Feature]]:
         """The features of each of the `functions`."""
-        return [list(self._measure(index)) for index in range(len(self.functions))]
+        wanted = bool(self.questions.features)
+        return [list(self._measure(i)) if wanted else [] for i in range(len(self.functions))]
 
     def pairs(self) -> pd.DataFrame:
         """The rows of `pairwise`, after a column that names their factor."""
@@ -122,185 +109,97 @@ class Answers:
         ]
         return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
 
-    def ranges_in_words(self, function: Estimated) -> Worded | None:
-        """Where each curve is off its neutral value, by the rule of the table's findings."""
+    def in_words(self, function: Estimated) -> Worded:
+        """Where each curve is off its neutral value, by the table's rule; or else its average."""
         if function.neutral is None:
-            return None
-        signs = self.signs(function)
-        wording, rows = Wording(signs), signs.to_numpy().reshape(-1, signs.shape[-1])
-        words = ("rising", "falling") if any(function is x for x in self.slopes) else ()
-        where = [wording.signed(row, MOST_RANGES, *words) or "no finding" for row in rows]
-        table = pd.DataFrame(
-            {"curve": curve_names(signs.isel({signs.dims[-1]: 0})), "where": where}
-        )
-        exists = function.draws[0, 0].notnull().any(signs.dims[-1:]).to_numpy().ravel()
-        return Worded(function.title, table[exists].iloc[:, int(signs.ndim == 1) :], "")
-
-    def signs(self, function: Estimated) -> xr.DataArray:
-        draws = np.log(function.draws) if function.neutral else function.draws
-        return Rule.of(self.draws).signs(draws)  # type: ignore[arg-type]
+            raw = plain_average(self.draws, function.raw.to_numpy())
+            level = level_of(function.draws, site_weights(self.draws))
+            return prose.of_averages(function, _rows(level, raw))
+        draws = function.linked[0] if function.linked else function.draws
+        is_slope = any(function is slope for slope in self.slopes)
+        return prose.of_ranges(function, Rule.of(self.draws).signs(draws), is_slope)
 
     def features_in_words(self, index: int) -> Worded | None:
         """Of one of the `functions`."""
-        function, rows = self.functions[index], []
-        for feature in self.measured[index]:
-            for row in self._feature_rows(function, feature).to_dict("records"):
-                median, lower, upper, raw = _spelt([row[name] for name in (*LIMITS, "raw")])
-                shares = [(row.get(name, 0), words) for name, words in _REMARKS.items()]
-                remarks = [f"{x:.0%} of draws {words}" for x, words in shares if x >= 0.005]
-                if (width := row.get(features.SMOOTHED, 0)) > 0:
-                    remarks.append(f"jagged draws were smoothed, with a width of {width:.2g}")
-                remark = "; ".join(remarks)
-                interval = f"{lower or 'never'} to {upper or 'never'}" if lower else ""
-                rows.append([feature.name, row["curve"], median or "never", interval, raw, remark])
-        header = ["feature", "curve", "median", "95% interval", "raw", "note"]
-        table = _without_blanks(pd.DataFrame(rows, columns=header))
-        between = self.questions.between
-        span = f", between {' and '.join(map(label_key, between))}" if between else ""
-        caption = "Each interval holds by itself. “Raw” is the same from plain means."
-        return Worded(f"Features of {function.phrase}{span}", table, caption) if rows else None
+        function = self.functions[index]
+        tables = [self._feature_rows(function, feature) for feature in self.measured[index]]
+        return prose.of_features(function, tables, self.questions.between) if tables else None
 
     def pairs_in_words(self, compared: Comparisons) -> Worded:
-        """Those that differ come first, and then the larger."""
-        asked = self.questions
-        table = compared.table(asked.within, MOST_RANGES)
-        joint = " / " if asked.scale == "ratio" else " − "
-        rows = []
-        for name, row in zip(compared.names(joint), table.to_dict("records"), strict=True):
-            values = [row[column] for column in ("mean", "lower", "upper", "raw")]
-            mean, lower, upper, raw = _spelt(values)
-            [margin] = numbers([row["margin"]], row["margin"] / 10)
-            within = [f"{row[WITHIN]:.2f}"] if asked.within else []
-            where = row["where"] or "no finding"
-            rows.append([name, mean, f"{lower} to {upper}", raw, margin, *within, where])
-        header = ["pair", "average", "95% interval", "raw", "margin"]
-        header += [f"P(within {asked.within:g})"] if asked.within else []
-        words = _without_blanks(pd.DataFrame(rows, columns=[*header, "where"]))
-        if len(words) > MOST_PRINTED:
-            words = words.iloc[np.lexsort([-np.abs(compared.averages[0]), ~table["differs"]])]
-        title = f"Pairs of {compared.factor}{conditions_text(asked.at, (compared.factor,))}"
-        return Worded(
-            f"{title}: {table['differs'].sum():,} of {len(table):,} differ",
-            words,
-            f"The {comparison_label(self.draws, asked.scale)}, averaged over the domain, and where "
-            "the first level is higher or lower. Both allow for the number of pairs. With 95% "
-            "probability a pair is within its margin everywhere. “Raw” is from plain means.",
-        )
+        return prose.of_pairs(compared, self.questions.within)
 
     def __repr__(self) -> str:
         shown: list[Worded | None] = []
         for index, function in enumerate(self.functions):
-            slopes = self.slopes[index : index + 1] if self.questions.derivative else []
-            shown += [
-                *map(self.ranges_in_words, [function, *slopes]),
-                self.features_in_words(index),
-            ]
+            slopes = self.slopes[index : index + 1] * self.questions.derivative
+            shown += [*map(self.in_words, [function, *slopes]), self.features_in_words(index)]
         shown += map(self.pairs_in_words, self.comparisons)
-        return "\n\n".join(_as_text(each) for each in shown if each is not None)
+        texts = [prose.as_text(each) for each in shown if each is not None]
+        if self.questions.parts or self.questions.coefficients:
+            texts.append("The fit's tables have its parts and coefficients; the report draws them.")
+        return "\n\n".join(texts)
+
+    def _feature_rows(self, function: Estimated, feature: Feature) -> pd.DataFrame:
+        """Two curves are compared too, and so are a few whose pairs were asked for."""
+        draws, tables = feature.draws, [_rows(feature.draws, feature.raw[0, 0])]
+        count = draws.shape[2] if draws.ndim > 2 else 0
+        if count == 2 or (2 < count <= MOST_COMPARED and draws.dims[2] in self.questions.pairwise):
+            gaps = _rows(_differences(draws), _differences(feature.raw)[0, 0])
+            # The draws in which both onsets come are no fair sample.
+            if MISSING in gaps:
+                gaps.loc[gaps[MISSING] > (1 - PROB) / 2, list(LIMITS)] = np.nan
+            tables.append(gaps)
+        table = pd.concat([each.astype(object) for each in tables], ignore_index=True)
+        head = pd.DataFrame({"of": function.title, "feature": feature.name}, table.index)
+        return pd.concat([head, table], axis=1).infer_objects()
 
     def _measure(self, index: int) -> Iterator[Feature]:
         asked, function = self.questions, self.functions[index]
         both, between = (function.draws, function.raw_draws()), asked.between
+        smooth, axis = (asked.smooth_draws, False), Abscissa.of(function.draws)
+        dated = axis.labels.dtype.kind in "mM"
         if asked.area:
-            yield Feature("area", *(features.area(x, between=between) for x in both))
+            yield Feature(
+                "area" + ", over days" * dated, *(features.area(x, between=between) for x in both)
+            )
         for name, (words, of_slope, lowest) in _EXTREMES.items():
             if getattr(asked, name):
                 slope = self.slopes[index] if of_slope else None
                 curves = (slope.draws, slope.raw_draws()) if slope else both
                 tops = [
                     features.find_peak(x, lowest, between, how)
-                    for x, how in zip(curves, _SMOOTH, strict=True)
+                    for x, how in zip(curves, smooth, strict=True)
                 ]
                 height, place = tops[0]
-                size = "slope" if of_slope else "height"
+                size = "slope" + " a day" * dated if of_slope else "height"
                 yield Feature(f"{words}, {size}", *(top[height] for top in tops))
-                axis, (places, raw) = Abscissa.of(function.draws), (top[place] for top in tops)
+                places, raw = (top[place] for top in tops)
                 if axis.period:
                     centre = np.median(as_days(places.to_numpy()), axis=(0, 1))
                     near = features.nearest_turn(as_days(raw.to_numpy()), centre, axis.period)
                     raw = raw.copy(data=axis.labelled(near))
                 yield Feature(f"{words}, {axis.name}", places, raw)
         if (level := asked.onset) is not None:
-            found = (
-                features.find_onset(x, level, None, between, how)
-                for x, how in zip(both, _SMOOTH, strict=True)
-            )
-            yield Feature(f"first reaches {level:g}", *found)
-
-    def _feature_rows(self, function: Estimated, feature: Feature) -> pd.DataFrame:
-        tables = [_rows(feature.draws, feature.raw)]
-        if feature.draws.ndim > 2 and feature.draws.shape[2] == 2:
-            tables.append(_rows(*map(_difference, feature[1:])))
-        table = pd.concat([each.astype(object) for each in tables], ignore_index=True)
-        head = pd.DataFrame({"of": function.title, "feature": feature.name}, table.index)
-        return pd.concat([head, table], axis=1).infer_objects()
+            found = features.find_onset(both[0], level, asked.direction, between, smooth[0])
+            rises = found[free_name(features.RISES, found.dims)]
+            raw = features.find_onset(both[1], level, rises, between, False)
+            verb = "rises to" if rises.all() else "reaches" if rises.any() else "falls to"
+            yield Feature(f"first {verb} {level:g}", found, raw)
 
 
-def curve_names(like: xr.DataArray) -> list[str]:
-    """The levels of each entry, in order, as "dose = 5, sex = f"; a lone word stands alone."""
-    names = []
-    for index in np.ndindex(like.shape):
-        levels = {d: like[d].to_numpy()[i] for d, i in zip(like.dims, index, strict=True)}
-        words = [f"{name} = {label_key(level)}" for name, level in levels.items()]
-        alone = len(levels) == 1 and isinstance(only := next(iter(levels.values())), str)
-        names.append(only if alone else ", ".join(words))
-    return names
-
-
-def _rows(draws: xr.DataArray, raw: xr.DataArray) -> pd.DataFrame:
+def _rows(draws: xr.DataArray, raw: xr.DataArray | np.ndarray) -> pd.DataFrame:
     like, table = draws.isel(dict.fromkeys(SAMPLE, 0), drop=True), entry_intervals(draws, PROB)
-    table.insert(0, "curve", np.array(curve_names(like))[table.index])
-    table.insert(1 + len(LIMITS), "raw", raw[0, 0].to_numpy().ravel()[table.index])
+    table.insert(0, "curve", np.array(prose.curve_names(like))[table.index])
+    table.insert(1 + len(LIMITS), "raw", np.ravel(np.asarray(raw))[table.index])
     return table
 
 
-def _difference(draws: xr.DataArray) -> xr.DataArray:
-    """The first factor's first level minus its second, which for dates is in days."""
+def _differences(draws: xr.DataArray) -> xr.DataArray:
+    """Each pair of the first factor's levels, which for dates is in days."""
     factor, draws = draws.dims[2], draws.reset_coords(drop=True)
-    first, second = np.moveaxis(as_days(draws.to_numpy()), 2, 0)
-    values = first - second
-    name = " − ".join(map(label_key, draws[factor].to_numpy()))
-    name += ", in days" * (draws.dtype.kind in "mM")
-    return draws.isel({factor: [0]}).copy(data=values[:, :, None]).assign_coords({factor: [name]})
-
-
-def _without_blanks(table: pd.DataFrame) -> pd.DataFrame:
-    return table.drop(columns=[name for name in table if not table[name].any()])
-
-
-def _spelt(values: list[Any]) -> list[str]:
-    """To the precision of the interval, which is the second and third. What is missing is ""."""
-    known = [value for value in values if not pd.isna(value)]
-    times = pd.Timestamp | pd.Timedelta
-    if not known:
-        texts = []
-    elif isinstance(known[0], times):
-        width = (max(known[:3]) - min(known[:3])).total_seconds()
-        step = "D" if width > 4 * 86_400 else "min" if width > 240 else "s"
-        texts = [label_key(value.round(step)) for value in known]
-    else:
-        halves = [gap for gap in np.abs(np.subtract(values[1:3], values[0])) if gap > 0]
-        size = max(map(abs, known))
-        # Whole numbers of up to three digits are not rounded to tens.
-        texts = numbers(known, min(min(halves, default=size / 10), max(size / 10, 99)))
-    each = iter(texts)
-    return ["" if pd.isna(value) else next(each) for value in values]
-
-
-def _as_text(worded: Worded) -> str:
-    table = worded.table.iloc[: MOST_PRINTED * (2 if "feature" in worded.table else 1)]
-    if table.columns[-1] not in PROSE:
-        table = table.assign(note="")
-    *columns, prose = [[name, *table[name]] for name in table]
-    if not columns:
-        return wrapped(f"{worded.title}: {prose[1]}.")
-    prose[0] *= any(prose[1:])
-    widths = [max(map(len, column)) for column in columns]
-    lines = [worded.title]
-    for *cells, last in zip(*columns, prose, strict=True):
-        parts = zip(cells, widths, table, strict=False)
-        start = "  ".join(x.ljust(w) if n in PROSE else x.rjust(w) for x, w, n in parts)
-        lines.append(f"  {start}  {last}".rstrip())
-    if hidden := len(worded.table) - len(table):
-        lines.append(f"  … and {counted(hidden, 'more row')}, in the report and the CSV files.")
-    return "\n".join(lines)
+    first, second = np.triu_indices(draws.shape[2], 1)
+    values, labels = as_days(draws.to_numpy()), [label_key(x) for x in draws[factor].to_numpy()]
+    unit = " (days)" * (draws.dtype.kind in "mM")
+    names = [f"{labels[i]} − {labels[j]}{unit}" for i, j in zip(first, second, strict=True)]
+    gaps = draws.isel({factor: first}).copy(data=values[:, :, first] - values[:, :, second])
+    return gaps.assign_coords({factor: names})

@@ -18,6 +18,7 @@ from fanova_jax.posterior.questions.averaging import (
     positions,
 )
 from fanova_jax.posterior.questions.axis import Abscissa
+from fanova_jax.posterior.questions.features import check_direction
 from fanova_jax.posterior.questions.means import check_scale, contrast_margins, main_effect
 from fanova_jax.posterior.questions.pairwise import check_within, pairs_margin
 
@@ -40,7 +41,9 @@ class Questions:
     trough: bool = False
     steepest: bool = False
     onset: float | None = None
+    direction: str | None = None
     between: tuple[Any, Any] | None = None
+    smooth_draws: bool | None = None
     parts: bool = False
     coefficients: bool = False
 
@@ -71,9 +74,9 @@ class Questions:
         return asked + ["onset"] * (self.onset is not None)
 
     def mean_factors(self, layout: Layout) -> tuple[str, ...] | None:
-        """Features need some curves, which by default are the cells' means."""
+        """Features need some curves, which by default are the means of the pairs or cells."""
         if self.means is None and self.features and not self.contrast:
-            return fixed_factors(layout)
+            return self.pairwise or fixed_factors(layout)
         return self.means
 
     def check(self, layout: Layout) -> None:
@@ -100,9 +103,9 @@ class Questions:
                 f"{' and '.join(layout.over)}. Leave it out."
             )
         axis.stretch(self.between)
-        if self.onset is not None and not (
-            isinstance(self.onset, Real) and np.isfinite(float(self.onset))
-        ):
+        check_direction(self.direction)
+        is_number = isinstance(self.onset, Real) and not isinstance(self.onset, bool)
+        if self.onset is not None and not (is_number and np.isfinite(self.onset)):
             raise InputError(f"`onset` is the level to be reached, a number, not {self.onset!r}.")
 
     def _check_used(self, compares: bool) -> None:
@@ -112,6 +115,11 @@ class Questions:
             "at": (self.at is not None and not compares, curves),
             "scale": (self.scale != "link" and not compares, curves),
             "within": (self.within is not None and not self.pairwise, "`pairwise`"),
+            "direction": (self.direction is not None and self.onset is None, "`onset`"),
+            "smooth_draws": (
+                self.smooth_draws is not None and not set(self.features) - {"area"},
+                "`derivative`, `peak`, `trough`, `steepest` or `onset`",
+            ),
             "between": (
                 self.between is not None and not set(self.features) - {"derivative"},
                 "`area`, `peak`, `trough`, `steepest` or `onset`",

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from fanova_jax.design.structure import Layout, TermSpec
-from fanova_jax.errors import InputError
+from fanova_jax.errors import InputError, check_memory
 from fanova_jax.labels import choices, find_level
 from fanova_jax.posterior.chunks import chunks
 from fanova_jax.posterior.draws import Draws
@@ -29,6 +30,11 @@ def fixed_terms(layout: Layout) -> list[TermSpec]:
 def fixed_factors(layout: Layout) -> tuple[str, ...]:
     """An outer factor comes before those nested in it."""
     return tuple(dict.fromkeys(name for term in fixed_terms(layout) for name in term.factors))
+
+
+def outer_factors(layout: Layout, factor: str) -> tuple[str, ...]:
+    """Those that a fixed factor is nested in."""
+    return next(term.outer for term in fixed_terms(layout) if factor in term.factors)
 
 
 def is_list(levels: Any) -> bool:
@@ -82,8 +88,8 @@ class Margin:
         chosen = {k: positions(layout, k, v) for k, v in conditions.items() if v is not None}
         kept = [*factors, *(name for name in conditions if name not in chosen)]
         for name in kept:
-            first = next(term for term in fixed_terms(layout) if name in term.factors)
-            kept += [o for o in first.outer if o not in kept and len(chosen.get(o, ())) != 1]
+            outer = outer_factors(layout, name)
+            kept += [o for o in outer if o not in kept and len(chosen.get(o, ())) != 1]
         return cls(tuple(dict.fromkeys(kept)), chosen)
 
     def levels(self, layout: Layout, factor: str) -> list[int]:
@@ -99,45 +105,34 @@ def _not_fixed(layout: Layout, name: Any) -> str:
     if isinstance(name, str) and name in layout.levels:
         return (
             f"{name!r} is a random factor, or lies within one, and the population's means have "
-            f"those at zero. For its own levels, see effect, contrast and cell_mean."
+            f"those at zero. For its own levels, see effect, cell_mean, or contrast with neither "
+            "`at` nor `scale`."
+        )
+    if is_list(name) or ":" in str(name):
+        return (
+            f"{name!r} is not one factor. Give each by itself, as in marginal_mean('a', 'b'). To "
+            "compare the levels of one within those of another, write pairwise('a', at='b')."
         )
     return f"{name!r} is not a fixed factor of the formula. {choices(name, fixed_factors(layout))}"
 
 
+@dataclass(frozen=True, eq=False)
 class Averaging:
-    """The `weights` (mean, cell) of a margin, over the `cells` that exist of the fixed factors.
+    """Each factor's levels count equally, and a nested factor's equally within each outer level.
 
-    Each factor's levels count equally, and a nested factor's equally within each outer level.
+    It goes term by term, since a design of many factors has too many cells to list.
     """
 
-    def __init__(self, draws: Draws, margin: Margin) -> None:
-        self.draws, self.margin, layout = draws, margin, draws.layout
-        order = list(dict.fromkeys([*margin.kept, *fixed_factors(layout)]))
-        levels = [np.array(margin.levels(layout, name)) for name in order]
-        sizes = [len(each) for each in levels]
-        self.shape = tuple(sizes[: len(margin.kept)])
-        grid = np.indices(sizes).reshape(len(sizes), int(np.prod(sizes)))
-        self.cells = {name: levels[i][grid[i]] for i, name in enumerate(order)}
-        self.count = grid.shape[1]
-        exists = np.ones(self.count, bool)
-        for term in fixed_terms(layout):
-            exists &= ~self._absent(term)[self._entries(term)]
-        if not exists.any():
-            raise InputError(
-                f"No cell has those levels of {' and '.join(map(repr, margin.chosen))} together, "
-                "since one is nested in another. Choose levels that go together."
-            )
-        weights, present = exists.reshape(sizes).astype(float), exists.reshape(sizes)
-        for axis in reversed(range(len(margin.kept), len(sizes))):
-            branches = np.maximum(present.sum(axis=axis), 1)
-            weights /= branches.reshape(branches.shape + (1,) * (len(sizes) - axis))
-            present = np.asarray(present.any(axis=axis))
-        self.exists = present.ravel()
-        cell = np.flatnonzero(exists)
-        places = cell // (self.count // self.exists.size), cell
-        self.weights = sparse.csr_array(
-            (weights.ravel()[cell], places), shape=(self.exists.size, self.count)
-        )
+    draws: Draws
+    margin: Margin
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(self.margin.levels(self.draws.layout, name)) for name in self.margin.kept)
+
+    @property
+    def exists(self) -> Bool[np.ndarray, " mean"]:
+        return np.asarray(self._weights(self.draws.layout.terms[0]).sum(axis=1) > 0)
 
     def means(
         self, effects: Mapping[str, xr.DataArray] | None = None
@@ -145,47 +140,66 @@ class Averaging:
         """Of the draws, or of other `effects` like them. NaN where no cell exists."""
         effects = effects or self.draws.effects
         *samples, sites = effects["mean"].shape
-        count = int(np.prod(samples))
-        total = np.zeros((count, self.exists.size, sites))
+        count, size = prod(samples), prod(self.shape)
+        remedy = "Ask for fewer factors, or list some of their levels in `at`."
+        check_memory(2 * 8.0 * count * size * sites, f"The draws of {size:,} means", remedy)
+        total = np.zeros((count, size, sites))
         for term in fixed_terms(self.draws.layout):
             values = effects[term.name].to_numpy().reshape(count, -1, sites)
-            places = np.arange(self.count), self._entries(term)
-            entries = sparse.csr_array(
-                (np.ones(self.count), places), shape=(self.count, values.shape[1])
-            )
-            weights = self.weights @ entries
+            weights = self._weights(term)
             for part in chunks(count, max(values[0].size, total[0].size)):
                 block = values[part].swapaxes(0, 1).reshape(values.shape[1], -1)
-                total[part] += (weights @ block).reshape(self.exists.size, -1, sites).swapaxes(0, 1)
+                total[part] += (weights @ block).reshape(size, -1, sites).swapaxes(0, 1)
         total[:, ~self.exists] = np.nan
         return total.reshape(*samples, *self.shape, sites)
 
     def labelled(self, values: Float[np.ndarray, "chain draw *kept site"]) -> xr.DataArray:
         layout, margin = self.draws.layout, self.margin
         levels = {name: layout.levels[name][margin.levels(layout, name)] for name in margin.kept}
-        return label_effect(replace(layout, levels=layout.levels | levels), self._spec, values)
+        chosen = replace(layout, levels=layout.levels | levels)
+        return label_effect(chosen, TermSpec("mean", margin.kept), values)
 
-    def unit_cells(self) -> Int[np.ndarray, " unit"]:
-        """Each unit's cell, or −1 if the margin leaves it out."""
-        layout = self.draws.layout
-        cell, inside = np.zeros(len(layout.units), int), np.ones(len(layout.units), bool)
-        for name in self.cells:
-            levels = pd.Index(self.margin.levels(layout, name))
-            found = levels.get_indexer(layout.codes[name])
-            cell, inside = cell * len(levels) + found, inside & (found >= 0)
-        return np.where(inside, cell, -1)
+    def placed(self, cells: pd.DataFrame) -> tuple[Int[np.ndarray, " cell"], np.ndarray]:
+        """The mean that each of these distinct cells belongs to, and its weight among them.
 
-    @property
-    def _spec(self) -> TermSpec:
-        return TermSpec("mean", self.margin.kept)
+        A column holds the positions of a factor's levels. Outer factors come first.
+        """
+        layout, kept = self.draws.layout, self.margin.kept
+        mean, weights = np.zeros(len(cells), int), np.ones(len(cells))
+        for name, size in zip(kept, self.shape, strict=True):
+            mean = mean * size + pd.Index(self.margin.levels(layout, name)).get_indexer(cells[name])
+        branch = mean
+        for name in (name for name in cells if name not in kept):
+            keys = branch * len(layout.levels[name]) + cells[name].to_numpy()
+            _, first, finer = np.unique(keys, return_index=True, return_inverse=True)
+            weights, branch = weights / np.bincount(branch[first])[branch], finer
+        return mean, weights
 
-    def _entries(self, term: TermSpec) -> Int[np.ndarray, " cell"]:
-        """Each cell's position among a term's functions."""
-        entry = np.zeros(self.count, int)
-        for name in term.factors:
-            entry = entry * len(self.draws.layout.levels[name]) + self.cells[name]
-        return entry
+    def _weights(self, term: TermSpec) -> sparse.csr_array:
+        """From a term's functions to the means."""
+        layout, margin = self.draws.layout, self.margin
+        named = {*margin.kept, *margin.chosen, *term.factors}
+        named |= {outer for name in named for outer in outer_factors(layout, name)}
+        levels = {n: margin.levels(layout, n) for n in fixed_factors(layout) if n in named}
+        cells = pd.DataFrame(index=[0])
+        if levels:
+            cells = pd.MultiIndex.from_product(levels.values(), names=levels).to_frame(index=False)
+        for nested in (t for t in fixed_terms(layout) if t.outer and named.issuperset(t.factors)):
+            absent = np.isnan(self.draws.effects[nested.name].to_numpy()[0, 0]).all(axis=-1)
+            cells = cells[~absent.ravel()[_entries(layout, nested, cells)]]
+        if not len(cells):
+            raise InputError(
+                f"No cell has those levels of {' and '.join(map(repr, margin.chosen))} together, "
+                "since one is nested in another. Choose levels that go together."
+            )
+        mean, weights = self.placed(cells)
+        shape = prod(self.shape), prod(len(layout.levels[name]) for name in term.factors)
+        return sparse.csr_array((weights, (mean, _entries(layout, term, cells))), shape=shape)
 
-    def _absent(self, term: TermSpec) -> Bool[np.ndarray, " function"]:
-        first = self.draws.effects[term.name].to_numpy()[0, 0]
-        return np.isnan(first).all(axis=-1).ravel() & bool(term.outer)
+
+def _entries(layout: Layout, term: TermSpec, cells: pd.DataFrame) -> Int[np.ndarray, " cell"]:
+    """Each cell's position among a term's functions."""
+    entry = np.zeros(len(cells), int)
+    for name in term.factors:
+        entry = entry * len(layout.levels[name]) + cells[name].to_numpy()
+    return entry

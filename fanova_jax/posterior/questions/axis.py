@@ -141,7 +141,8 @@ class Abscissa:
             raise InputError(f"A curve needs two sites or more, and {self.name!r} has one.")
         low, high = self._ends(between)
         if self.period:
-            x, site = np.r_[x, x + self.period, x[0] + 2 * self.period], np.r_[site, site, site[0]]
+            turns = np.floor((low - x[0]) / self.period) + np.arange(-1, 3)
+            x, site = np.ravel(self.period * turns[:, None] + x), np.tile(site, len(turns))
         places = np.r_[low, x[(low < x) & (x < high)], high]
         before = np.searchsorted(x, places, side="right") - 1
         after = np.minimum(before + 1, len(x) - 1)
@@ -156,8 +157,7 @@ class Abscissa:
             raise InputError(f"between must be two places, (from, to), not {between!r}.")
         low, high = map(self.number, between)
         if self.period and low != high:
-            start = first + (low - first) % self.period
-            return start, start + ((high - low) % self.period or self.period)
+            return low, low + ((high - low) % self.period or self.period)
         rounding = 1e-9 * (last - first)
         if not first - rounding <= low < high <= last + rounding:
             ends = " to ".join(label_key(self.labels[self.site[end]]) for end in (0, -1))

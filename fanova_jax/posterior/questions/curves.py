@@ -1,6 +1,8 @@
 """The functions that a question asks for, each with its name and its plain counterpart."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +23,8 @@ class Estimated(NamedTuple):
     Attributes:
         label: what is measured, and in what.
         neutral: the value that means no difference or no change, if there is one.
+        linked: draws on the scale that suits bands and findings, and the way back from it, if the
+            scale shown is another. So a ratio's band suits its inverse, and a share's ends at 1.
     """
 
     title: str
@@ -28,6 +32,7 @@ class Estimated(NamedTuple):
     draws: xr.DataArray
     raw: xr.DataArray
     neutral: float | None = None
+    linked: tuple[xr.DataArray, Callable[[Any], Any]] | None = None
 
     @property
     def phrase(self) -> str:
@@ -40,21 +45,30 @@ class Estimated(NamedTuple):
         """The plain means as two equal draws, which any function of draws will take."""
         return self.raw.expand_dims(dict(zip(SAMPLE, (1, 2), strict=True)))
 
-    def slope(self) -> "Estimated":
-        axis = Abscissa.of(self.draws)
+    def slope(self, smooth: bool | None) -> "Estimated":
+        """With None, it is smoothed if that halves its typical sd."""
+        axis, slopes = Abscissa.of(self.draws), derivative(self.draws, smooth=bool(smooth))
+        if smooth is None:
+            calm = derivative(self.draws, smooth=True)
+            smooth = bool(
+                2 * calm.std(SAMPLE, skipna=False).median()
+                < slopes.std(SAMPLE, skipna=False).median()
+            )
+            slopes = calm if smooth else slopes
         unit = "day" if axis.labels.dtype.kind in "mM" else axis.name
-        title, label = f"Slope of {self.phrase}", f"{self.label} per {unit}"
-        return Estimated(
-            title, label, derivative(self.draws), derivative(self.raw_draws())[0, 0], 0
-        )
+        title, label = f"Slope of {self.phrase}{', smoothed' * smooth}", f"{self.label} per {unit}"
+        return Estimated(title, label, slopes, derivative(self.raw_draws())[0, 0], 0)
 
 
 def estimated_means(draws: Draws, factors: tuple[str, ...], at: At, scale: str) -> Estimated:
-    found = means.marginal_mean(draws, factors, at, scale)
+    means.check_scale(scale, means.SCALES[:2])
+    link = means.marginal_mean(draws, factors, at, "link")
     raw = means.marginal_mean(draws, factors, at, scale, plain_means)
-    by = " and ".join(map(str, found.dims[2:-1]))
-    title = f"Marginal means by {by}" if by else "Marginal mean"
-    return Estimated(title + conditions_text(at, factors), str(found.name), found, raw)
+    back = partial(means.on_scale, draws, scale=scale)
+    by, found = " and ".join(map(str, link.dims[2:-1])), back(link)
+    title = (f"Marginal means by {by}" if by else "Marginal mean") + conditions_text(at, factors)
+    title += ", for the median unit" * (found is not link)
+    return Estimated(title, means.scale_name(draws, scale), found, raw, linked=(link, back))
 
 
 def estimated_contrast(
@@ -62,14 +76,17 @@ def estimated_contrast(
 ) -> Estimated:
     """Of the draws `found`, which `contrast` gave."""
     like = found.isel(dict.fromkeys(SAMPLE, 0), drop=True)
-    raw = xr.full_like(like, np.nan, float)
-    of_means = at is not None or scale != "link"
-    if factor in fixed_factors(draws.layout) and (of_means or _is_marginal(draws, factor, a, b)):
-        raw = means.mean_contrast(draws, factor, a, b, at, scale, plain_means).reindex_like(like)
-        raw = raw.transpose(*like.dims)
+    raw, conditions = xr.full_like(like, np.nan, float), conditions_text(at)
+    if factor in fixed_factors(draws.layout):
+        if at is not None or scale != "link" or _is_marginal(draws, factor, a, b):
+            raw = means.mean_contrast(draws, factor, a, b, at, scale, plain_means)
+            raw = raw.reindex_like(like).transpose(*like.dims)
+        else:
+            conditions = ", at the other factors' reference levels"
     word = "over" if scale == "ratio" else "minus"
-    title = f"{factor}: {means.side_name(a)} {word} {means.side_name(b)}{conditions_text(at)}"
-    return Estimated(title, comparison_label(draws, scale), found, raw, float(scale == "ratio"))
+    title = f"{factor}: {means.side_name(a)} {word} {means.side_name(b)}{conditions}"
+    logs = (xr.apply_ufunc(np.log, found), np.exp) if scale == "ratio" else None
+    return Estimated(title, comparison_label(draws, scale), found, raw, float(bool(logs)), logs)
 
 
 def comparison_label(draws: Draws, scale: str) -> str:

@@ -22,7 +22,9 @@ Curves = Float[np.ndarray, "curve site"]
 Found = Float[np.ndarray, "curve 3"]
 Places = Float[np.ndarray, " place"]
 
-NEVER, AT_START, AT_END, SMOOTHED = "never", "at_start", "at_end", "smoothed"
+NEVER, AT_START, AT_END, SMOOTHED, RISES = "never", "at_start", "at_end", "smoothed", "rises"
+# The attribute that says what a height or a place is of.
+QUANTITY = "quantity"
 # A fit's curves are smoothed if their jitter moves a feature's median by so many of its sds.
 MATERIAL = 0.5
 # Sites are erratic if there are many, and some gap is this many times its neighbour.
@@ -134,6 +136,8 @@ def find_peak(
     if axis.period:
         place = _gathered(place, axis.x[0], axis.period)
     found = {"height": sign * height, "place": place.copy(data=axis.labelled(place.to_numpy()))}
+    for values, quantity in zip(found.values(), (draws.name, axis.name), strict=True):
+        values.attrs = {QUANTITY: str(quantity)} if quantity else {}
     variables = {free_name(name, height.coords): x for name, x in found.items()}
     return xr.Dataset(variables).assign_coords(_shares(height, {AT_END: at_end}) | widths)
 
@@ -157,42 +161,55 @@ def onset(
         draws, over, period: as for `derivative`.
         level: a number, or one for each curve or draw, such as `fj.peak(draws)["height"] / 2`.
         direction: whether the curve is to rise or to fall to it. By default a curve rises if most
-            of its draws start below the level.
+            of its draws start below the level, and the coordinate `rises` says which it did. One
+            that mostly starts past the level has to leave it first.
         between: as for `area`.
         smooth: as for `peak`.
     """
+    check_direction(direction)
     found = find_onset(draws, level, direction, between, smooth, over, period)
     _announce(found, smooth, "onset")
     return found
 
 
+def check_direction(direction: str | None) -> None:
+    if direction not in (None, "up", "down"):
+        raise InputError(f"direction must be 'up' or 'down', not {direction!r}.")
+
+
 def find_onset(
     draws: xr.DataArray,
     level: float | xr.DataArray,
-    direction: str | None,
+    direction: str | xr.DataArray | None,
     between: tuple[Any, Any] | None,
     smooth: bool | None,
     over: str | None = None,
     period: float | None = None,
 ) -> xr.DataArray:
-    """`onset`, without its warning."""
+    """`onset`, without its warning. `direction` may be whether each curve rises."""
     axis, ordered, curves = _curves(draws, over, period)
-    if direction not in (None, "up", "down"):
-        raise InputError(f"direction must be 'up' or 'down', not {direction!r}.")
     stretch = axis.stretch(between)
     start = _for_each_curve(ordered, _by_pieces(lambda at: stretch.read(curves[at])[:, 0], curves))
     levels = _for_each_curve(ordered, _levels(level, start))
-    rises = (start <= levels).mean(SAMPLE) >= 0.5 if direction is None else direction == "up"
-    signs = (xr.ones_like(start) * (2.0 * rises - 1)).to_numpy().reshape(-1, 1)
+    rises = below = (start <= levels).mean(SAMPLE) >= 0.5
+    if direction is not None:
+        rises = below.copy(
+            data=np.broadcast_to(
+                direction == "up" if isinstance(direction, str) else direction, below.shape
+            )
+        )
+    signs, leaves = (
+        np.broadcast_to(x, start.shape).reshape(-1, 1) for x in (2.0 * rises - 1, rises != below)
+    )
     heights = levels.to_numpy().reshape(-1, 1)
 
     def crossings(curves: Curves, part: slice) -> Found:
-        return _first_crossing(
-            stretch.x, signs[part] * (stretch.read(curves[part]) - heights[part])
-        )
+        excess = signs[part] * (stretch.read(curves[part]) - heights[part])
+        return _first_crossing(stretch.x, excess, leaves[part])
 
     (place, never, at_start), widths = _measured(crossings, axis, ordered, smooth)
     shares = _shares(place, {NEVER: never, AT_START: at_start}) | widths
+    shares[free_name(RISES, place.dims)] = rises.variable
     return place.copy(data=axis.labelled(place.to_numpy())).assign_coords(shares).rename("onset")
 
 
@@ -327,16 +344,20 @@ def _top(x: Places, curves: Curves, period: float | None) -> Found:
     return np.where(np.isnan(curves).any(axis=1, keepdims=True), np.nan, tops)
 
 
-def _first_crossing(x: Places, excess: Curves) -> Found:
-    """Where each first reaches zero, whether it never does, and whether it starts there."""
+def _first_crossing(x: Places, excess: Curves, leaves: Bool[np.ndarray, "curve 1"]) -> Found:
+    """Where each first reaches zero, whether it never does, and whether it starts there.
+
+    For one that `leaves`, a start at or past zero does not count.
+    """
     reached = excess >= 0
+    reached &= ~(leaves & np.logical_and.accumulate(reached, axis=1))
     rows, after = np.arange(len(excess)), np.argmax(reached, axis=1)
     before = np.maximum(after - 1, 0)
     short, past = -excess[rows, before], excess[rows, after]
     share = np.divide(short, short + past, np.zeros(len(rows)), where=after > 0)
     never = ~reached.any(axis=1)
     place = np.where(never, np.nan, x[before] + share * (x[after] - x[before]))
-    found = np.column_stack([place, never, reached[:, 0]])
+    found = np.column_stack([place, never, excess[:, 0] >= 0])
     return np.where(np.isnan(excess).any(axis=1, keepdims=True), np.nan, found)
 
 

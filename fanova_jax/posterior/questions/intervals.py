@@ -10,7 +10,7 @@ from fanova_jax.posterior.bands import check_draws
 from fanova_jax.posterior.chunks import flat
 from fanova_jax.posterior.labels import SAMPLE, free_name
 from fanova_jax.posterior.questions.axis import from_days
-from fanova_jax.posterior.questions.features import AT_END, AT_START, NEVER, SMOOTHED
+from fanova_jax.posterior.questions.features import AT_END, AT_START, NEVER, RISES, SMOOTHED
 
 LIMITS = ("median", "lower", "upper")
 SHARES = (NEVER, AT_START, AT_END)
@@ -44,8 +44,8 @@ def entry_intervals(draws: xr.DataArray, prob: float) -> pd.DataFrame:
     like, values = draws.isel(dict.fromkeys(SAMPLE, 0), drop=True), flat(as_days(draws.to_numpy()))
     shares = {
         name: like[name].broadcast_like(like).transpose(*like.dims).to_numpy().ravel()
-        for name in (*SHARES, SMOOTHED)
-        if name in like.coords and name not in like.dims and (name in SHARES or like[name].any())
+        for name in (*SHARES, RISES, SMOOTHED)
+        if name in like.coords and name not in like.dims and (name != SMOOTHED or like[name].any())
     }
     missing = np.isnan(values).mean(axis=0)
     # The coordinate may have outlived its meaning, as in the difference of two onsets.

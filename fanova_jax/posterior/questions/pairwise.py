@@ -19,6 +19,7 @@ from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.findings import off_zero
 from fanova_jax.posterior.labels import SAMPLE, free_name
 from fanova_jax.posterior.questions.averaging import At, Averaging, Margin
+from fanova_jax.posterior.questions.curves import comparison_label, conditions_text
 from fanova_jax.posterior.questions.means import check_scale, drawn_means, on_scale, positive
 from fanova_jax.posterior.questions.parts import site_weights
 from fanova_jax.posterior.questions.plain import plain_average, plain_means
@@ -60,6 +61,8 @@ class Comparisons:
         check_scale(scale)
         check_prob(prob)
         self.factor, self.prob, self.scale = factor, prob, scale
+        self.title = f"Pairs of {factor}{conditions_text(at, (factor,))}"
+        self.label = comparison_label(draws, scale)
         averaging = Averaging(draws, pairs_margin(draws.layout, factor, at))
         means, raw = (on_scale(draws, f(averaging), scale) for f in (drawn_means, plain_means))
         if scale == "ratio":
@@ -100,9 +103,10 @@ class Comparisons:
             columns[free_name(str(dimension), {*columns, *COLUMNS, WITHIN})] = labels[at]
         return pd.DataFrame(columns)
 
-    def names(self, joint: str) -> list[str]:
+    def names(self) -> list[str]:
         """As "a − b, dose = 5"."""
         labels, others = self.labels(), self.like.dims[1:-1]
+        joint = " / " if self.scale == "ratio" else " − "
         rows = zip(*(map(label_key, labels[name].to_numpy()) for name in labels), strict=True)
         return [
             ", ".join([a + joint + b, *(f"{n} = {x}" for n, x in zip(others, rest, strict=True))])

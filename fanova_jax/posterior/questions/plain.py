@@ -1,70 +1,58 @@
 """Plain means at each site, to set beside an estimate and show how far the model moved it."""
 
 from dataclasses import replace
+from functools import partial
+from math import prod
 
 import numpy as np
+import pandas as pd
 import xarray as xr
-from jaxtyping import Float, Int
-from scipy import sparse
+from jaxtyping import Bool, Float, Int
 from scipy.special import logit
 
-from fanova_jax.design.columns import as_days
+from fanova_jax.design.columns import as_days, combine, first_rows
 from fanova_jax.design.sparsity import is_sparse
-from fanova_jax.design.structure import TermSpec
 from fanova_jax.posterior import predictor
 from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.labels import SAMPLE, column_dimension
-from fanova_jax.posterior.questions.averaging import Averaging, Margin, fixed_terms
+from fanova_jax.posterior.questions.averaging import Averaging, Margin, fixed_factors, fixed_terms
 from fanova_jax.posterior.questions.axis import Abscissa
 from fanova_jax.posterior.questions.parts import site_weights
 
 # Visits at people's own times share no site, so they are pooled in so many spans.
 SPANS = 20
+# The longest gap in plain means that their average may pass over, as a share of the domain.
+BRIDGED = 0.25
+Effects = dict[str, xr.DataArray]
 AtRows = Float[np.ndarray, " row"]
 
 
 def plain_means(averaging: Averaging) -> xr.DataArray:
     """A margin of the cells' own means, on the link scale, as (*kept, site).
 
-    It is NaN where a cell has no data, or no count above zero. The offset and the covariates' mean
-    fitted parts are taken off first, and so is what a Student fit's tails hold.
+    It is the fitted margin plus that of the cells' mean residuals. Where every cell has data, the
+    fit cancels. Where only some have, it keeps those from standing for the others.
     """
-    draws, layout = averaging.draws, averaging.draws.layout
-    cell, sites = averaging.unit_cells()[layout.row_unit], len(layout.sites)
-    used = cell >= 0
-    entries, entry = np.unique((cell * sites + _pooled_sites(draws))[used], return_inverse=True)
-    means = _link_means(draws, used, entry)
-    known = np.isfinite(means)
-
-    def averaged(values: np.ndarray) -> np.ndarray:
-        by_cell = sparse.csr_array(
-            (values, np.divmod(entries[known], sites)), shape=(averaging.count, sites)
-        )
-        return (averaging.weights @ by_cell).toarray()
-
-    whole = averaged(np.ones(known.sum())) > 1 - 1e-9
-    values = np.where(whole, averaged(means[known]), np.nan).reshape(1, 1, *averaging.shape, sites)
-    return averaging.labelled(values).isel(dict.fromkeys(SAMPLE, 0), drop=True)
+    typical = _posterior_means(averaging.draws)
+    fitted = averaging.labelled(averaging.means(typical)).isel(dict.fromkeys(SAMPLE, 0), drop=True)
+    return fitted + _mean_residuals(averaging, typical)
 
 
 def plain_effect(draws: Draws, name: str) -> xr.DataArray | None:
-    """A fixed term's posterior mean, plus its part of what the fit leaves in the plain means."""
+    """A fixed term's posterior mean, plus its part of the cells' mean residuals; else None."""
     terms = {term.name: term for term in fixed_terms(draws.layout)[1:]}
     if name not in terms:
         return None
-    term = terms[name]
-    averaging = Averaging(draws, Margin(term.factors, {}))
-    typical = _posterior_means(draws, fixed_terms(draws.layout))
-    fitted, estimate = averaging.means(typical)[0, 0], typical[name][0, 0]
-    exists = estimate.notnull()
-    left = (plain_means(averaging) - fitted).where(exists, 0)
+    term, typical = terms[name], _posterior_means(draws)
+    exists = (estimate := typical[name][0, 0]).notnull()
+    left = estimate.copy(data=_mean_residuals(Averaging(draws, Margin(term.factors, {})), typical))
     for factor in (column_dimension(f) for f in term.factors if f not in term.outer):
-        left = (left - left.sum(factor, skipna=False) / exists.sum(factor)).where(exists, 0)
+        left = left - left.where(exists, 0).sum(factor, skipna=False) / exists.sum(factor)
     return estimate + left if left.notnull().any() else None
 
 
 def plain_average(draws: Draws, raw: Float[np.ndarray, "*curve site"]) -> np.ndarray:
-    """Over the domain. Gaps in curves of measurements are bridged, and any others give NaN.
+    """Over the domain. Short gaps in curves of measurements are bridged, and any others give NaN.
 
     Leaving out the sites that have no count above zero would bias it.
     """
@@ -72,14 +60,37 @@ def plain_average(draws: Draws, raw: Float[np.ndarray, "*curve site"]) -> np.nda
     if axis is not None and draws.link == "identity":
         x = as_days(axis.labels)
         for curve in filled:
-            if (known := np.isfinite(curve)).any():
+            known = np.isfinite(curve)
+            if known.any() and np.diff(np.r_[x[0], x[known], x[-1]]).max() <= BRIDGED * np.ptp(x):
                 curve[~known] = np.interp(x[~known], x[known], curve[known])
     return (filled @ site_weights(draws)).reshape(raw.shape[:-1])
 
 
-def _posterior_means(draws: Draws, terms: list[TermSpec]) -> dict[str, xr.DataArray]:
-    """As a posterior of one draw."""
-    return {t.name: draws.effects[t.name].mean(SAMPLE, skipna=False, keepdims=True) for t in terms}
+def _posterior_means(draws: Draws) -> Effects:
+    """Of the terms that are not random, as a posterior of one draw."""
+    names = (term.name for term in draws.layout.terms if not draws.layout.is_random(term))
+    return {name: draws.effects[name].mean(SAMPLE, skipna=False, keepdims=True) for name in names}
+
+
+def _mean_residuals(averaging: Averaging, typical: Effects) -> Float[np.ndarray, "*kept site"]:
+    """NaN where no cell has data, or where one has no count above zero."""
+    draws, layout = averaging.draws, averaging.draws.layout
+    units = pd.DataFrame({n: layout.codes[n] for n in fixed_factors(layout)}, layout.units.index)
+    inside = np.ones(len(units), bool)
+    for name, levels in averaging.margin.chosen.items():
+        inside &= np.isin(layout.codes[name], levels)
+    cell = np.full(len(units), -1)
+    cell[inside] = combine([codes[inside] for codes in units.to_numpy().T], inside.sum())
+    mean, weights = averaging.placed(units[inside].iloc[first_rows(cell[inside])])
+    used, sites = inside[layout.row_unit], len(layout.sites)
+    keys = cell[layout.row_unit] * sites + _pooled_sites(draws)
+    entries, entry = np.unique(keys[used], return_inverse=True)
+    residuals = _link_residuals(draws, _fitted(draws, typical), used, entry)
+    cell, site = np.divmod(entries, sites)
+    total = partial(np.bincount, mean[cell] * sites + site, minlength=prod(averaging.shape) * sites)
+    with np.errstate(invalid="ignore"):
+        found = total(weights[cell] * residuals) / total(weights[cell])
+    return np.where(np.isfinite(found), found, np.nan).reshape(*averaging.shape, sites)
 
 
 def _pooled_sites(draws: Draws) -> Int[np.ndarray, " row"]:
@@ -91,18 +102,21 @@ def _pooled_sites(draws: Draws) -> Int[np.ndarray, " row"]:
     return cuts[1::2][np.searchsorted(cuts[2:-1:2], layout.row_site)]
 
 
-def _known_part(draws: Draws) -> AtRows:
-    """The offset, and what the trend, the slopes and the smooths add on average."""
-    layout, every = draws.layout, predictor.EVERY
-    terms = [term for term in layout.terms if term not in layout.plain_terms]
+def _fitted(draws: Draws, typical: Effects) -> AtRows:
+    """The offset, the trend and the terms that are not random, at their posterior means."""
+    layout, every, one = draws.layout, predictor.EVERY, replace(draws, effects=typical)
     trend = predictor.trend_columns(draws) @ predictor.trend_coefficients(draws).mean(axis=0)
-    typical = replace(draws, effects=_posterior_means(draws, terms))
-    parts = (predictor.term_at_rows(typical, term, every, every)[0] for term in terms)
-    return sum(parts, layout.offset + trend)
+    terms = (term for term in layout.terms if term.name in typical)
+    return sum(
+        (predictor.term_at_rows(one, t, every, every)[0] for t in terms), layout.offset + trend
+    )
 
 
-def _link_means(draws: Draws, used: np.ndarray, entry: np.ndarray) -> Float[np.ndarray, " entry"]:
-    y, known = draws.core, _known_part(draws)
+def _link_residuals(
+    draws: Draws, known: AtRows, used: Bool[np.ndarray, " row"], entry: Int[np.ndarray, " used"]
+) -> Float[np.ndarray, " entry"]:
+    """Each entry's mean less what is `known`, without what a Student fit's tails hold."""
+    y = draws.core
 
     def total(values: AtRows) -> np.ndarray:
         return np.bincount(entry, values[used])

@@ -105,7 +105,8 @@ class Wording:
             gap = np.diff(np.unique(as_days(labels))).mean()
             ends = (_place(end, gap) for end in (labels[marked].min(), labels[marked].max()))
             sides.append(f"{name} {' to '.join(dict.fromkeys(ends))}")
-        return f"at {marked.sum():,} of {len(marked):,} sites, within {' and '.join(sides)}"
+        box = f"{'within ' * int(marked.sum() > 1)}{' and '.join(sides)}"
+        return f"at {marked.sum():,} of {len(marked):,} sites, {box}"
 
 
 def with_unit(column: str, places: str, kind: str = "f") -> str:
@@ -116,13 +117,22 @@ def with_unit(column: str, places: str, kind: str = "f") -> str:
     if unit is None:
         return f"{column} {places}"
     word = unit[1] or unit[2] or unit[3]
+    word = word[:-1] if places == "1" and len(word) > 3 and word.endswith("s") else word
     return f"{places}%" if word.lower() in ("percent", "pct", "%") else f"{places} {word}"
+
+
+def time_text(time: np.datetime64 | np.timedelta64) -> str:
+    """Without a midnight, no seconds, or no days: "2020-03-14 06:30" or "06:30:00"."""
+    text = label_key(time)
+    if isinstance(time, np.timedelta64):
+        return "00:00:00" if text == "0 days" else text.removeprefix("0 days ")
+    return text.removesuffix(":00") if text.count(":") == 2 else text
 
 
 def _place(label: Any, gap: float) -> str:
     """A site, with as few digits as tell it from neighbours a `gap` away."""
     if isinstance(label, np.datetime64 | np.timedelta64):
-        return label_key(label)
+        return time_text(label)
     exact = np.format_float_positional(float(label), 10, fractional=False, trim="-")
     if gap <= 0 or len(exact.strip("-0.").replace(".", "")) <= 3:
         return exact

@@ -1,6 +1,9 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import expit
 
 import fanova_jax as fj
 from tests.display.made import band_limits, by_title, drawn, made_fit, map_values, nested_fit, words
@@ -41,6 +44,17 @@ def test_a_ratio_is_drawn_on_a_log_axis_beside_the_raw_one():
     means = means.where(means > 0)
     assert_allclose(
         drawn(ax, "raw").get_ydata(), np.sqrt(means["low"] * means["mid"]) / means["high"]
+    )
+
+
+def test_the_band_of_a_proportion_stays_below_one():
+    draws = made_fit(family="poisson").draws
+    fit = fj.Fit(
+        replace(draws, link="logit", effects={k: 20 * x for k, x in draws.effects.items()}), None
+    )
+    ax = fit.plot_marginal_means(scale="response").axes[0]
+    assert_allclose(
+        band_limits(ax, "simultaneous")[1], expit(fj.band(fit.marginal_mean())["upper"])
     )
 
 

@@ -15,15 +15,15 @@ def bars(ax, gid="pointwise"):
 
 
 def test_a_peak_has_a_chart_for_its_height_and_one_for_its_place():
-    top = fj.peak(FIT.marginal_mean("a"), smooth=False)
+    top = fj.peak(FIT.marginal_mean("a"), smooth=False).drop_vars("at_end")
     panels = by_title(FIT.plot_draws(top, prob=0.8))
-    assert list(panels) == ["height", "place"]
-    assert [text.get_text() for text in panels["height"].get_yticklabels()] == [
+    assert list(panels) == ["height (y)", "place (t)"]
+    assert [text.get_text() for text in panels["height (y)"].get_yticklabels()] == [
         "low",
         "mid",
         "high",
     ]
-    assert_allclose(bars(panels["place"]), np.quantile(top["place"], [0.1, 0.9], axis=(0, 1)).T)
+    assert_allclose(bars(panels["place (t)"]), np.quantile(top["place"], [0.1, 0.9], axis=(0, 1)).T)
 
 
 def test_an_onset_that_may_never_come_runs_to_the_edge_and_says_how_often():
@@ -41,6 +41,14 @@ def test_dates_and_absent_cells():
     assert_allclose(median, np.median(dates.date2num(place.to_numpy().ravel())))
     nested = nested_fit()
     assert len(bars(nested.plot_draws(fj.area(nested.marginal_mean("b"))).axes[0])) == 5
+
+
+def test_durations_are_drawn_in_a_unit_that_suits_them():
+    fit = made_fit()
+    curve = fit.effect("mean").assign_coords(t=np.arange(12) * np.timedelta64(30, "m"))
+    ax = fit.plot_draws(curve).axes[0]
+    assert ax.get_xlabel() == "t (hours)"
+    assert_allclose(drawn(ax, "estimate").get_xdata(), np.arange(12) / 2)
 
 
 def test_a_function_is_drawn_in_its_bands():

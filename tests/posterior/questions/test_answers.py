@@ -13,13 +13,14 @@ LIMITS = ["median", "lower", "upper"]
 def test_each_feature_is_what_its_function_gives():
     asked = {"peak": True, "trough": True, "steepest": True, "area": True, "onset": 1.0}
     table = FIT.ask(means="a", between=(2, 11), **asked).features().set_index(["feature", "curve"])
+    table = table.rename(lambda name: "onset" if name.startswith("first") else name, level=0)
     means, between = FIT.marginal_mean("a"), {"between": (2, 11)}
     expected = {
         "area": fj.area(means, **between),
         "peak, height": fj.peak(means, **between)["height"],
         "trough, t": fj.peak(means, lowest=True, **between)["place"],
         "steepest rise, t": fj.peak(fj.derivative(means), **between)["place"],
-        "first reaches 1": fj.onset(means, 1, **between),
+        "onset": fj.onset(means, 1, **between),
     }
     for name, draws in expected.items():
         np.testing.assert_allclose(table.loc[name, LIMITS], fj.intervals(draws)[LIMITS])
@@ -47,9 +48,31 @@ def test_the_print_has_the_ranges_and_the_pairs():
     assert repr(FIT.ask()) == ""
 
 
+def test_a_contrast_is_that_of_the_pairs_though_another_factor_has_a_reference():
+    values = FIT.effect("a:b").to_numpy()
+    fit = with_effect(FIT.draws, "a:b", values - values[:, :, :, :1])
+    [asked] = fit.ask(contrast=("a", "low", "mid")).functions
+    assert asked.draws.mean() == pytest.approx(fit.pairwise("a")["mean"][0])
+    assert "reference levels" in fit.plot_contrast("a", "low", "mid").get_suptitle()
+
+
+def test_the_print_says_the_scale_and_the_way_to_the_level():
+    fit = made_fit(family="poisson")
+    text = repr(fit.ask(means="b", onset=-99))
+    assert "(log y)" in text and "first falls to -99" in text and "averaged over" in text
+    assert "first rises to" in repr(fit.ask(means="b", onset=-99, direction="up"))
+
+
+def test_features_follow_the_pairs_and_onsets_that_may_not_come_are_not_compared():
+    level = float(FIT.marginal_mean("a").max("t").median(["chain", "draw"]).max())
+    table = FIT.ask(pairwise="a", area=True, onset=level).features()
+    gaps = table[table["curve"].str.contains("−")].groupby("feature")["median"]
+    assert gaps.size().tolist() == [3, 3] and gaps.count().tolist() == [3, 0]
+
+
 def test_dates_are_printed_as_dates():
     text = repr(made_fit("dates").ask(means="b", peak=True, onset=99))
-    assert "2020-0" in text and "dry − wet, in days" in text and "100% of draws never" in text
+    assert "2020-0" in text and "dry − wet (days)" in text and "100% of draws never" in text
 
 
 @pytest.mark.parametrize(
@@ -62,7 +85,8 @@ def test_dates_are_printed_as_dates():
         ({"at": "b"}, "`at` goes with"),
         ({"between": (1, 2), "derivative": True}, "`between` goes with"),
         ({"between": (1, 20), "area": True}, "within the sites"),
-        ({"onset": "soon"}, "level to be reached"),
+        ({"onset": True}, "level to be reached"),
+        ({"direction": "up"}, "`direction` goes with `onset`"),
     ],
 )
 def test_bad_questions_are_named(questions, words):

@@ -1,7 +1,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -59,9 +58,10 @@ def test_the_onset_is_the_first_crossing_and_counts_those_that_never_cross():
     found = fj.onset(as_draws(rows, [0, 1, 3, 4, 8]), 2)
     np.testing.assert_allclose(found[0], [2, 6, np.nan, 0])
     assert (found["never"], found["at_start"]) == (0.25, 0.25)
-    xr.testing.assert_allclose(fj.onset(-as_draws(rows, [0, 1, 3, 4, 8]), -2), found)
+    np.testing.assert_allclose(fj.onset(-as_draws(rows, [0, 1, 3, 4, 8]), -2), found)
     down = fj.onset(as_draws(rows, [0, 1, 3, 4, 8]), 2, direction="down", between=(3, 8))
-    np.testing.assert_allclose(down[0], [3 + 1 / 3, 3, 3, 3])
+    np.testing.assert_allclose(down[0], [3 + 1 / 3, np.nan, np.nan, np.nan])
+    assert found["rises"] and not down["rises"]
 
 
 def test_each_draw_may_have_a_level_of_its_own():
@@ -82,6 +82,10 @@ def test_a_circle_has_no_seam(hours):
     top = fj.peak(draws, period=24)
     np.testing.assert_allclose(top["place"][0], [23.8, 23.9, 24.1, 24.15], atol=1e-3)
     assert top["at_end"] == 0
+    rises = fj.onset(draws, 1, between=(-10, 0), period=24)
+    np.testing.assert_allclose(rises[0], [-6.2, -6.1, -5.9, -5.85], atol=1e-3)
+    evening = fj.onset(-draws, -1, direction="down", period=24)
+    np.testing.assert_allclose(evening[0], (phases[:, 0] + 18) % 24, atol=1e-3)
     falls = fj.onset(draws, 1, between=(20, 10), period=24)
     np.testing.assert_allclose(falls[0] % 24, (phases[:, 0] + 6) % 24, atol=1e-3)
 

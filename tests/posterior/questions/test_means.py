@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 
 import fanova_jax as fj
+from fanova_jax.design.structure import TermSpec
 from tests.display.made import made_fit, nested_fit
 from tests.posterior.questions.made import changed, with_effect
 
@@ -56,6 +57,20 @@ def test_nested_levels_count_equally_within_each_outer_level():
         fit.contrast("a", "low", "high", at={"b": "wet"})
 
 
+def test_a_design_of_many_factors_needs_no_list_of_its_cells():
+    """Forty more factors have 2⁴⁰ times the cells."""
+    draws, names = FIT.draws, [f"f{index}" for index in range(40)]
+    effects = {name: draws.effects["b"].rename(b=name).rename(name) for name in names}
+    fit = changed(
+        replace(draws, effects=draws.effects | effects),
+        terms=(*draws.layout.terms, *(TermSpec(name, (name,)) for name in names)),
+        levels=draws.layout.levels | dict.fromkeys(names, draws.layout.levels["b"]),
+        codes=draws.layout.codes | dict.fromkeys(names, draws.layout.codes["b"]),
+    )
+    same(fit.marginal_mean("a"), CELLS.mean("b"))
+    np.testing.assert_allclose(fit.pairwise("a")["raw"], FIT.pairwise("a")["raw"])
+
+
 def test_a_contrast_takes_lists_and_levels_of_other_factors():
     expected = CELLS.sel(a=["low", "mid"]).mean("a") - CELLS.sel(a="high")
     same(FIT.contrast("a", ["low", "mid"], "high"), expected.mean("b"))
@@ -87,7 +102,7 @@ def test_means_are_averaged_on_the_link_scale_and_then_turned_back(fit, inverse)
     ("call", "words"),
     [
         (lambda: FIT.marginal_mean("c"), "'c' is not a fixed factor.*choices are 'a', 'b'"),
-        (lambda: FIT.marginal_mean(["a", "b"]), "is not a fixed factor"),
+        (lambda: FIT.marginal_mean(["a", "b"]), "Give each by itself"),
         (lambda: FIT.marginal_mean("a", scale="ratio"), '"link" or "response"'),
         (lambda: FIT.marginal_mean("a", at={"b": "wte"}), "Did you mean 'wet'"),
         (lambda: FIT.marginal_mean("a", at=3), "maps factors to levels"),

@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
@@ -18,11 +16,13 @@ def cell_means(layout, values):
     return means.sel(a=layout.levels["a"])
 
 
-def test_cells_count_equally_and_one_without_data_leaves_a_gap():
-    draws = made_fit(missing=0.5).draws
-    expected = cell_means(draws.layout, draws.layout.y).mean("b", skipna=False)
-    assert expected.isnull().any()
-    np.testing.assert_allclose(raw(draws, "a"), expected)
+def test_cells_count_equally_and_the_fit_bridges_those_without_data():
+    fit = made_fit(missing=0.6)
+    cells, found = cell_means(fit.layout, fit.layout.y), raw(fit.draws, "a")
+    whole, fitted = cells.notnull().all("b"), fit.cell_mean().mean(["chain", "draw"])
+    assert 0 < whole.mean() < cells.notnull().any("b").mean() < 1
+    np.testing.assert_allclose(found.where(whole), cells.mean("b", skipna=False))
+    np.testing.assert_allclose(found, fitted.mean("b") + (cells - fitted).mean("b"))
 
 
 def test_an_interaction_is_the_doubly_centred_cell_means():
@@ -56,8 +56,7 @@ def test_the_offset_and_the_covariates_are_taken_off():
 
 def test_sparse_visits_are_pooled_in_spans():
     sites = pd.DataFrame({"t": np.linspace(0, 1, 400)})
-    draws = made_fit(sites, missing=0.93, replicates=20, draws=2).draws
-    layout = replace(draws.layout, y=draws.layout.rows["t"].to_numpy())
-    means = raw(replace(draws, layout=layout), "a").dropna("t")
+    fit = made_fit(sites, missing=0.93, replicates=20, draws=2)
+    means = raw(fit.draws, "a").dropna("t")
     assert means.sizes["t"] == 20
-    assert abs(means - means["t"]).max() < 0.02
+    assert 0 < abs(means - fit.marginal_mean("a").mean(["chain", "draw"])).max() < 0.4
