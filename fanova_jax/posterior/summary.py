@@ -203,6 +203,7 @@ class Posterior:
 
         A `part`, "level" or "shape", is judged by its own band of that probability if the term has
         a finding. If not, the part has only a tenth of the term's chance, so the 5% hardly grow.
+        A shape's band is widened where the units' own shapes vary more than the model's would.
         """
         name, rule = self._find(term, list(self.terms)), Rule.of(self.draws)
         check_prob(prob)
@@ -212,7 +213,11 @@ class Posterior:
             share = 1 if self.findings(name, prob).any() else parts.UNOPENED
             strict = 1 - share * (1 - rule.band_prob(prob))
             level = self.effect(name, part="level")
-            self._findings[key] = parts.part_signs(effect, level, part, strict)
+            self._findings[key] = (
+                parts.level_signs(effect, level, strict)
+                if part == "level"
+                else parts.shape_signs(effect, level, strict, self._shape_scatter)
+            )
         elif key not in self._findings:
             self._findings[key] = rule.signs(effect, prob=prob)
         return self._findings[key].copy()
@@ -267,6 +272,10 @@ class Posterior:
     @cached_property
     def _residual_sd(self) -> xr.DataArray:
         return finite_sd(self.draws, None)
+
+    @cached_property
+    def _shape_scatter(self) -> np.ndarray | None:
+        return parts.shape_scatter(self.draws)
 
     @cached_property
     def _findings(self) -> dict[tuple[str, float, str | None], xr.DataArray]:

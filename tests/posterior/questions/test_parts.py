@@ -5,7 +5,7 @@ import xarray as xr
 
 import fanova_jax as fj
 from tests.display.made import made_fit, nested_fit
-from tests.posterior.questions.made import with_effect
+from tests.posterior.questions.made import changed, with_effect
 
 FIT = made_fit(draws=1000)
 
@@ -31,6 +31,10 @@ def test_the_table_gives_each_parts_sd_and_findings(term):
     assert row["level_sd"] == pytest.approx(np.sqrt((level**2).sum(term) / df).mean())
     assert row["shape_sd"] == pytest.approx(np.sqrt((shape**2).sum(term).mean("t") / df).mean())
     limits = fj.band(shape, 1 - 0.05 / 3)
+    errors = FIT.effect("residual").mean(["chain", "draw"])
+    scatter = ((errors - errors.mean("t")) ** 2).mean("unit") / (errors**2).mean("unit")
+    own = shape.var(["chain", "draw"]).sum(term) / (shape + level).var(["chain", "draw"]).sum(term)
+    limits = limits["mean"] + np.sqrt(scatter / own).clip(min=1) * (limits - limits["mean"])
     signs = (limits["lower"] > 0).astype(int) - (limits["upper"] < 0)
     np.testing.assert_array_equal(FIT.findings(term, part="shape"), signs)
     assert row["shape_nonzero_share"] == (signs != 0).any(term).mean()
@@ -56,6 +60,16 @@ def test_a_part_of_a_term_without_a_finding_needs_more_evidence(sds, found):
     assert not fit.findings("b").any()
     assert fit.findings("b", part="level").any() == found
     assert ("b differs in level, though no one site" in repr(fit)) == found
+
+
+def test_a_shape_is_judged_by_the_units_scatter_where_the_model_makes_too_little_of_it():
+    """The draws' errors are nearly all level, but the units' are white."""
+    rng, curve = np.random.default_rng(0), 1 + 0.05 * np.linspace(-1, 1, 12)
+    values = curve + rng.normal(0, 0.1, (2, 1000, 1, 1)) + rng.normal(0, 0.005, (2, 1000, 1, 12))
+    fit = with_effect(FIT.draws, "b", values * np.array([[1], [-1]]))
+    assert (fj.band(fit.effect("b", part="shape"))["lower"] > 0).any()
+    assert not fit.findings("b", part="shape").any()
+    assert changed(fit.draws, random=("a",)).findings("b", part="shape").any()
 
 
 def test_an_effect_that_is_exactly_constant_has_no_shape():
