@@ -63,7 +63,7 @@ def _function(fit: Posterior, answers: Answers, function: Estimated) -> Iterator
     else:
         caption = "The findings are marked by the rule under the table at the top."
     if not is_slope and function.neutral is None and fit.draws.link != "identity":
-        caption += " These are a typical unit's, and plain means lie higher where units vary much."
+        caption += " These are a typical unit's, from which plain means stray if units vary much."
     together = function.neutral is None or is_slope
     yield Chart(partial(comparisons.plot_function, fit, function, together=together), caption)
     ranges = answers.in_words(function)

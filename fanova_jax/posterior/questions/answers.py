@@ -147,7 +147,7 @@ class Answers:
             gaps = _rows(_differences(draws), _differences(feature.raw)[0, 0])
             # The draws in which both onsets come are no fair sample.
             if MISSING in gaps:
-                gaps.loc[gaps[MISSING] > (1 - PROB) / 2, list(LIMITS)] = np.nan
+                gaps.loc[gaps[MISSING] > 1 - PROB, list(LIMITS)] = np.nan
             tables.append(gaps)
         table = pd.concat([each.astype(object) for each in tables], ignore_index=True)
         head = pd.DataFrame({"of": function.title, "feature": feature.name}, table.index)
