@@ -11,18 +11,23 @@ if TYPE_CHECKING:
     from fanova_jax.design.structure import Layout
 
 _FLAGS = (
-    *("means", "contrast", "pairwise", "at", "within", "scale", "parts", "coefficients"),
-    *(
-        "derivative",
-        "area",
-        "peak",
-        "trough",
-        "steepest",
-        "onset",
-        "direction",
-        "between",
-        "smooth_draws",
-    ),
+    "means",
+    "contrast",
+    "pairwise",
+    "at",
+    "within",
+    "scale",
+    "parts",
+    "coefficients",
+    "derivative",
+    "area",
+    "peak",
+    "trough",
+    "steepest",
+    "onset",
+    "direction",
+    "between",
+    "smooth_draws",
 )
 
 

@@ -148,11 +148,6 @@ def plot_probability(
     return show(fit, title, panels, domain, key, choice)
 
 
-def link_name(fit: Posterior) -> str:
-    """The response on the scale of the terms, such as "log count"."""
-    return scale_name(fit.draws)
-
-
 def effect_title(term: str) -> str:
     return {"mean": "Grand mean", "residual": "Residuals"}.get(term, f"Effect of {term}")
 
@@ -160,9 +155,13 @@ def effect_title(term: str) -> str:
 def effect_scale(fit: Posterior, term: str) -> Scale:
     """Effects share one scale. The grand mean has another, and so has each covariate's slope."""
     if term == "mean":
-        return Scale(link_name(fit))
+        return Scale(scale_name(fit.draws))
     slope = next((spec.slope for spec in fit.layout.terms if spec.name == term), None)
-    label = f"effect on {link_name(fit)}" if slope is None else f"{link_name(fit)} per {slope}"
+    label = (
+        f"effect on {scale_name(fit.draws)}"
+        if slope is None
+        else f"{scale_name(fit.draws)} per {slope}"
+    )
     return Scale(label, "signed")
 
 
@@ -210,7 +209,7 @@ def plot_finite_sd(
         sizes = np.array([float(sd.mean()) for sd in sds])
         notes.append(f"The largest {most} of {len(sds)} are shown. For others, pass terms.")
         sds = [sds[index] for index in np.sort(np.argsort(-sizes)[:most])]
-    scale, panels = Scale(f"sd of {link_name(fit)}", "positive"), []
+    scale, panels = Scale(f"sd of {scale_name(fit.draws)}", "positive"), []
     for sd in sds:
         summary = summarise(sd, prob, bands=domain.is_curve or limits)
         summary = with_truth(summary, fit, truth, partial(_true_sd, term=str(sd.name)))
@@ -232,7 +231,9 @@ def plot_spread(
     most = selection.most_panels(domain, 1 + 4 * limits, most)
     choice = selection.largest(spread.mean(SAMPLE), select, most)
     summary = summarise(spread, prob, bands=domain.is_curve or limits)
-    panels = selection.to_panels(summary, choice, Scale(f"sd of {link_name(fit)}", "positive"))
+    panels = selection.to_panels(
+        summary, choice, Scale(f"sd of {scale_name(fit.draws)}", "positive")
+    )
     return show(fit, "Spread of units", panels, domain, Key(prob=prob), choice)
 
 

@@ -28,7 +28,7 @@ from fanova_jax.posterior.questions.answers import Answers
 from fanova_jax.posterior.spread import ALONG, labelled_spread, spread_factors
 from fanova_jax.posterior.subsets import at_few_sites
 from fanova_jax.posterior.summary import MANY_SITES, Posterior
-from fanova_jax.posterior.words import numbers
+from fanova_jax.posterior.words import counted, numbers
 
 # The page needs nothing from outside and runs nothing, and tells the browser to hold it to that.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -73,7 +73,7 @@ def render_report(
         title = f"Simulated data: {title}"
     sizes = {"observation": len(layout.y), "unit": len(layout.units), "site": len(layout.sites)}
     sizes |= {f"{name} level": len(levels) for name, levels in layout.levels.items()}
-    facts = " · ".join(f"{size:,} {noun}{'s' * (size != 1)}" for noun, size in sizes.items())
+    facts = " · ".join(counted(size, noun) for noun, size in sizes.items())
     return f"""<!DOCTYPE html>
 <html lang="en">
 <head>

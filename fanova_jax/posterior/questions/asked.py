@@ -22,7 +22,7 @@ from fanova_jax.posterior.questions.features import check_direction
 from fanova_jax.posterior.questions.means import check_scale, contrast_margins, main_effect
 from fanova_jax.posterior.questions.pairwise import check_within, pairs_margin
 
-_OF_CURVES = ("derivative", "area", "peak", "trough", "steepest", "onset")
+_OF_CURVES = ("derivative", "area", "peak", "trough", "steepest")
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +70,7 @@ class Questions:
     @property
     def features(self) -> list[str]:
         """What is asked of each curve."""
-        asked = [name for name in _OF_CURVES[:-1] if getattr(self, name)]
+        asked = [name for name in _OF_CURVES if getattr(self, name)]
         return asked + ["onset"] * (self.onset is not None)
 
     def mean_factors(self, layout: Layout) -> tuple[str, ...] | None:

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Int
 from fanova_jax.design.columns import as_days
 from fanova_jax.labels import label_key
 from fanova_jax.posterior.questions.axis import Abscissa, axes_of
+from fanova_jax.posterior.words import counted
 
 Marked = Bool[np.ndarray, " site"]
 
@@ -49,7 +50,7 @@ class Wording:
         shown = sorted(sorted(runs, key=lambda run: -run.length)[:most])
         parts = [self._spelt(run) for run in shown]
         if others := len(runs) - len(shown):
-            parts.append(f"in {others:,} shorter range{'s' * (others > 1)}")
+            parts.append(f"in {counted(others, 'shorter range')}")
         return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
 
     def signed(
