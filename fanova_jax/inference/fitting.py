@@ -107,8 +107,8 @@ def fit_collapsed(
             moves, thinning = probe.sampler_about(mode), 2 if flops < SLIGHT_FLOPS else 1
             chains = Chains(runner, moves, spread_starts(probe, mode), moves.length, per_call)
             share = _wanted(flops) / (options.chains * draws * thinning)
-            tuner = Tuner(chains, mode)
-            tuner.warm_up(_sweeps(model.space, flops), share, flops >= CHEAP_FLOPS)
+            tuner = Tuner(chains, mode, flops >= CHEAP_FLOPS)
+            tuner.warm_up(_sweeps(model.space, flops), share)
             kept, run, doubts = _sampled(chains, method, draws, thinning, shortfall, tuner)
         return Samples(outputs_at(kept.position), kept.stats, run, doubts)
 
@@ -170,8 +170,8 @@ def fit_stacked(
         chains = Chains(runner, sampler, probe.completed(starts, 0), sampler.length, per_call)
         chains.finish = lambda raw: _finite(model.outputs(raw))
         share = 1.0 if flops < TRIFLING_FLOPS else _wanted(flops) / (options.chains * draws)
-        tuner = Tuner(chains, mode)
-        tuner.warm_up(_sweeps(model.space, flops), share, flops >= CHEAP_FLOPS)
+        tuner = Tuner(chains, mode, flops >= CHEAP_FLOPS)
+        tuner.warm_up(_sweeps(model.space, flops), share)
         method = "gibbs" if program.has_latents else "metropolis"
         kept, run, doubts = _sampled(chains, method, draws, 1, shortfall, tuner)
     assert kept.outputs is not None

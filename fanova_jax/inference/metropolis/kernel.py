@@ -153,8 +153,10 @@ class Metropolis(Sampler):
         mask = self.proposal.masks[move.block] | everything
         error = state.position - self.proposal.regression @ state.position
         dropped = jnp.where(everything, state.position, error)
-        position = state.position + move.shift - jnp.where(move.independence & mask, dropped, 0.0)
-        tried = self.tried(model, position, state.pieces, (mask, everything), latent)
+        change = move.shift - jnp.where(move.independence & mask, dropped, 0.0)
+        carried = jnp.where(everything, 0.0, self.proposal.carried @ change)
+        position, moved = state.position + change + carried, mask | (carried != 0)
+        tried = self.tried(model, position, state.pieces, (moved, everything), latent)
         proposed = tried.log_density
         back = jnp.where(move.independence, self.proposal.log_density(move.block, error), 0.0)
         accepted = jnp.isfinite(proposed) & (proposed - state.log_density + back > move.threshold)

@@ -6,6 +6,10 @@ error afresh from a mixture of Student-t distributions, whose tails outweigh the
 sheet, so the mixture describes the error once a quadratic shear, which keeps volumes, has
 flattened it.
 
+The last block may *lead*: it has no regression, and its moves carry the other blocks along theirs,
+so that their errors stay as they are. That suits the residual, on which all terms depend and whose
+move computes everything anew in any case.
+
 All blocks are padded to the *width* of the widest, so that their arrays can be stacked.
 """
 
@@ -161,11 +165,15 @@ class Tries(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """`regression` is zero within each block, and `from_errors` gives θ from all the errors."""
+    """`regression` is zero within each block, and `from_errors` gives θ from all the errors.
+
+    `carried` gives the other blocks' change from that of a block that leads.
+    """
 
     masks: Bool[AnyArray, "block entry"]
     regression: Float[AnyArray, "entry entry"]
     from_errors: Float[AnyArray, "entry entry"]
+    carried: Float[AnyArray, "entry entry"]
     mixtures: Mixture
 
     def of(self, block: Int[AnyArray, "..."]) -> Mixture:
@@ -248,12 +256,22 @@ class Proposal(NamedTuple):
             screen = Sharpening.blank(self.masks[block].sum(), len(mixture.picks))
             if tries:
                 *positions, gains = tries[block]
-                errors = ((at - at @ self.regression.T) @ mixture.picks.T for at in positions)
-                before, tried = map(mixture.candidates, errors)
+                errors = [at - at @ self.regression.T for at in positions]
+                if self.carried[:, self.masks[block]].any():
+                    # Its tries carried the others along earlier regressions, or along none.
+                    old, new = (self._of_followers(each) for each in errors)
+                    gains = gains - new + old
+                before, tried = (mixture.candidates(each @ mixture.picks.T) for each in errors)
                 screen = screen.fitted(before, tried, gains)
             return mixture._replace(sharpening=screen)
 
         return self._replace(mixtures=_stacked(map(fitted, range(len(self.masks)))))
+
+    def _of_followers(self, errors: Float[np.ndarray, "draw entry"]) -> Float[np.ndarray, " draw"]:
+        """The log density of all blocks' errors but the last's."""
+        return (
+            self.mixtures.candidates(errors @ self.mixtures.picks.mT).log_density[:-1].sum(axis=0)
+        )
 
 
 def _stacked(mixtures: Iterable[Mixture]) -> Mixture:
@@ -324,12 +342,15 @@ def _padded(
     return Mixture(picks, *wide, log_weights, means, roots, np.linalg.inv(roots), heights, power)
 
 
-def _assemble(masks: np.ndarray, regression: np.ndarray, fitted: list[Any]) -> Proposal:
+def _assemble(
+    masks: np.ndarray, regression: np.ndarray, fitted: list[Any], last_leads: bool = False
+) -> Proposal:
     """From each block's tail, shear and components."""
     width = masks.sum(axis=1).max()
     each = [_padded(mask, width, *parts) for mask, parts in zip(masks, fitted, strict=True)]
     from_errors = np.linalg.inv(np.eye(len(regression)) - regression)
-    return Proposal(masks, regression, from_errors, _stacked(each))
+    carried = np.where(np.outer(~masks[-1], masks[-1]) & last_leads, from_errors, 0.0)
+    return Proposal(masks, regression, from_errors, carried, _stacked(each))
 
 
 def normal_proposal(masks: np.ndarray, centre: np.ndarray, covariance: np.ndarray) -> Proposal:
@@ -349,13 +370,15 @@ def fitted_proposal(
     masks: np.ndarray,
     draws: Float[np.ndarray, "draw entry"],
     fallback: Float[np.ndarray, "entry entry"],
+    last_leads: bool = False,
 ) -> Proposal:
     """From draws of the posterior. `fallback`, a covariance, counts as a few draws more."""
     regression, fitted = np.zeros_like(fallback), []
-    for mask in masks:
+    for block, mask in enumerate(masks):
         # A rejected move repeats a draw, and tells nothing new.
         distinct = len(np.unique(draws[:, mask.argmax()]))
-        regression[np.ix_(mask, ~mask)] = _regress(draws[:, mask], draws[:, ~mask], distinct / 2)
+        others = ~mask & (block < len(masks) - last_leads)
+        regression[np.ix_(mask, others)] = _regress(draws[:, mask], draws[:, others], distinct / 2)
         errors = draws[:, mask] - draws @ regression[mask].T
         errors = (tail := _fitted_tail(errors)).shortened(errors)[0]
         shear = _fitted_shear(errors, distinct / 2)
@@ -367,7 +390,7 @@ def fitted_proposal(
         )
         whole = 1.0, errors.mean(axis=0), spread
         fitted.append((tail, shear, [*_mixture(flat, flat_spread, distinct), whole]))
-    return _assemble(masks, regression, fitted)
+    return _assemble(masks, regression, fitted, last_leads)
 
 
 def _fitted_shear(errors: Float[np.ndarray, "draw entry"], effective: float) -> Shear:

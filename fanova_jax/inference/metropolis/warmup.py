@@ -28,9 +28,13 @@ MOST_REPEATS = 5
 
 
 def refitted(
-    sampler: Metropolis, positions: Float[np.ndarray, "chain draw entry"], mode: Mode
+    sampler: Metropolis,
+    positions: Float[np.ndarray, "chain draw entry"],
+    mode: Mode,
+    last_leads: bool = False,
 ) -> Metropolis:
-    proposal = fitted_proposal(sampler.proposal.masks, np.concatenate(positions), mode.covariance)
+    masks, draws = sampler.proposal.masks, np.concatenate(positions)
+    proposal = fitted_proposal(masks, draws, mode.covariance, last_leads)
     return dataclasses.replace(sampler, proposal=proposal)
 
 
@@ -75,10 +79,14 @@ def spread_starts(probe: Probe, mode: Mode) -> list[np.ndarray]:
 
 
 class Tuner:
-    """Warms chains up, and keeps the moves that they tried if their proposals have a screen."""
+    """Warms chains up, and keeps the moves that they tried if their proposals have a screen.
 
-    def __init__(self, chains: Chains, mode: Mode) -> None:
-        self.chains, self.mode = chains, mode
+    If a likelihood `is_dear`, the last block leads the others, and one move of all blocks may take
+    the place of a sweep.
+    """
+
+    def __init__(self, chains: Chains, mode: Mode, is_dear: bool = False) -> None:
+        self.chains, self.mode, self.is_dear = chains, mode, is_dear
         blocks = self.sampler.proposal.masks if self.sampler.proposal.mixtures.sharpening else ()
         self.tries: list[list[Tries]] = [[] for _ in blocks]
         self._apart = self.sampler
@@ -87,11 +95,10 @@ class Tuner:
     def sampler(self) -> Metropolis:
         return cast(Metropolis, self.chains.sampler)
 
-    def warm_up(self, sweeps: int, effective: float = 0, is_dear: bool = False) -> None:
+    def warm_up(self, sweeps: int, effective: float = 0) -> None:
         """In stages, and unless the user chose the `sweeps`, for as long as the moves are poor.
 
         If a share of the draws is to be `effective`, moves are repeated within a sweep to suit it.
-        If a likelihood `is_dear`, one move of all blocks may take the place of a sweep.
         """
         chains, asked = self.chains, self.chains.runner.options.warmup
         sweeps, spare = (sweeps, EXTRA_STAGES) if asked is None else (asked, 0)
@@ -110,7 +117,7 @@ class Tuner:
             sampler = _suited(sampler, rates) if stage > 1 else sampler
             positions = np.concatenate(history, axis=1)[:, min(chains.steps, sweeps) // 5 :]
             chains.sampler = self._refitted(sampler, positions, sharpen=stage > 1)
-        if is_dear and spare and len(rates) > 1:
+        if self.is_dear and spare and len(rates) > 1:
             self._try_joint_moves(rates)
         if effective and history and not self.sampler.is_joint:
             chains.sampler = repeated(self.sampler, history[-1], effective)
@@ -138,7 +145,7 @@ class Tuner:
             tries.append(Tries(*(x.swapaxes(0, 1)[usable.swapaxes(0, 1)] for x in kept.tries)))
 
     def _refitted(self, sampler: Metropolis, positions: np.ndarray, sharpen: bool) -> Metropolis:
-        sampler = refitted(sampler, positions, self.mode)
+        sampler = refitted(sampler, positions, self.mode, last_leads=self.is_dear)
         if not self.tries:
             return sampler
         joined = (map(np.concatenate, zip(*each, strict=True)) for each in self.tries)

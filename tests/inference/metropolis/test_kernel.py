@@ -7,7 +7,7 @@ import scipy.stats
 
 import fanova_jax as fj
 from fanova_jax.inference import fitting
-from fanova_jax.inference.metropolis import warmup
+from fanova_jax.inference.metropolis import proposals, warmup
 from fanova_jax.kernels import Matern, White
 from fanova_jax.models import base
 from tests import textbook
@@ -87,6 +87,18 @@ def test_screened_moves_of_all_terms_find_the_known_posterior(known, runs_on, mo
     halves = (fit.draws.sample_stats["acceptance_rate"] % 1 > 0).any()
     assert halves == runs_on
     assert_matches(quantities(fit), *known)
+
+
+@pytest.mark.parametrize("stacks", [False, True])
+def test_a_residual_that_carries_the_terms_finds_it_even_by_a_wrong_slope(
+    known, stacks, monkeypatch, request
+):
+    if not stacks:
+        request.getfixturevalue("never_stack")
+    monkeypatch.setattr(fitting, "CHEAP_FLOPS", 0)
+    monkeypatch.setattr(warmup, "JOINT_ACCEPTANCE", 2)
+    monkeypatch.setattr(proposals, "_regress", lambda x, y, _: np.full((1, y.shape[1]), 3.0))
+    assert_matches(quantities(make_model().fit(draws=2000, progress=False)), *known)
 
 
 @pytest.mark.slow

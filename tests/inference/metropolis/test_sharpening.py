@@ -97,6 +97,29 @@ def test_a_fitted_screen_more_than_halves_the_rejections(samplers, x64):
     assert (screened < plain / 2).all()
 
 
+def test_a_block_that_leads_frees_one_that_is_tied_to_it(x64):
+    """Its screen learns from tries that carried nothing."""
+    root = np.eye(4)
+    root[0, 2] = 3.0
+
+    class Tied(OfTheDensity):
+        def tried(self, model, position, before, moved, latent):
+            return State(position, -jnp.square(np.linalg.inv(root) @ position).sum() / 2)
+
+    draws = np.random.default_rng(0).normal(size=(500, 4)) @ root.T
+    first = scheduled(Tied.about(MASKS, np.zeros(4), np.eye(4), sharpens=True), [0, 1])
+
+    def chain(leads, tries):
+        proposal = fitted_proposal(MASKS, draws, np.eye(4), leads).sharpened(tries)
+        return run(dataclasses.replace(first, proposal=proposal), 8000, 1)
+
+    alone = chain(False, None)
+    leading = chain(True, [Tries(*(x[:1000, k] for x in alone.tries)) for k in (0, 1)])
+    slow, fast = (convergence(x.position.reshape(4, -1, 4))[:, 1].min() for x in (alone, leading))
+    np.testing.assert_allclose(np.cov(leading.position.T), root @ root.T, rtol=0.1, atol=0.1)
+    assert fast > 10 * slow and leading.accepted[:, 1].mean() > 0.8
+
+
 def test_too_few_tries_leave_a_screen_that_passes_all(samplers):
     few = Tries(*np.random.default_rng(0).normal(size=(2, 20, 4)), np.zeros(20))
     plain = fitted_proposal(MASKS, few.before, np.eye(4))
