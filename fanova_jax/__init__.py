@@ -22,6 +22,7 @@ _HOMES = {
     "SharedComponent": "effects.multitype.links",
     "BivariateMatern": "effects.multitype.links",
     "Exact": "solvers.exact",
+    "BetaBinomial": "effects.families",
     "Binomial": "effects.families",
     "Family": "effects.families",
     "Gaussian": "effects.families",

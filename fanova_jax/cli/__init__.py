@@ -23,7 +23,7 @@ _FLAGS = {
     r"\bVecchia\(neighbours=(\d+)": r"--neighbours \1",
     r"\bMatern\(nu=None\)": "--nu free",
     r"\bkernel=Sphere\(\)": "--sphere",
-    r"\bBinomial\(trials=": "--trials",
+    r"\b(?:Beta)?Binomial\(trials=": "--trials",
     r"\bIndependent\(\)": "--random",
     r"\bover=\['(\w+)', '(\w+)'\]": r"--over \1 \2",
     r"\bdates=\['(\w+)'\]": r"--dates \1",

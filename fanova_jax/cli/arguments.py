@@ -52,7 +52,7 @@ def make_parser(kind: type[ArgumentParser] = ArgumentParser) -> ArgumentParser:
     )
     fit.epilog = _EXAMPLES
     add_design(fit)
-    families = "gaussian student poisson negbin zip binomial"
+    families = "gaussian student poisson negbin zip binomial betabinomial"
     _choice(fit.add_argument, "--family", families, "of the response")
     fit.add_argument("--trials", metavar="COLUMN", help="a binomial's trials: a column or a number")
     spread = "how the spread changes: auto (the default), constant, or domain and any factors"

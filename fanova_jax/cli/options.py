@@ -88,9 +88,11 @@ def family(options: Namespace, known: Collection[str]) -> Any:
     trials = options.trials
     if trials is None:
         return options.family
-    if options.family != "binomial":
+    kinds = {kind.name: kind for kind in (fj.Binomial, fj.BetaBinomial)}
+    if options.family not in kinds:
         raise InputError("Only a binomial response has --trials. Add --family binomial.")
-    return fj.Binomial(trials=int(trials) if trials.isdecimal() and trials not in known else trials)
+    is_number = trials.isdecimal() and trials not in known
+    return kinds[options.family](trials=int(trials) if is_number else trials)
 
 
 def model_keywords(options: Namespace, known: Collection[str]) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from fanova_jax.design.points.geography import check_longitude_first
 from fanova_jax.design.structure import Layout, TermSpec, flat_levels
 from fanova_jax.effects import components
 from fanova_jax.effects.components import RESIDUAL, UNIT, Component, Specification, Term
-from fanova_jax.effects.families import Family, is_discrete, support_of
+from fanova_jax.effects.families import BetaBinomial, Family, is_discrete, support_of
 from fanova_jax.errors import InputError
 from fanova_jax.kernels import AR1, Correlated, Independent, Kronecker, LevelsKernel, SumToZero
 from fanova_jax.kernels.base import Constant, Kernel, Separable, White, sphere_radius, summands
@@ -58,9 +58,14 @@ def checked_trials(layout: Layout, family: Family) -> Float[np.ndarray, " row"]:
     """Each row's number of trials, once the family is seen to allow its response."""
     given, response = getattr(family, "trials", None), layout.rows[layout.column]
     trials = read_trials(layout.rows, family)
-    remedy = 'Give the number of trials, as in family=fj.Binomial(trials="n").'
+    remedy = f'Give the number of trials, as in family=fj.{type(family).__name__}(trials="n").'
     excess = (layout.y > trials) & (given is not None)
     refuse(response, excess, "more successes than trials", remedy)
+    if isinstance(family, BetaBinomial) and trials.max() < 2:
+        raise InputError(
+            f"Each value of {layout.column!r} is a single trial, so nothing shows how trials are "
+            f"correlated. {remedy} For single trials, use the family binomial."
+        )
     support = support_of(family)
     varies = any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in jax.tree.leaves(support))
     if not varies and not is_discrete(family):

@@ -148,6 +148,19 @@ class Poisson(Family):
         return random.poisson(np.exp(predictor))
 
 
+def _log_rising(y: Values, size: Values) -> Values:
+    """log Γ(y + k) − log Γ(k) − y log k, by Stirling's series where the Gammas would cancel."""
+    large = jnp.maximum(size, 1e5)
+    series = (y + large - 0.5) * jnp.log1p(y / large) - y - y / (12 * large * (y + large))
+    return jnp.where(size > 1e5, series, gammaln(y + size) - gammaln(size) - y * jnp.log(size))
+
+
+def _check_share(family: Family, name: str, what: str) -> None:
+    check_positive(family, name, value := getattr(family, name))
+    if isinstance(value, int | float) and value >= 1:
+        raise InputError(f"{name} is {what} below 1, not {value}.")
+
+
 class NegativeBinomial(Family):
     """Mean μ = exp η and variance μ + (dispersion · μ)²; by default dispersion ~ HalfNormal(1)."""
 
@@ -163,12 +176,8 @@ class NegativeBinomial(Family):
 
     def log_likelihood(self, y: Values, predictor: Values, trials: Values) -> Values:
         size = self.dispersion**-2.0
-        # log Γ(y + k) − log Γ(k) − y log k, by Stirling's series where the Gammas would cancel.
-        large = jnp.maximum(size, 1e5)
-        series = (y + large - 0.5) * jnp.log1p(y / large) - y - y / (12 * large * (y + large))
-        direct = gammaln(y + size) - gammaln(size) - y * jnp.log(size)
-        rising = jnp.where(size > 1e5, series, direct)
-        return rising + y * predictor - (y + size) * jax.nn.softplus(predictor - jnp.log(size))
+        saturation = (y + size) * jax.nn.softplus(predictor - jnp.log(size))
+        return _log_rising(y, size) + y * predictor - saturation
 
     def _draw(self, random: np.random.Generator, predictor: ByRow, trials: ByRow) -> ByRow:
         frailty = random.gamma(self.dispersion**-2.0, self.dispersion**2.0, predictor.shape)
@@ -186,9 +195,7 @@ class ZeroInflatedPoisson(Family):
     inflation: Parameter = None
 
     def __check_init__(self) -> None:
-        check_positive(self, "inflation", self.inflation)
-        if isinstance(self.inflation, int | float) and self.inflation >= 1:
-            raise InputError(f"inflation is a probability below 1, not {self.inflation}.")
+        _check_share(self, "inflation", "a probability")
 
     def distribution(self, predictor: Values, trials: Values) -> dist.Distribution:
         return dist.ZeroInflatedPoisson(self.inflation, jnp.exp(predictor), validate_args=False)
@@ -227,9 +234,45 @@ class Binomial(Family):
         return random.binomial(trials, expit(predictor))
 
 
+class BetaBinomial(Binomial):
+    """A binomial whose n trials have the `correlation` ρ, which is by default Beta(1, 3).
+
+    The mean is n p, with the odds exp η, and the variance n p (1 − p) (1 + (n − 1) ρ).
+    """
+
+    name = "betabinomial"
+    correlation: Parameter = None
+
+    def __check_init__(self) -> None:
+        _check_share(self, "correlation", "a number")
+
+    @property
+    def _size(self) -> Any:
+        """The sum of the Beta distribution's two parameters."""
+        return 1 / self.correlation - 1
+
+    def distribution(self, predictor: Values, trials: Values) -> dist.Distribution:
+        shapes = (self._size * jax.nn.sigmoid(sign * predictor) for sign in (1, -1))
+        return dist.BetaBinomial(*shapes, trials, validate_args=False)
+
+    def log_likelihood(self, y: Values, predictor: Values, trials: Values) -> Values:
+        successes = _log_rising(y, self._size * jax.nn.sigmoid(predictor))
+        failures = _log_rising(trials - y, self._size * jax.nn.sigmoid(-predictor))
+        plain = super().log_likelihood(y, predictor, trials)
+        return plain + successes + failures - _log_rising(trials, self._size)
+
+    def _draw(self, random: np.random.Generator, predictor: ByRow, trials: ByRow) -> ByRow:
+        shapes = (self._size * expit(sign * predictor) + 1e-300 for sign in (1, -1))
+        return random.binomial(trials, random.beta(*shapes))
+
+    def resolved(self) -> Family:
+        default = dist.Beta(1.0, 3.0, validate_args=False)
+        return BetaBinomial(self.trials, resolve("correlation", self.correlation, default, 0.1))
+
+
 def as_family(family: str | Family) -> Family:
-    kinds = Gaussian, Student, Poisson, NegativeBinomial, ZeroInflatedPoisson, Binomial
-    named = {kind.name: kind() for kind in kinds}
+    counts = Poisson, NegativeBinomial, ZeroInflatedPoisson, Binomial, BetaBinomial
+    named = {kind.name: kind() for kind in (Gaussian, Student, *counts)}
     if isinstance(family, Family) or (isinstance(family, str) and family in named):
         return named[family] if isinstance(family, str) else family
     raise InputError(f"family must be {', '.join(named)} or a Family, not {family!r}.")

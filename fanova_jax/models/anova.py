@@ -40,7 +40,8 @@ class Anova(Model):
         data: a long table: a path, a pandas or Polars frame, or an xarray Dataset.
         over: the column or columns of the domain.
         unit: the column or columns that, with the factors, tell one curve or field from another.
-        family: "gaussian", "student", "poisson", "negbin", "zip", "binomial", or a `Family`.
+        family: "gaussian", "student", "poisson", "negbin", "zip", "binomial", "betabinomial", or
+            a `Family`.
         kernel: one kernel as the template for every term, or a dict by term name. The default
             is Matérn, of order 3/2, or of a free order for Gaussian data at 30 sites or more. A
             distance, such as `Circle(12)`, asks for that default on it.

@@ -67,6 +67,7 @@ def test_trials_are_a_column_or_a_number_and_need_a_binomial():
     assert family(parsed("--over t --family poisson"), []) == "poisson"
     assert family(parsed("--over t --family binomial --trials n"), ["n"]) == fj.Binomial(trials="n")
     assert family(parsed("--over t --family binomial --trials 9"), ["n"]) == fj.Binomial(trials=9)
+    assert family(parsed("--over t --family betabinomial --trials 9"), []) == fj.BetaBinomial(9)
     with pytest.raises(fj.InputError, match="--family binomial"):
         family(parsed("--over t --trials n"), ["n"])
 

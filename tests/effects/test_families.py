@@ -6,6 +6,7 @@ import scipy.stats
 
 import fanova_jax as fj
 from fanova_jax.effects.families import as_family
+from tests.releases.cases import anova, curves
 
 Y, TRIALS = np.array([0.0, 1, 4, 9]), np.full(4, 9.0)
 
@@ -19,7 +20,13 @@ def negative_binomial(eta, dispersion):
     return scipy.stats.nbinom.logpmf(Y, size, size / (size + np.exp(eta)))
 
 
+def beta_binomial(eta, correlation):
+    size, share = 1 / correlation - 1, scipy.special.expit(eta)
+    return scipy.stats.betabinom.logpmf(Y, 9, size * share, size * (1 - share))
+
+
 KNOWN = [
+    (lambda correlation: fj.BetaBinomial(9, correlation), beta_binomial),
     (lambda _: fj.Poisson(), lambda eta, _: scipy.stats.poisson.logpmf(Y, np.exp(eta))),
     (fj.NegativeBinomial, negative_binomial),
     (fj.ZeroInflatedPoisson, zero_inflated),
@@ -44,6 +51,20 @@ def test_a_vanishing_dispersion_is_poisson(x64):
     eta = np.full(4, 1.2)
     found = fj.NegativeBinomial(1e-9).log_likelihood(Y, eta, TRIALS)
     np.testing.assert_allclose(found, Y * eta - np.exp(eta), atol=1e-9)
+
+
+def test_a_vanishing_correlation_is_binomial(x64):
+    eta = np.array([-30.0, -1.0, 0.5, 8.0])
+    found = fj.BetaBinomial(9, 1e-30).log_likelihood(Y, eta, TRIALS)
+    np.testing.assert_allclose(found, fj.Binomial(9).log_likelihood(Y, eta, TRIALS), atol=1e-9)
+
+
+def test_single_trials_show_no_correlation():
+    table = curves().assign(hit=lambda rows: rows["count"] % 2)
+    with pytest.raises(fj.InputError, match="'hit' is a single trial.*BetaBinomial.trials="):
+        anova("hit ~ a * b", table, family="betabinomial")
+    with pytest.raises(fj.InputError, match="correlation is a number below 1"):
+        fj.BetaBinomial(9, 1.0)
 
 
 def test_an_unknown_family_lists_the_known():

@@ -24,6 +24,7 @@ class OwnBinomial(fj.Binomial):
         fj.NegativeBinomial(0.6),
         fj.ZeroInflatedPoisson(0.3),
         fj.Binomial(),
+        fj.BetaBinomial(correlation=0.3),
         OwnBinomial(),
     ],
     ids=lambda given: type(given).__name__,
