@@ -34,6 +34,7 @@ def _curves(table: Callable[[Path, bool], pd.DataFrame], formula: str, design: D
 
 TRIALS = 'fit "y ~ group + (1 | subject)" --over t --unit trial'
 VISITS = 'fit "y ~ group" --over t --unit person'
+TOTALS = 'fit "count ~ group" --over t --unit unit --family poisson --offset log_effort'
 CASES = {
     "soybean": _curves(
         _file("soybean"),
@@ -95,6 +96,14 @@ CASES = {
         COUNTS,
         _file("pyramidal"),
         'cox "~ group" --over x y --unit pattern --grid 6 --window 0 1 0 1',
+    ),
+    "totals": Command(COUNTS, partial(tables.uneven_totals, 0.0), TOTALS),
+    "totals-levels": Command(COUNTS, partial(tables.uneven_totals, 0.7), TOTALS),
+    "binary": Command(
+        COUNTS, tables.binary_visits, 'fit "ill ~ arm" --over visit --unit person --family binomial'
+    ),
+    "regions": Command(
+        COUNTS, tables.regions, 'fit "cases ~ kind + (1 | region)" --over year --family negbin'
     ),
     "trials-tenth": Command(TENTH, partial(tables.trials, 50), TRIALS),
     "trials": Command(AT_SCALE, partial(tables.trials, 500), TRIALS),
