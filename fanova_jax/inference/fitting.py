@@ -290,7 +290,8 @@ def _plain_nuts(latent: Latent, options: Options, draws: int) -> Samples:
 
 def _latent_laplace(pilot: Pilot, draws: int) -> Samples:
     """θ from its normal approximation, and z from the one at the mode, by conjugate gradients."""
-    pilot.run(within=0.05)  # a sampler corrects a rough mode, but here it is the answer
+    # A sampler corrects a rough mode, but here it is the answer.
+    pilot.run(within=0.05, with_family=True)
     runner, space, mode, zero = pilot.runner, pilot.model.space, pilot.mode, pilot.zero
     if space.size:
         mode = newton_round(pilot, mode, [EVERYTHING])[0]

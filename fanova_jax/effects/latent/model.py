@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -204,6 +205,10 @@ class Latent(eqx.Module):
         y, offset, trials, observed = self.data
         inside = jnp.where(observed, total + offset, 0.0)
         return jnp.where(observed, self.family.log_likelihood(y, inside, trials), 0.0)
+
+    def slope(self, total: Float[Array, "unit site"]) -> Float[Array, "unit site"]:
+        """∂ℓ/∂η of each observation."""
+        return jax.grad(lambda eta: self.pointwise(eta).sum())(total)
 
     def log_likelihood(self, predictor: Predictor) -> Float[Array, ""]:
         if self.totals is not None:

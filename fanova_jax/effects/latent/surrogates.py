@@ -1,8 +1,8 @@
 """Builds each block's Gaussian surrogate of the likelihood from a pilot, in NumPy.
 
 The likelihood's curvature W is known for each unit and site. A block feels less of it, because the
-later blocks follow its moves: white noise and a unit's own field take up part of each Fourier mode,
-and the constants take up nearly all of a constant shift. Nothing here bears on exactness.
+later blocks follow its moves: white noise, a unit's own field and later terms take up part of each
+mode, and the constants take up nearly all of a constant shift. Nothing here bears on exactness.
 """
 
 from typing import Any, NamedTuple
@@ -11,12 +11,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy.sparse import csr_array
 
-from fanova_jax.effects.components import Component, Smooth
+from fanova_jax.effects.components import Component, Smooth, Term
 from fanova_jax.effects.latent import transport
+from fanova_jax.effects.latent.absorption import (
+    LaterTerm,
+    Reading,
+    absorbed,
+    left_of_a_constant,
+    reading_of,
+    typical_variance,
+)
 from fanova_jax.effects.latent.coupled import Modes, build_coupling, survey_modes
+from fanova_jax.effects.latent.metrics import DenseMetric, Yielding
 from fanova_jax.effects.latent.model import Drawn, Latent, Predictor
-from fanova_jax.effects.latent.transport import DenseMetric, Expansion, Surrogate
+from fanova_jax.effects.latent.pooling import is_own
+from fanova_jax.effects.latent.sparse import SparseLoadings, SparseTerm
+from fanova_jax.effects.latent.transport import EigenTransport, Expansion, Surrogate
+from fanova_jax.kernels.parameters import free_parameters
 from fanova_jax.solvers.base import Pointwise
 from fanova_jax.solvers.exact import DensePlan
 from fanova_jax.solvers.spectral import SpectralPlan
@@ -43,8 +56,7 @@ class Survey(NamedTuple):
 
 def curvature(model: Latent, total: Float[Array, "unit site"]) -> Float[Array, "unit site"]:
     """−∂²ℓ/∂η² of each observation, or zero where that is negative."""
-    slope = jax.grad(lambda eta: model.pointwise(eta).sum())
-    return jnp.maximum(-jax.jvp(slope, (total,), (jnp.ones_like(total),))[1], 0.0)
+    return jnp.maximum(-jax.jvp(model.slope, (total,), (jnp.ones_like(total),))[1], 0.0)
 
 
 def survey(model: Latent, drawn: dict[str, Drawn], gradients: list[Array]) -> Survey:
@@ -53,7 +65,8 @@ def survey(model: Latent, drawn: dict[str, Drawn], gradients: list[Array]) -> Su
 
     def draw(index: int, before: Predictor) -> Drawn:
         block = model.blocks[index]
-        loadings = None if block.is_identity else jnp.asarray(block.design())
+        is_known = block.is_identity or isinstance(block, SparseTerm)
+        loadings = None if is_known else jnp.asarray(block.design())
         prior = transport.transport_of(block).prior_shape()
         seen.append(BlockSurvey(drawn[block.name], gradients[index], prior, loadings, before))
         return drawn[block.name]
@@ -61,8 +74,7 @@ def survey(model: Latent, drawn: dict[str, Drawn], gradients: list[Array]) -> Su
     total = model.build(draw)[0].total()
     modes, weights = None, curvature(model, total)
     if model.coupled:
-        slope = jax.grad(lambda eta: model.pointwise(eta).sum())(total)
-        modes = survey_modes(model, drawn, slope, weights, gradients[0])
+        modes = survey_modes(model, drawn, model.slope(total), weights, gradients[0])
     return Survey(seen, weights, modes)
 
 
@@ -70,8 +82,13 @@ def build_surrogates(latent: Latent, found: Survey) -> tuple[Surrogate, ...]:
     later = _Curvature(latent.cell, found.curvature)
     surrogates = []
     for block, seen in zip(latent.blocks[::-1], found.blocks[::-1], strict=True):
-        surrogates.append(later.surrogate(block, seen, latent.family.link == "log"))
-        later.integrate_out(block, seen)
+        if isinstance(block, SparseTerm):
+            seen = seen._replace(loadings=block.by_row.in_scipy())
+        elif seen.loadings is not None:
+            seen = seen._replace(loadings=csr_array(seen.loadings))
+        surrogate, reading = later.surrogate(block, seen, latent.family.link == "log")
+        surrogates.append(surrogate)
+        later.integrate_out(block, seen, reading)
     if found.modes is not None:
         first, before = latent.blocks[0], np.asarray(found.blocks[0].before.cells)
         shared = (later.shared_constants**2).sum(axis=1)
@@ -87,6 +104,8 @@ class _Curvature:
     Attributes:
         weights: W, less what white noise takes up.
         fields: each private block's prior, with its squared loading on each unit.
+        own: the same for a unit's level and its dense field.
+        terms: the terms over the sites.
         private_constants: the variance of each unit's own constant.
         shared_constants: the loadings of the other constants on the units, times their prior sd.
     """
@@ -95,10 +114,12 @@ class _Curvature:
         self.cell = cell
         self.weights = weights + 1e-4 * weights.mean() + 1e-12
         self.fields: list[tuple[np.ndarray, np.ndarray]] = []
+        self.terms: list[LaterTerm] = []
+        self.own: list[tuple[Any, np.ndarray]] = []
         self.private_constants = np.zeros(len(cell))
         self.shared_constants = np.zeros((len(cell), 0))
 
-    def _by_unit(self, block: Component, loadings: np.ndarray) -> np.ndarray:
+    def _by_unit(self, block: Component, loadings: csr_array) -> csr_array:
         return loadings if block.per_unit else loadings[self.cell]
 
     def _by_row(self, block: Component, values: np.ndarray) -> np.ndarray:
@@ -114,77 +135,121 @@ class _Curvature:
             return np.ones(len(self.cell))
         return (self._by_unit(block, seen.loadings) ** 2).sum(axis=1)
 
-    def integrate_out(self, block: Component, seen: BlockSurvey) -> None:
+    def integrate_out(self, block: Component, seen: BlockSurvey, reading: Reading | None) -> None:
         squares = self._squares(block, seen)
+        self.own += [(seen.prior, squares)] * is_own(block)
         if block.is_constant and block.private:
             self.private_constants = self.private_constants + squares * seen.prior
         elif block.is_constant:
-            loadings = self._by_unit(block, seen.loadings) * np.sqrt(seen.prior)
+            loadings = self._by_unit(block, seen.loadings).toarray() * np.sqrt(seen.prior)
             self.shared_constants = np.hstack([self.shared_constants, loadings])
         elif block.private and isinstance(block.plan, Pointwise):
             self.weights = self.weights / (1 + self.weights * squares[:, None] * seen.prior)
         elif block.private:
             self.fields.append((seen.prior, squares))
-            self.dense = isinstance(block.plan, DensePlan)
+        elif isinstance(block, Term) and not isinstance(block, Smooth) and reading:
+            self.terms.append(LaterTerm(reading, seen.prior, self.weights.shape[1]))
 
     def _smooth_weights(self) -> Float[np.ndarray, " unit"]:
         """Each unit's precision for a site's worth of a long mode."""
         mean, variance = self.weights.mean(axis=1), np.zeros(len(self.cell))
         for prior, squares in self.fields:
-            # The variance of a typical mode, and of the private field's average over the sites.
-            typical = prior.sum() / len(prior) if self.dense else (prior**2).sum() / prior.sum()
-            variance += squares * typical
+            variance += squares * typical_variance(prior)
         return mean / (1 + mean * variance)
 
-    def surrogate(self, block: Component, seen: BlockSurvey, log_link: bool) -> Surrogate:
-        sites, smooth = self.weights.shape[1], self._smooth_weights()
-        averaging = kept = None
+    def surrogate(
+        self, block: Component, seen: BlockSurvey, log_link: bool
+    ) -> tuple[Surrogate, Reading | None]:
+        by_unit, metric, averaging, kept = self._felt(block, seen, log_link)
+        weights = precision = self._by_row(block, by_unit)
+        state, reading = [*seen.drawn, seen.gradient], None
+        rotation = reader = added = yielding = None
+        if seen.loadings is not None:
+            reading, metric = self._read(block, seen.loadings, weights, metric)
+            rotation, precision = reading.rotation, reading.precision
+            if rotation is None:
+                reader = SparseLoadings.of(reading.reader)
+            else:
+                state = [np.tensordot(rotation.T, part, 1) for part in state]
+                if free_parameters(block.loadings):
+                    added = seen.loadings @ seen.drawn.fields
+                else:
+                    reader = reading.reader.toarray()
+        if isinstance(block.plan, DensePlan):
+            metric = DenseMetric.of(metric)
+            yielding = self._yielding(block, seen, metric, precision)
+        before = transport.reading(block, averaging, seen.before, log_link) if block.follows else 0
+        expansion = Expansion(state[2], state[1], metric, precision)
+        parts = weights, reader, np.asarray(before, float), added, state[0], averaging, kept
+        return Surrogate(expansion, rotation, *parts, yielding), reading
+
+    def _felt(
+        self, block: Component, seen: BlockSurvey, log_link: bool
+    ) -> tuple[Float[np.ndarray, " unit"], Any, Any, Any]:
+        """Each unit's weight, the metric, and `Surrogate.averaging` and `kept`."""
+        sites, smooth, means = self.weights.shape[1], self._smooth_weights(), self.weights.mean(1)
         if block.is_constant:
-            by_unit = sites * smooth / (1 + sites * smooth * self.private_constants)
-            metric: Any = np.ones((1, 1))
-            taken = 1 / smooth - 1 / self.weights.mean(axis=1)
-            shares = self.weights / (1 + self.weights * taken[:, None])
+            shares = self.weights / (1 + self.weights * (1 / smooth - 1 / means)[:, None])
             rows = transport.averaged_rows(block, seen.before)
             shares = self._by_cell(shares) if rows is seen.before.cells else shares
             averaging = shares / shares.sum(1, keepdims=True) * (np.exp(-rows) if log_link else 1)
-        elif isinstance(block.plan, Pointwise):
-            by_unit = self.weights.mean(axis=1)
+            by_unit = sites * smooth / (1 + sites * smooth * self.private_constants)
+            return by_unit, np.ones((1, 1)), averaging, None
+        if isinstance(block.plan, Pointwise):
             metric = self.weights.mean(axis=0, keepdims=True) / self.weights.mean()
             if seen.loadings is None:
-                metric = self._by_row(block, self.weights) / self._by_row(block, by_unit)[:, None]
-        else:
-            # A change of loadings is felt most in the short modes, which later fields leave alone.
-            by_unit = self.weights.mean(axis=1) if block.unknown_loadings else smooth
-            metric, kept = self._field_metric(block, seen, by_unit)
-        weights = self._by_row(block, by_unit)
-        state = [*seen.drawn, seen.gradient]
-        rotation, added, precision = None, state[0], weights
-        if seen.loadings is not None:
-            precision, rotation = np.linalg.eigh(seen.loadings.T * weights @ seen.loadings)
-            added = seen.loadings @ state[0]
-            state = [np.tensordot(rotation.T, part, 1) for part in state]
-        before = transport.reading(block, averaging, seen.before, log_link) if block.follows else 0
-        expansion = Expansion(state[2], state[1], metric, np.maximum(precision, 0))
-        return Surrogate(expansion, rotation, weights, before + added, state[0], averaging, kept)
+                metric = self._by_row(block, self.weights) / self._by_row(block, means)[:, None]
+            return means, metric, None, None
+        # A change of loadings is felt most in the short modes, which later fields leave alone.
+        by_unit = means if block.unknown_loadings else smooth
+        metric, kept = self._field_metric(block, seen, by_unit)
+        return by_unit, metric, None, kept
 
-    def _kept_constant(self, block: Component, seen: BlockSurvey, smooth: np.ndarray) -> float:
-        """The share of the precision of a constant shift that the later constants leave."""
+    def _read(
+        self, block: Component, design: csr_array, weights: np.ndarray, metric: Any
+    ) -> tuple[Reading, Any]:
+        """With the metric less what later terms take up."""
+        later = [] if free_parameters(block.loadings) or isinstance(block, Smooth) else self.terms
+        if block.is_constant:
+            return reading_of(design, left_of_a_constant(design, weights, later), [], False), metric
+        reading = reading_of(design, weights, later, isinstance(block, SparseTerm))
+        return reading, absorbed(metric, reading, weights, later)
+
+    def _yielding(
+        self,
+        block: Component,
+        seen: BlockSurvey,
+        metric: DenseMetric,
+        precision: Float[np.ndarray, " field"],
+    ) -> Yielding | None:
+        is_many = isinstance(transport.transport_of(block), EigenTransport)
+        if not (self.own and is_many and isinstance(block, Term)) or isinstance(block, Smooth):
+            return None
+        (priors, of_units), squares = zip(*self.own, strict=True), self._squares(block, seen)
+        weight = precision.sum() / squares.sum() * of_units[0].mean()
+        return Yielding.of(metric, weight, sum(priors, 0 * metric.precision))
+
+    def _kept_constant(
+        self, block: Component, seen: BlockSurvey, smooth: np.ndarray
+    ) -> tuple[float, float]:
+        """The share of a constant shift's precision that later constants leave: private, shared."""
         whole = self.weights.shape[1] * smooth
         left, squares = whole / (1 + whole * self.private_constants), self._squares(block, seen)
-        kept = left @ squares
+        kept = private = left @ squares + 1e-300
         if seen.loadings is not None and self.shared_constants.size:
             shared = self.shared_constants
-            cross = shared.T @ (left[:, None] * self._by_unit(block, seen.loadings))
+            cross = (shared.T * left) @ self._by_unit(block, seen.loadings)
             inner = np.eye(shared.shape[1]) + shared.T @ (left[:, None] * shared)
             kept -= (cross * np.linalg.solve(inner, cross)).sum()
-        return float(np.clip(kept / (whole @ squares + 1e-300), 1e-7, 1.0))
+        return private / (whole @ squares + 1e-300), float(np.clip(kept / private, 1e-7, 1.0))
 
     def _field_metric(
         self, block: Component, seen: BlockSurvey, smooth: np.ndarray
     ) -> tuple[Any, Any]:
         """The units' average precision for a weight of one, and `Surrogate.kept`."""
         squares = self._squares(block, seen) + 1e-300
-        kept, sampled = self._kept_constant(block, seen, smooth), np.flatnonzero(squares > 1e-200)
+        by_private, by_shared = self._kept_constant(block, seen, smooth)
+        kept, sampled = max(by_private * by_shared, 1e-7), np.flatnonzero(squares > 1e-200)
         if self.fields and len(sampled) > SAMPLED_UNITS:
             sampled = sampled[np.linspace(0, len(sampled) - 1, SAMPLED_UNITS).astype(int)]
         sampled = sampled if len(sampled) else np.arange(1)
@@ -199,12 +264,16 @@ class _Curvature:
             weights = self.weights[sampled] * scaled[:, None]
             # The term of the same factors over the sites takes up a smooth term's level.
             precision = np.einsum("us,usk,usl->kl", weights, hats, hats, optimize=True)
-            return _dense_metric(precision, 1e-4), None
+            return _less_constant(precision, 1e-4), None
         if isinstance(block.plan, DensePlan):
-            if not self.fields:
-                return _dense_metric(np.diag(shares @ self.weights[sampled]), kept), None
-            each = (np.linalg.inv(np.diag(1 / self.weights[u]) + private(u)) for u in sampled)
-            return _dense_metric(sum(map(np.multiply, shares, each)), kept), None
+            weights, levels = self.weights[sampled], self.private_constants
+            if self.fields:
+                each = (np.diag(1 / self.weights[u]) + private(u) + levels[u] for u in sampled)
+                precision = sum(map(np.multiply, shares, map(np.linalg.inv, each)))
+            else:
+                taken = shares * levels[sampled] / (1 + levels[sampled] * weights.sum(axis=1))
+                precision = np.diag(shares @ weights) - (weights.T * taken) @ weights
+            return _less_constant(precision, by_shared), None
         means = self.weights.mean(axis=1)
         each = (means[u] / (1 + means[u] * private(u)) for u in sampled)
         metric = sum(map(np.multiply, shares, each)) * np.ones(seen.prior.shape)
@@ -213,9 +282,7 @@ class _Curvature:
         return metric, np.asarray(kept)
 
 
-def _dense_metric(precision: Any, kept: float) -> DenseMetric:
+def _less_constant(precision: Any, kept: float) -> Float[np.ndarray, "site site"]:
     """The metric, once all but the share `kept` of the constant's precision is taken out."""
     level = precision.sum(axis=1)
-    values, vectors = np.linalg.eigh(precision - (1 - kept) * np.outer(level, level) / level.sum())
-    roots = np.sqrt(np.maximum(values, 1e-8 * values.max()))
-    return DenseMetric(*(vectors * roots**power @ vectors.T for power in (2, 1, -1)))
+    return precision - (1 - kept) * np.outer(level, level) / level.sum()

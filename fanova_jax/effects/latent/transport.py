@@ -15,9 +15,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from fanova_jax.effects.components import Component
+from fanova_jax.effects.components import RESIDUAL, UNIT, Component
 from fanova_jax.effects.latent.coupled import Coupling, condition_together
+from fanova_jax.effects.latent.metrics import Yielding
 from fanova_jax.effects.latent.model import Drawn, Latent, Predictor
+from fanova_jax.effects.latent.pooling import (
+    PooledLevel,
+    ShapePlan,
+    is_own,
+    own_covariance,
+    pooled_level,
+)
+from fanova_jax.effects.latent.sparse import SparseLoadings
 from fanova_jax.effects.parameters import Density, Noise, Outputs, ParameterSpace, Values
 from fanova_jax.kernels.arrays import AnyArray, namespace
 from fanova_jax.kernels.base import Kernel
@@ -33,21 +42,13 @@ Conditioned = tuple[Array, Array]
 FEW_FIELDS = 10
 
 
-class DenseMetric(NamedTuple):
-    """P, P^½ and P^−½."""
-
-    precision: Any
-    half: Any
-    inverse_half: Any
-
-
 class Expansion(NamedTuple):
     """The likelihood to second order: g and f̄ in the plan's basis, the metric P, and each cᵣ."""
 
     gradient: Array
     anchor: Array
     metric: Any
-    precision: Array
+    precision: AnyArray
 
 
 class Factored(NamedTuple):
@@ -153,7 +154,7 @@ class EigenTransport(CholeskyTransport):
 
     def factor(self, about: Expansion) -> Factored:
         _, half, inverse = about.metric
-        spectrum, vectors = eigh(half @ self.prior_shape() @ half)
+        spectrum, vectors = eigh(half.T @ self.prior_shape() @ half)
         spectrum = jnp.maximum(spectrum, 0.0)
         scaled = vectors * jnp.sqrt(spectrum)[None]
         root, lifter = inverse @ scaled, half @ scaled
@@ -176,7 +177,10 @@ class PointwiseTransport(Transport):
     """L = σ I, and the metric is a weight for each entry."""
 
     plan: Pointwise
-    differentiable = True
+
+    @property
+    def differentiable(self) -> bool:  # type: ignore[override]
+        return not isinstance(self.kernel, PooledLevel)
 
     def factor(self, about: Expansion) -> Factored:
         root = self.plan.square_root(self.kernel).sd
@@ -258,6 +262,7 @@ def _reciprocal(values: Array) -> Array:
 def transport_of(block: Component) -> Transport:
     if isinstance(block.plan, DensePlan):
         few = block.count <= FEW_FIELDS and not block.unknown_loadings
+        few &= not isinstance(block.plan, ShapePlan)
         return (CholeskyTransport if few else EigenTransport)(block.kernel, block.plan)
     if isinstance(block.plan, Pointwise):
         return PointwiseTransport(block.kernel, block.plan)
@@ -273,21 +278,27 @@ class Surrogate(NamedTuple):
         rotation: turns the block's fields, which are exchangeable, so that the data on them are
             uncorrelated; None where each row has its own.
         weights: each row's precision, in units of the expansion's metric.
-        target: what the predictor should be once this block is added.
+        reader: for known loadings Z, Ω Z: see `absorption`.
+        before: the predictor that the block sees at the pilot.
+        added: what the block adds to that, if its loadings are unknown.
         fields: f̄ at the sites.
         averaging: for a constant, the weights with which it reads each row of the predictor.
         kept: the share of a constant shift that later blocks do not take up; None where the
             metric says so itself.
+        yielding: takes the metric's place, for many shared fields.
         coupling: in the first block's, that of all the coupled blocks, which replaces theirs.
     """
 
     expansion: Expansion
     rotation: Float[AnyArray, "field field"] | None
     weights: Float[AnyArray, " row"]
-    target: Float[AnyArray, "row site"]
+    reader: Float[AnyArray, "row field"] | SparseLoadings | None
+    before: Float[AnyArray, "row site"]
+    added: Float[AnyArray, "row site"] | None
     fields: Float[AnyArray, "field site"]
     averaging: Float[AnyArray, "row site"] | None
     kept: Float[AnyArray, ""] | None
+    yielding: Yielding | None
     coupling: Coupling | None = None
 
     def rotated(self, fields: Array) -> Array:
@@ -343,16 +354,31 @@ class Transported(Density):
         return [z[a:b].reshape(shape) for (a, b), shape in zip(stops, self.shapes, strict=True)]
 
     def needs(self) -> list[set[str]]:
-        return [set(free_parameters(block.kernel)) for block in self.latent.blocks]
+        own = [block.kernel for block in self.latent.blocks if is_own(block)]
+        each = zip(self.latent.blocks, self.surrogates, strict=True)
+        return [set(free_parameters([b.kernel, s.yielding and own])) for b, s in each]
+
+    def blocks(self) -> Bool[np.ndarray, "block entry"]:
+        """Those of its space, but all that a pooled level reads are one."""
+        masks = self.space.blocks()
+        joined = (masks & self.space.mask(free_parameters(pooled_level(self.latent)))).any(axis=1)
+        return np.vstack([masks[~joined], masks[joined].any(axis=0)]) if joined.any() else masks
 
     def gradient_free(self) -> Bool[np.ndarray, " entry"]:
         """Which entries of θ are too dear to differentiate."""
-        dear = [b.kernel for b in self.latent.blocks if not transport_of(b).differentiable]
-        return self.space.mask(free_parameters(dear))
+        each = zip(self.latent.blocks, self.needs(), strict=True)
+        dear = (names for block, names in each if not transport_of(block).differentiable)
+        return self.space.mask(itertools.chain(*dear))
 
     def piece(self, index: int, values: Values, earlier: list[Factored]) -> Factored:
         transport = transport_of(bind(self.latent.blocks[index], values))
-        return transport.factor(self.surrogates[index].expansion)
+        about, yielding = self.surrogates[index].expansion, self.surrogates[index].yielding
+        if yielding:
+            metric, gradient = yielding.at(
+                own_covariance(bind(self.latent, values)), about.gradient
+            )
+            about = about._replace(metric=metric, gradient=gradient)
+        return transport.factor(about)
 
     def refreshed(self, values: Values, pieces: list[Factored]) -> list[Factored]:
         """The pieces, with the differentiable ones computed anew."""
@@ -367,8 +393,30 @@ class Transported(Density):
         return built.log_prior + model.log_likelihood(built.predictor)
 
     def outputs(self, values: Values, pieces: list[Factored], z: Array) -> Outputs:
+        return self.outputs_and_slopes(values, pieces, z)[0]
+
+    def outputs_and_slopes(
+        self, values: Values, pieces: list[Factored], z: Array
+    ) -> tuple[Outputs, Float[Array, "unit site"], Float[Array, "unit site"]]:
+        """And the predictor, with the log likelihood's gradient in it."""
         built = self.build(model := bind(self.latent, values), pieces, self.split(z))
-        return model.outputs(values, built.predictor, built.drawn)
+        outputs = model.outputs(values, built.predictor, self.apart(model, pieces, built))
+        return outputs, (total := built.predictor.total()), model.slope(total)
+
+    def apart(self, model: Latent, pieces: list[Factored], built: Built) -> dict[str, Drawn]:
+        """The blocks' fields, with a pooled level split.
+
+        A shape does not read one direction of its ξ, which is thus standard normal, and serves.
+        """
+        if not (level := pooled_level(model)):
+            return built.drawn
+        surrogate, (shapes, sums) = self.surrogates[-2], (built.drawn[n] for n in (RESIDUAL, UNIT))
+        unread = level.of_field.weights @ surrogate.expansion.metric.inverse_half
+        unread = unread @ pieces[-2].root[2] * jax.lax.rsqrt(unread @ unread)
+        spare = surrogate.rotated(built.whites[-2] @ unread[:, None])
+        share = level.fields_share(sums.fields, spare)
+        parts = {RESIDUAL: shapes.fields + share, UNIT: sums.fields - share}
+        return built.drawn | {name: Drawn(fields, fields) for name, fields in parts.items()}
 
     def sites(self, values: Values, pieces: list[Factored], z: Array) -> dict[str, Array]:
         """A draw as the sites of `Latent.numpyro_model`: θ, the white noise and the effects."""
@@ -379,12 +427,21 @@ class Transported(Density):
                 model.blocks, self.surrogates, pieces, built.whites, strict=True
             )
         }
-        return values | whites | model.outputs(values, built.predictor, built.drawn).effects
+        drawn = self.apart(model, pieces, built)
+        if level := pooled_level(model):
+            whites[f"{RESIDUAL}.white"] = solve_lower(level.of_field.lower, drawn[RESIDUAL][0].T).T
+            whites[f"{UNIT}.white"] = drawn[UNIT].fields / level.own.scale
+        return values | whites | model.outputs(values, built.predictor, drawn).effects
 
     def slopes(self, model: Latent, pieces: list[Factored], built: Built) -> list[Array]:
         """Each block's K⁻¹ f, in the basis of its plan."""
         each = zip(model.blocks, self.surrogates, pieces, built.whites, strict=True)
-        return [s.rotated(transport_of(block).slope(p, white)) for block, s, p, white in each]
+        slopes = [s.rotated(transport_of(block).slope(p, white)) for block, s, p, white in each]
+        if level := pooled_level(model):
+            # A shape's prior is silent on the gradient's sum, which the level's gives.
+            missing = slopes[-1] - slopes[-2].sum(axis=1, keepdims=True)
+            slopes[-2] += missing * level.of_field.weights[None]
+        return slopes
 
     def build(self, model: Latent, pieces: list[Factored], z: list[Any]) -> Built:
         """`model` is the latent model with values bound."""
@@ -419,15 +476,24 @@ def _condition(
 ) -> Conditioned:
     """One block's ξ and log |M|, given the predictor of the blocks before it."""
     transport, weights = transport_of(block), jnp.asarray(surrogate.weights)[:, None]
-    design = None if block.is_identity else block.design() @ surrogate.rotation
-    precision = weights if design is None else (weights * design**2).sum(axis=0)[:, None]
+    precision, reader = jnp.asarray(surrogate.expansion.precision)[:, None], surrogate.reader
+    if surrogate.added is not None:
+        reader = weights * (design := block.design() @ surrogate.rotation)
+        precision = (reader * design).sum(axis=0)[:, None]
     by_field = precision.reshape(-1, *[1] * (factored.anchor.ndim - 1))
     shift = factored.gradient + by_field * factored.anchor
     if block.follows:
-        # cᵣ δ, where δ is how far the fields must move to bring the predictor back to its target.
+        # cᵣ δ, where δ is how far the fields must move to bring the predictor back to the pilot's.
         seen = reading(block, surrogate.averaging, before, model.family.link == "log")
-        wanted = weights * (surrogate.target - seen)
-        move = (wanted if design is None else design.T @ wanted) - precision * surrogate.fields
+        wanted = surrogate.before - seen
+        if reader is None:
+            move = weights * wanted
+        elif isinstance(reader, SparseLoadings):
+            move = reader.transposed_times(wanted)
+        elif surrogate.added is None:
+            move = reader.T @ wanted
+        else:
+            move = reader.T @ (wanted + surrogate.added) - precision * surrogate.fields
         if surrogate.kept is not None:
             move -= (1 - surrogate.kept) * move.mean(axis=1, keepdims=True)
         shift += transport.lift(surrogate.expansion, factored, move)

@@ -25,6 +25,8 @@ MOST_TRIES = 1500
 JOINT_ACCEPTANCE, JOINT_TRIAL = 0.8, 10
 # The most moves of one block in a sweep.
 MOST_REPEATS = 5
+# The share of sweeps in which a persistent sampler may leave a block where it was.
+STAYING = 0.15
 
 
 def refitted(
@@ -50,6 +52,19 @@ def rescheduled(
         kept = ~walks | np.isin(blocks, blocks[~walks & (rates < POOR_ACCEPTANCE)])
         sampler = _with_schedule(sampler, blocks[kept], ~walks[kept] * (1 - WALK_SHARE))
     return sampler
+
+
+def persistent(sampler: Metropolis, accepted: Bool[np.ndarray, "chain draw move"]) -> Metropolis:
+    """With new step sizes, and so many moves of each block that few sweeps leave it as it was."""
+    sampler, moves = rescheduled(sampler, accepted, prune=False), []
+    blocks, fresh = sampler.blocks[: sampler.used], sampler.independence[: sampler.used] > 0
+    rates = accepted.mean(axis=(0, 1))[: sampler.used]
+    for block in range(len(sampler.proposal.masks)):
+        rate = np.clip(rates[fresh & (blocks == block)].mean(), 0.01, 0.99)
+        kinds = [1 - WALK_SHARE] + [0.0] * bool(rate < POOR_ACCEPTANCE)
+        times = int(np.ceil(np.log(STAYING) / np.log1p(-rate)))
+        moves += [(block, kind) for kind in (kinds * times)[: sampler.SLOTS]]
+    return _with_schedule(sampler, *map(np.array, zip(*moves, strict=True)))
 
 
 def repeated(

@@ -15,6 +15,8 @@ from jaxtyping import Array, Float, Int
 
 from fanova_jax.compiling import call_compiled, stable_jit
 from fanova_jax.effects.latent.model import Latent
+from fanova_jax.effects.latent.pooling import pooled
+from fanova_jax.effects.latent.sparse import sparsened
 from fanova_jax.effects.latent.surrogates import Survey, build_surrogates, curvature, survey
 from fanova_jax.effects.latent.transport import Factored, Transported
 from fanova_jax.effects.parameters import Outputs, ParameterSpace, Position, Values
@@ -22,7 +24,7 @@ from fanova_jax.inference.metropolis.kernel import blank_pieces, evaluated
 from fanova_jax.inference.metropolis.mode import Heights, Mode, Probe, Shifts, newton_round
 from fanova_jax.inference.progress import progress_bar
 from fanova_jax.inference.runner import Runner, stacked
-from fanova_jax.kernels.parameters import bind
+from fanova_jax.kernels.parameters import bind, free_parameters
 
 MOST_ROUNDS, MOST_NEWTON_STEPS, MOST_CG_STEPS = 12, 12, 40
 
@@ -97,8 +99,7 @@ def _newton_at(
 
     (white, total), forward, built = jax.linearize(residuals, given.z, has_aux=True)
     backward = jax.linear_transpose(forward, given.z)
-    weights = curvature(bound, total)
-    slope = jax.grad(lambda eta: bound.pointwise(eta).sum())(total)
+    weights, slope = curvature(bound, total), bound.slope(total)
 
     noise = given.noise[: white.size], given.noise[-total.size :].reshape(total.shape)
     source = noise[0] - given.climb * white, jnp.sqrt(weights) * noise[1] + given.climb * slope
@@ -123,7 +124,7 @@ def _newton_at(
     start = jnp.asarray(0), *[0 * given.z] * 4
     _, step, _, _, right = jax.lax.while_loop(unfinished, iterate, start)
     log_density = log_prior + built.log_prior + bound.log_likelihood(built.predictor)
-    outputs = bound.outputs(values, built.predictor, built.drawn)
+    outputs = bound.outputs(values, built.predictor, model.apart(bound, pieces, built))
     found = survey(bound, built.drawn, model.slopes(bound, pieces, built))
     # Laplace's marginal must not pay for data in the padding, or it favours smooth fields.
     marginal = log_density + built.padding
@@ -132,7 +133,8 @@ def _newton_at(
 
 def unpiloted(latent: Latent) -> tuple[Transported, np.ndarray]:
     """The model with a surrogate at fields of zero, and the start of θ."""
-    position, found = call_compiled(_blank_survey, latent, space := latent.space(), {})
+    space, latent = latent.space(), pooled(sparsened(latent))
+    position, found = call_compiled(_blank_survey, latent, space, {})
     surrogates = build_surrogates(latent, found)
     return Transported(space, latent, surrogates, latent.white_shapes()), position
 
@@ -152,7 +154,7 @@ class Pilot(Probe):
     length = 63
 
     def __init__(self, runner: Runner, model: Transported, position: np.ndarray) -> None:
-        self.runner, self.model, self.masks = runner, model, model.space.blocks()
+        self.runner, self.model, self.masks = runner, model, model.blocks()
         self.mode = Mode(position, np.eye(len(position)))
         noise = model.white_size + model.latent.data.y.size
         self.zero = NewtonInput(z := np.zeros(model.white_size), np.zeros(()), z, np.zeros(noise))
@@ -176,18 +178,26 @@ class Pilot(Probe):
     def _each(self, lanes: list[Any], steps: int, count: int, threshold: float) -> list[Any]:
         return self.runner.each(newton, tuple(map(np.asarray, (steps, count, threshold))), lanes)
 
-    def run(self, within: float = 1.0) -> None:
-        """Find the fields' mode to `within` posterior sds."""
+    def run(self, within: float = 1.0, with_family: bool = False) -> None:
+        """Find the fields' mode to `within` posterior sds.
+
+        The surrogate does not follow a family's parameters, so the search would take a dispersion
+        for zero and leave its work to the fields. Unless asked, it leaves them at their start.
+        """
+        held = self.model.space.mask(free_parameters(self.model.latent.family)) & (not with_family)
+        blocks = np.flatnonzero(~(self.masks & held).any(axis=1))[::-1]
         with progress_bar("Finding the mode", None, self.runner.options.progress) as advance:
             for _ in range(MOST_ROUNDS):
                 self._recentre(within)
-                if not len(self.masks):
-                    break
-                self.mode, gains = newton_round(self, self.mode, range(len(self.masks))[::-1])
+                self.mode, gains = newton_round(self, self.mode, blocks)
                 advance(1)
-                if max(gains) < 0.2:
+                if max(gains, default=0) < 0.2:
                     break
             self._recentre(within)
+            others = np.flatnonzero((self.masks & held).any(axis=1))
+            self.mode = newton_round(self, self.mode, others)[0]._replace(
+                position=self.mode.position
+            )
 
     def _recentre(self, within: float) -> None:
         """Newton's method on z, halving a step that loses; then a new surrogate at the mode."""
@@ -204,7 +214,16 @@ class Pilot(Probe):
                 best, given, length = results[index], tried[index], min(1.0, 3 * length)
             else:
                 length /= 10
-        surrogates = build_surrogates(self.model.latent, best.survey)
+        self._adopt(best.survey)
+
+    def move_to(self, position: np.ndarray, z: np.ndarray, weights: np.ndarray) -> None:
+        """A new surrogate about this point, with the curvature `weights` wherever that is known."""
+        self.mode = self.mode._replace(position=position)
+        found = self.ask([(position, self.zero._replace(z=z))], -1)[0].survey
+        self._adopt(found._replace(curvature=np.where(weights >= 0, weights, found.curvature)))
+
+    def _adopt(self, found: Survey) -> None:
+        surrogates = build_surrogates(self.model.latent, found)
         self.model = eqx.tree_at(lambda model: model.surrogates, self.model, surrogates)
         self.runner.hold(self.model)
 

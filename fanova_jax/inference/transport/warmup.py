@@ -1,7 +1,7 @@
 """Tunes the transport sampler: its step size within each stage, and all else between the stages."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,7 @@ from fanova_jax.effects.latent.transport import Transported
 from fanova_jax.inference.chains import Chains, Info, Sampler, State
 from fanova_jax.inference.metropolis.kernel import Metropolis
 from fanova_jax.inference.metropolis.mode import Mode
-from fanova_jax.inference.metropolis.warmup import refitted, rescheduled
+from fanova_jax.inference.metropolis.warmup import persistent, refitted
 from fanova_jax.inference.transport.kernel import TransportSampler, Warp
 from fanova_jax.inference.transport.pilot import Pilot
 
@@ -21,18 +21,24 @@ CHUNK_BYTES = 1e7
 FEWEST_MOMENTS = 4
 
 
+class RoomyMetropolis(Metropolis):
+    SLOTS: ClassVar[int] = 6
+
+
 class Adaptation(NamedTuple):
     """A chain in warm-up.
 
     Attributes:
         age: the larger it is, the less the step size moves. At ∞ warm-up is over.
         moments: the sums of 1, z, z², g and g² over the accepted sweeps, for the gradient g.
+        responses: the sums of 1, η, η², s and η s over all sweeps, for the likelihood's slope s.
     """
 
     position: tuple[Any, Any]
     log_step: Float[Any, ""]
     age: Float[Any, ""]
     moments: Float[Any, "5 white"]
+    responses: Float[Any, "5 unit site"]
 
 
 class Adapting(Sampler):
@@ -50,14 +56,15 @@ class Adapting(Sampler):
         return self.kernel.moves(noise)
 
     def transition(self, model: Transported, state: State, moves: Any) -> tuple[State, Info]:
-        position, log_step, age, moments = state.position
+        position, log_step, age, moments, responses = state.position
         kernel = dataclasses.replace(self.kernel, step_size=jnp.exp(log_step), retry=jnp.isinf(age))
         state, info = kernel.transition(model, state._replace(position=position), moves)
         log_step += 1.5 / jnp.sqrt(age) * (info.stats["acceptance_rate"] - TARGET_ACCEPTANCE)
-        z, (in_theta, g) = state.position[1], info.gradients
+        z, (in_theta, g, eta, slope) = state.position[1], info.gradients
         moments += jnp.where(jnp.isnan(g[0]), 0.0, jnp.stack([z**0, z, z**2, g, g**2]))
+        responses += jnp.stack([eta**0, eta, eta**2, slope, eta * slope])
         log_step = jnp.minimum(log_step, np.log(LARGEST_STEP))
-        after = Adaptation(state.position, log_step, age + 1, moments)
+        after = Adaptation(state.position, log_step, age + 1, moments, responses)
         return state._replace(position=after), info._replace(gradients=in_theta)
 
 
@@ -70,7 +77,7 @@ def transport_chains(pilot: Pilot, sweeps: int) -> tuple[Chains, TransportSample
     for stage, share in enumerate(WARMUP_SHARES):
         if (count := round(share * sweeps)) < 2:
             continue
-        _set(chains, age=1.0 + 5 * stage, moments=np.zeros((5, pilot.model.white_size)))
+        _set(chains, age=1.0 + 5 * stage, **_no_sums(pilot.model))
         kept = chains.run(count, f"Warming up (stage {stage + 1} of {stages})", outputs=False)
         if stage:
             # One step size for all, from the part of the stage in which it had settled.
@@ -79,9 +86,13 @@ def transport_chains(pilot: Pilot, sweeps: int) -> tuple[Chains, TransportSample
             break
         history.append(np.concatenate([kept.position, kept.gradients], axis=-1))
         draws = np.concatenate(history, axis=1)[:, chains.steps // 4 :]
-        kernel = _learnt(kernel, pilot, draws, kept.accepted, prune=stage == stages - 2)
+        kernel = _learnt(kernel, pilot, draws, kept.accepted)
         moments = np.stack([chain.moments for chain in chains.positions])
-        if stage and len(moments) > 1 and moments[:, 0].min() >= FEWEST_MOMENTS:
+        usable = len(moments) > 1 and moments[:, 0].min() >= FEWEST_MOMENTS
+        if usable and stage < stages - 2 and not pilot.model.latent.coupled:
+            _recentre(pilot, chains, kept, **_preconditioner(pilot.model, moments))
+            kernel = dataclasses.replace(kernel, duration=_duration(pilot.widest_spread()))
+        elif usable and stage:
             kernel = dataclasses.replace(kernel, **_preconditioner(pilot.model, moments))
         chains.sampler = Adapting(kernel)
     _set(chains, age=np.inf)
@@ -97,13 +108,15 @@ def retuned(sampler: Adapting, kept: Info, mode: Mode) -> Adapting:
 
 def _start(pilot: Pilot, widest_spread: float) -> tuple[Chains, TransportSampler]:
     model, (centre, covariance), white = pilot.model, pilot.mode, pilot.model.white_size
-    moved, masks = ~model.gradient_free(), model.space.blocks() & model.gradient_free()
+    moved, masks = ~model.gradient_free(), model.blocks() & model.gradient_free()
     kernel = TransportSampler(
-        Metropolis.about(masks[masks.any(axis=1)], centre, covariance) if masks.any() else None,
+        RoomyMetropolis.about(masks[masks.any(axis=1)], centre, covariance)
+        if masks.any()
+        else None,
         Warp.straight(centre[moved], covariance[np.ix_(moved, moved)]),
         shift=np.zeros(white),
         spread=np.ones(white),
-        duration=np.asarray(np.pi / 2 * max(1.0, np.sqrt(widest_spread))),
+        duration=_duration(widest_spread),
         step_size=np.asarray(0.2),
         retry=np.asarray(True),
     )
@@ -111,9 +124,37 @@ def _start(pilot: Pilot, widest_spread: float) -> tuple[Chains, TransportSampler
     for random in pilot.runner.options.generators(1):
         theta = centre + 0.7 * root @ random.standard_normal(len(root))
         position, log_step = (theta, 0.5 * random.standard_normal(white)), np.asarray(np.log(0.2))
-        starts.append(Adaptation(position, log_step, np.ones(()), np.zeros((5, white))))
+        starts.append(Adaptation(position, log_step, np.ones(()), **_no_sums(model)))
     length = int(np.clip(CHUNK_BYTES / (8 * white), 1, 100))
     return Chains(pilot.runner, Adapting(kernel), starts, length), kernel
+
+
+def _duration(widest_spread: float) -> Float[np.ndarray, ""]:
+    return np.asarray(np.pi / 2 * max(1.0, np.sqrt(widest_spread)))
+
+
+def _no_sums(model: Transported) -> dict[str, np.ndarray]:
+    shapes = {"moments": (model.white_size,), "responses": model.latent.data.y.shape}
+    return {name: np.zeros((5, *shape)) for name, shape in shapes.items()}
+
+
+def _recentre(
+    pilot: Pilot, chains: Chains, kept: Info, shift: np.ndarray, spread: np.ndarray
+) -> None:
+    """A surrogate at the middle of the last stage's draws, which may be far from the mode.
+
+    Its curvature is the regression of the likelihood's slope on η. That is the precision with which
+    expectation propagation (Minka 2001) would match each observation's posterior variance.
+    """
+    count, *sums = np.sum([chain.responses for chain in chains.positions], axis=0)
+    eta, square, slope, product = sums / count
+    variance = np.where(square - eta**2 > 1e-12 * square, square - eta**2, np.nan)
+    middle = np.median(kept.position[:, kept.position.shape[1] // 3 :], axis=(0, 1))
+    pilot.move_to(middle, shift, (eta * slope - product) / variance)
+    chains.positions = [
+        chain._replace(position=(chain.position[0], (chain.position[1] - shift) / spread))
+        for chain in chains.positions
+    ]
 
 
 def _set(chains: Chains, **fields: Any) -> None:
@@ -122,13 +163,13 @@ def _set(chains: Chains, **fields: Any) -> None:
 
 
 def _learnt(
-    kernel: TransportSampler, pilot: Pilot, draws: np.ndarray, accepted: np.ndarray, prune: bool
+    kernel: TransportSampler, pilot: Pilot, draws: np.ndarray, accepted: np.ndarray
 ) -> TransportSampler:
     """The proposals and the warp, from (chain, draw) values of θ followed by its gradients."""
     moved, metropolis = ~pilot.model.gradient_free(), kernel.metropolis
     positions, gradients = np.split(draws, [len(moved)], axis=-1)
     if metropolis:
-        metropolis = refitted(rescheduled(metropolis, accepted, prune), positions, pilot.mode)
+        metropolis = refitted(persistent(metropolis, accepted), positions, pilot.mode)
     entries, variances = np.concatenate(positions)[:, moved], np.diag(pilot.mode.covariance)[moved]
     warp = Warp.fitted(entries, variances).balanced(entries, np.concatenate(gradients))
     return dataclasses.replace(kernel, metropolis=metropolis, warp=warp)

@@ -6,6 +6,7 @@ The sampler sees a model through this density alone, and is itself held to known
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from jax.flatten_util import ravel_pytree
 from numpyro.infer.util import log_density
@@ -13,10 +14,23 @@ from numpyro.infer.util import log_density
 import fanova_jax as fj
 from fanova_jax.inference.runtime import computing
 from fanova_jax.inference.transport.pilot import unpiloted
+from fanova_jax.kernels import AR1
 from tests.effects.multitype.made import joint
 from tests.releases.cases import counts, curves
 
+
+def subjects(formula, **options):
+    """Enough of them to be held sparsely, and one has a single curve."""
+    table = curves(3).query("a == 'x' and plot == 0").merge(pd.DataFrame({"s": range(33)}), "cross")
+    table["count"] = np.random.default_rng(0).poisson(3, len(table))
+    table = table.query("s > 0 or b == 1")
+    return fj.Anova(formula, table, over="t", family="poisson", **options)
+
+
 MODELS = {
+    "subjects": lambda: subjects("count ~ b + (1 | s)"),
+    "subjects without fields": lambda: subjects("count ~ b + (1 | s)", kernel={"residual": None}),
+    "series": lambda: counts(family="poisson", table=curves(3), replicates=AR1("plot")),
     "many fields": lambda: counts(family="negbin", table=curves(3)),
     "spline": lambda: joint("spline"),
     "shared": lambda: joint("shared", solver="exact"),

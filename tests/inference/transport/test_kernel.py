@@ -13,6 +13,7 @@ import scipy.stats
 from numpyro.infer import MCMC, Predictive, log_likelihood
 
 import fanova_jax as fj
+from benchmarks.ordinary import tables
 from fanova_jax.inference.runtime import computing
 from fanova_jax.inference.transport import pilot
 from fanova_jax.kernels import AR1, Constant, Correlated, Matern, Reference
@@ -214,7 +215,16 @@ def likelihood(family, y, eta, extra=None):
     return scipy.stats.nbinom.pmf(y, extra**-2, 1 / (1 + extra**2 * np.exp(eta)))
 
 
+def test_levels_that_the_fields_could_stand_for_mix_among_many_units():
+    """Rich units pin down the sum of a level and a field's own, and neither of the two."""
+    data = tables.uneven_totals(0.0, None, False).query("unit < 80 and t < 0.4")
+    options = {"over": "t", "unit": "unit", "family": "poisson", "offset": "log_effort"}
+    fit = fj.Anova("count ~ group", data, **options).fit(draws=500, progress=False)
+    assert fit.diagnostics()["ess_bulk"].min() > 400
+
+
 CASES = {
+    "betabinomial": {"family": fj.BetaBinomial(8)},
     "poisson": {},
     "negbin": {"family": "negbin", "trend": "1 + z"},
     "zip": {"family": "zip", "levels": {"a": Reference(0)}},
