@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-REPLICATES, FLAG = 199, 0.01
+REPLICATES, FLAG, BINS = 199, 0.01, 14
 
 
 class Envelope(NamedTuple):
@@ -43,6 +43,22 @@ def p_value(observed: np.ndarray, replicates: np.ndarray) -> float:
     sd = np.where(sd > 1e-12 * np.abs(pooled).max(), sd, np.inf)
     ours, theirs = (np.abs((x - centre) / sd).max(axis=1) for x in (observed, replicates))
     return float((1 + (theirs >= ours).sum()) / (1 + len(theirs)))
+
+
+def bins_between(values: np.ndarray, edges: np.ndarray) -> Int[np.ndarray, " value"]:
+    """Numbered without gaps."""
+    return np.unique(np.searchsorted(edges, values), return_inverse=True)[1]
+
+
+def quantile_bins(values: np.ndarray) -> Int[np.ndarray, " value"]:
+    return bins_between(values, np.quantile(values, np.linspace(0, 1, BINS + 1)[1:-1]))
+
+
+def bin_means(
+    label: np.ndarray, values: Float[np.ndarray, "draw value"]
+) -> Float[np.ndarray, "draw bin"]:
+    sizes = np.maximum(np.bincount(label), 1)
+    return np.stack([np.bincount(label, values) for values in values]) / sizes
 
 
 def check_table(envelopes: list[Envelope]) -> pd.DataFrame:

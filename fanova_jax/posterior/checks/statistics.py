@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 from scipy.sparse import csr_array
 from scipy.special import expit
 
@@ -19,7 +19,16 @@ from fanova_jax.effects.rng import key_of
 from fanova_jax.effects.spread.scatter import pairs_within_units
 from fanova_jax.inference.runtime import computing
 from fanova_jax.kernels.base import Kernel
-from fanova_jax.posterior.checks.envelopes import REPLICATES, Envelope, p_value
+from fanova_jax.posterior.checks.dispersion import dispersion, is_gross, other_family
+from fanova_jax.posterior.checks.envelopes import (
+    BINS,
+    REPLICATES,
+    Envelope,
+    bin_means,
+    bins_between,
+    p_value,
+    quantile_bins,
+)
 from fanova_jax.posterior.checks.leakage import more_flexible
 from fanova_jax.posterior.checks.replicates import fresh_fields, observe
 from fanova_jax.posterior.chunks import spread
@@ -32,7 +41,8 @@ from fanova_jax.posterior.subsets import rows_at_few_sites
 # Beyond so many rows or sites, half the replicates and few draws of the prior keep checks quick.
 MANY_ROWS, MANY_SITES = 20_000, 300
 MOST_ROWS, SOME_ROWS, FEWEST_UNITS = 100_000, 25_000, 100
-BINS, FEWEST_SHARING = 14, 4
+FEWEST_SHARING = 4
+FROM_DISPERSION = "That may follow from the dispersion, so see to that first."
 
 
 @computing()
@@ -110,10 +120,15 @@ def posterior_checks(fitted: Fitted, loosening: str) -> list[Envelope]:
         residual_spread(draws, our_scatter, their_scatter, predictor, remedy),
         correlation(draws, points, ours, theirs, residual, spec.anchor is not None),
     ]
+    if discrete and not (spec.family.link == "logit" and spec.trials.max() == 1):
+        counts = observe(spec, values, whole := linear_predictor(draws, chosen))
+        both = (residuals(spec, y, whole, discrete) for y in (draws.core, counts))
+        if is_gross(noise := dispersion(draws, whole, both, counts)):
+            found[:2] = (each and each._replace(problem=FROM_DISPERSION) for each in found[:2])
+        found.append(noise)
     if draws.has_points:
         from fanova_jax.posterior.checks.pairs import pair_correlation  # which loads Shapely
 
-        counts = observe(spec, values, linear_predictor(draws, chosen))
         found.append(pair_correlation(draws, counts))
     return [envelope for envelope in found if envelope is not None]
 
@@ -131,7 +146,11 @@ def distribution(draws: Draws, replicates: AtRows, discrete: bool, prior: bool) 
         "The prior hardly ever gives data like these. Check the priors' units, in print(model)."
         if prior
         else "The values are not distributed as the model's are. "
-        + (other_family(draws.family, y, replicates) if discrete else other_scale(draws.layout))
+        + (
+            other_family(draws.family, y, replicates, draws.has_points)
+            if discrete
+            else other_scale(draws.layout)
+        )
     )
     name = "prior predictive" if prior else "posterior predictive"
     labels, axis = (draws.layout.response, "share up to here"), "counts" if discrete else "linear"
@@ -149,7 +168,7 @@ def residuals(spec: Specification, y: AtRows, predictor: AtRows, discrete: bool)
 def _about_sites(spec: Specification, residuals: AtRows) -> AtRows:
     """A draw's error in the mean curve is in all its residuals, and would hide the quiet sites."""
     is_shared = np.bincount(spec.row_site) >= FEWEST_SHARING
-    return residuals - (is_shared * _means(spec.row_site, residuals))[:, spec.row_site]
+    return residuals - (is_shared * bin_means(spec.row_site, residuals))[:, spec.row_site]
 
 
 def residual_spread(
@@ -158,8 +177,8 @@ def residual_spread(
     """The residuals' root mean square along a curve's domain, or else by the fitted value."""
     layout, along = draws.layout, len(draws.layout.over) == 1
     position = layout.sites[layout.row_site, 0] if along else predictor.mean(axis=0)
-    label = _bins(position, np.quantile(position, np.linspace(0, 1, BINS + 1)[1:-1]))
-    observed, simulated = (np.sqrt(_means(label, np.square(values))) for values in (ours, theirs))
+    label = quantile_bins(position)
+    observed, simulated = (np.sqrt(bin_means(label, np.square(x))) for x in (ours, theirs))
 
     def shape_and_size(sd: np.ndarray) -> np.ndarray:
         """Apart, because the size varies most between replicates and would hide the shape."""
@@ -171,7 +190,7 @@ def residual_spread(
         "residual spread",
         layout.over[0] if along else "fitted predictor",
         "residual sd",
-        _means(label, position[None])[0],
+        bin_means(label, position[None])[0],
         observed,
         simulated,
         p_value(shape_and_size(observed), shape_and_size(simulated)),
@@ -204,7 +223,7 @@ def correlation(
     if not (distance > 0).any():
         return None
     edges = np.geomspace(distance[distance > 0].min(), distance.max(), BINS + 1)[1:-1]
-    label = _bins(distance, edges * (1 + 1e-9))
+    label = bins_between(distance, edges * (1 + 1e-9))
     sizes, shape = np.bincount(label), (len(places),) * 2
     bins = [
         csr_array((np.ones(size), (first[label == index], second[label == index])), shape)
@@ -236,15 +255,6 @@ def correlation(
     )
 
 
-def _bins(values: np.ndarray, edges: np.ndarray) -> Int[np.ndarray, " value"]:
-    return np.unique(np.searchsorted(edges, values), return_inverse=True)[1]
-
-
-def _means(label: np.ndarray, values: AtRows) -> Float[np.ndarray, "draw bin"]:
-    sizes = np.maximum(np.bincount(label), 1)
-    return np.stack([np.bincount(label, values) for values in values]) / sizes
-
-
 def other_scale(layout: Layout) -> str:
     """A transform that the values allow, if they have none yet."""
     least = layout.y.min()
@@ -261,20 +271,3 @@ def _other_spread(draws: Draws, discrete: bool, loosening: str) -> str:
     if discrete:
         return "If it is larger in places, try a further term or covariate."
     return loosening if loosening and not changes_along(draws) else other_scale(draws.layout)
-
-
-def other_family(
-    family: str, y: Float[np.ndarray, " row"], replicates: Float[np.ndarray, "draw row"]
-) -> str:
-    """What could bring the replicates' counts nearer to the data's."""
-    # The square root keeps a few large replicates from deciding this.
-    if np.sqrt(y).var() < np.median(np.sqrt(replicates).var(axis=1)):
-        return (
-            "The counts vary less than the model's, and no family here is narrower. The bands are "
-            "then likely too wide; larger cells or bins would hide the regularity."
-        )
-    many_zeros = (y == 0).mean() > np.quantile((replicates == 0).mean(axis=1), 0.9)
-    wider = ["negbin"] * (family in ("poisson", "zip"))
-    wider += ["zip"] * bool(many_zeros and family in ("poisson", "negbin"))
-    remedy = f"the family {' or '.join(wider)}" if wider else "a further term or covariate"
-    return f"The counts vary more than the model's. Look for outliers, and try {remedy}."

@@ -12,8 +12,8 @@ from fanova_jax.cli import with_flags
 from fanova_jax.cli.arguments import make_parser
 from fanova_jax.cli.options import solver
 from fanova_jax.kernels import Matern
+from fanova_jax.posterior.checks.dispersion import other_family
 from fanova_jax.posterior.checks.leakage import more_flexible
-from fanova_jax.posterior.checks.statistics import other_family
 from fanova_jax.posterior.diagnostics.approximation import spectral_remarks
 from fanova_jax.posterior.summary import Posterior
 from tests.posterior.made import made_draws
