@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 from benchmarks.sham import __main__ as command
-from benchmarks.sham import analyses, scoring, sets, trials
+from benchmarks.sham import analyses, counts, scoring, sets, trials
 from benchmarks.sham.analyses import Answer
 from benchmarks.sham.experiments import DESIGNS
 
@@ -149,6 +149,15 @@ def test_a_stopped_study_fits_only_what_it_had_not_finished(tmp_path, monkeypatc
 def test_absent_data_are_named(tmp_path, capsys):
     assert command.main(["--data", str(tmp_path)]) == 2
     assert "soybean.csv" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", counts.SETS)
+def test_counts_are_dealt_by_whole_units_or_donors(shared, name):
+    source = counts.SETS[name]
+    table = counts.dealt(name, source.table(shared / "data"), "unequal", np.random.default_rng(0))
+    sizes = table.groupby("group")[source.dealt].nunique()
+    assert sizes["b"] == 3 * sizes["a"] and sizes.sum() == table[source.dealt].nunique()
+    assert source.model(table).spec.terms[1].name == "group"
 
 
 @pytest.mark.real_size

@@ -20,7 +20,8 @@ def pair_counts(folder: Path, toy: bool) -> pd.DataFrame:
         seen = cells.get_group(image.imageID)
         alpha, delta = (seen.loc[seen["cellType"] == n, ["x", "y"]] for n in ("alpha", "delta"))
         if pairs := len(alpha) * len(delta):
-            columns = {"image": image.imageID, "stage": image.stage, "r": RINGS[1:] - 5}
+            columns = {"image": image.imageID, "stage": image.stage, "donor": image.case}
+            columns["r"] = RINGS[1:] - 5
             columns["pairs"] = np.histogram(cdist(alpha, delta), RINGS)[0]
             columns["chance"] = np.log(pairs * np.diff(nearer_than(RINGS, image.w, image.h)))
             rings.append(pd.DataFrame(columns))

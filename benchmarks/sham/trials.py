@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 import fanova_jax as fj
-from benchmarks.sham import analyses, scoring
+from benchmarks.sham import analyses, counts, scoring
 from benchmarks.sham.experiments import DESIGNS, Experiment
 from benchmarks.sham.sets import Curves
 from fanova_jax.batch.workers import as_executor
@@ -28,9 +29,12 @@ class Trial(NamedTuple):
     seed: int
     draws: int | None
 
-    def dealt(self, curves: Curves) -> tuple[Experiment, np.random.Generator]:
+    def generator(self) -> np.random.Generator:
         label = f"{self.set}-{self.design}-{self.repeat}"
-        random = np.random.default_rng([self.seed, zlib.crc32(label.encode())])
+        return np.random.default_rng([self.seed, zlib.crc32(label.encode())])
+
+    def dealt(self, curves: Curves) -> tuple[Experiment, np.random.Generator]:
+        random = self.generator()
         return DESIGNS[self.design](curves, random), random
 
     def fitted(self, curves: Curves) -> Summary:
@@ -47,16 +51,34 @@ class Trial(NamedTuple):
         plain = analyses.plain_answer(made, random)
         ours = scoring.measures(analyses.our_answer(summary, curves), plain, made, curves)
         theirs = scoring.measures(plain, plain, made, curves) if plain else {}
-        ours |= summary["further"]
+        return self.rows(ours | summary["further"], theirs, summary["trusted"])
+
+    def rows(self, ours: Summary, theirs: Summary, trusted: bool) -> list[dict[str, Any]]:
         where = {"set": self.set, "design": self.design, "repeat": self.repeat}
-        where["trusted"] = summary["trusted"]
+        where["trusted"] = trusted
         return [
             where | {"measure": m, "ours": ours[m], "plain": theirs.get(m, np.nan)} for m in ours
         ]
 
 
+class CountTrial(Trial):
+    """One on a table of counts or points, which no plain analysis answers."""
+
+    def fitted(self, table: pd.DataFrame) -> Summary:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", fj.FanovaWarning)
+            dealt = counts.dealt(self.set, table, self.design, self.generator())
+            model = counts.SETS[self.set].model(dealt)
+            fit = model.fit(self.repeat, draws=self.draws, progress=False)
+            run = {"trusted": bool(fit.verdict.trusted), "seconds": fit.draws.run["seconds"]}
+            return run | {"measures": counts.measures(fit)}
+
+    def scores(self, table: pd.DataFrame, summary: Summary) -> list[dict[str, Any]]:
+        return self.rows(summary["measures"], {}, summary["trusted"])
+
+
 def summaries_of(
-    trials: list[Trial], pools: dict[str, Curves], workers: int | Executor | None, out: Path | None
+    trials: list[Trial], pools: dict[str, Any], workers: int | Executor | None, out: Path | None
 ) -> dict[Trial, Summary]:
     """Those that `out` holds are not fitted again. A fit that fails ends the study, since leaving
     it out would flatter the rest."""
