@@ -70,6 +70,8 @@ def make_parser(kind: type[ArgumentParser] = ArgumentParser) -> ArgumentParser:
     cox.add_argument("--marks", metavar="COLUMN", help="a number that each point carries")
     about = "the distribution of a cell's count"
     _choice(cox.add_argument, "--family", "poisson negbin zip", about)
+    clustering = "factors between whose levels the clustering may differ"
+    cox.add_argument("--variance", metavar="NAME", help=clustering, **_SEVERAL)
     for add in (add_output, add_questions, add_terms, add_covariance, add_sampling, add_reading):
         add(cox)
 

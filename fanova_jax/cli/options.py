@@ -27,6 +27,7 @@ def cox_model(options: Namespace) -> Any:
     """The model that the options of `fanova cox` describe."""
     table = fj.read_table(options.file, **given(options, *READING))
     keywords = model_keywords(options, table.columns) | point_keywords(options)
+    keywords["variance"] = columns(options.variance, table.columns) or "auto"
     return fj.CoxAnova(
         options.formula, table, family=options.family, marks=options.marks, **keywords
     )

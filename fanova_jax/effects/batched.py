@@ -17,7 +17,7 @@ from jaxtyping import Float, Int
 
 from fanova_jax.effects.padding import extended, room_for
 from fanova_jax.kernels.base import Kernel
-from fanova_jax.kernels.levels import Loadings
+from fanova_jax.kernels.levels import Diagonal, Loadings
 from fanova_jax.kernels.parameters import bind, free_parameters, is_free
 from fanova_jax.solvers.pairs import Pairs
 
@@ -115,6 +115,13 @@ def loading_matrices(
     names = free_parameters(loadings)
     each = ({name: values[name][i] for name in names} for i in range(count if names else 1))
     return np.stack([np.asarray(bind(loadings, draw).matrix()) for draw in each])
+
+
+def unit_sds(loadings: Loadings, values: ByDraw) -> Float[np.ndarray, "#draw unit"]:
+    """The diagonal of loadings that have nothing else, and ones for any others."""
+    if isinstance(loadings, Diagonal):
+        return np.atleast_2d(bind(loadings, values).sd)
+    return np.ones((1, loadings.shape[0]))
 
 
 def solve_lower(lower: Matrices, columns: np.ndarray) -> np.ndarray:

@@ -23,8 +23,10 @@ from fanova_jax.effects.tails import Tails
 from fanova_jax.kernels.arrays import AnyArray, namespace
 from fanova_jax.kernels.base import Constant, Kernel
 from fanova_jax.kernels.levels import (
+    Diagonal,
     DiagonalLoadings,
     FixedLoadings,
+    GroupedLoadings,
     IdentityLoadings,
     Loadings,
     StackedLoadings,
@@ -81,7 +83,7 @@ class Component(eqx.Module):
 
     def load(self, fields: Fields, coordinates: Array) -> Float[Array, "unit site"]:
         """Z f. The `coordinates` are the same fields in the basis of the plan."""
-        if isinstance(self.loadings, DiagonalLoadings):
+        if isinstance(self.loadings, Diagonal):
             return self.loadings.sd[:, None] * fields
         return fields if self.is_identity else self.design() @ fields
 
@@ -95,6 +97,8 @@ class Component(eqx.Module):
         loadings = IdentityLoadings(len(units)) if self.is_identity else self.loadings
         if isinstance(loadings, DiagonalLoadings):
             loadings = DiagonalLoadings(loadings.sd[units])
+        elif isinstance(loadings, GroupedLoadings):
+            loadings = GroupedLoadings(tuple(x[units] for x in loadings.groups), loadings.logs)
         return dataclasses.replace(self, loadings=loadings)
 
 
@@ -270,8 +274,8 @@ class Specification(eqx.Module):
     @property
     def unit_sd(self) -> Float[AnyArray, " unit"]:
         """What multiplies each unit's residual, where groups differ in their spread."""
-        loadings = getattr(self.residual, "loadings", None)
-        return loadings.sd if isinstance(loadings, DiagonalLoadings) else np.ones(self.units)
+        loadings = self.per_unit[0].loadings if self.per_unit else None
+        return loadings.sd if isinstance(loadings, Diagonal) else np.ones(self.units)
 
     @property
     def active_link_term(self) -> LinkTerm | None:

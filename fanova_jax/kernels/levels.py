@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import scipy.linalg
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from numpyro.distributions import transforms
 
 from fanova_jax.errors import InputError
@@ -60,6 +60,34 @@ class DiagonalLoadings(Loadings):
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.sd), len(self.sd)
+
+
+class GroupedLoadings(Loadings):
+    """Each level has a function of its own, times an unknown sd for each group that it is in.
+
+    Attributes:
+        groups, logs: for each way of grouping, each level's group and each group's log sd.
+    """
+
+    groups: tuple[Int[np.ndarray, " level"], ...]
+    logs: tuple[Any, ...]
+
+    @property
+    def sd(self) -> Float[AnyArray, "*draw level"]:
+        xp = namespace(*self.logs, *self.groups)
+        each = zip(self.logs, self.groups, strict=True)
+        return xp.exp(sum(xp.take(logs, group, axis=-1) for logs, group in each))
+
+    def matrix(self) -> Float[AnyArray, "level level"]:
+        return namespace(self.sd).diag(self.sd)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.groups[0]), len(self.groups[0])
+
+
+# Loadings with an `sd` for each level.
+Diagonal = DiagonalLoadings | GroupedLoadings
 
 
 class FixedLoadings(Loadings):

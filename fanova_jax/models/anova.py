@@ -25,6 +25,7 @@ from fanova_jax.kernels.parameters import describe, free_parameters, qualify
 from fanova_jax.models.base import Model, announce, table_of_lines
 from fanova_jax.models.computation import Computation, computation_for
 from fanova_jax.models.variance import Asked
+from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.labelling import Labeller
 from fanova_jax.solvers.base import Solver
 from fanova_jax.solvers.choice import as_solver
@@ -52,9 +53,10 @@ class Anova(Model):
         smooth: a covariate that gets a second decomposition, with terms such as "a:smooth(z)".
         offset: a column, a number or an array, added to the predictor on the link scale.
         solver: "auto", "exact", "vecchia", "spectral", or a solver object.
-        variance: how a Gaussian response's spread changes: "constant", "domain", a factor's name,
-            or a list of these. "auto" is along the domain and between the fixed factors' levels,
-            as far as the data show it; with kernels of your own it is "constant".
+        variance: how the spread of units changes: "constant", "domain", a factor's name, or a list
+            of these. "auto" is along the domain and between the fixed factors' levels, as far as
+            the data show it; with kernels of your own it is "constant". For counts it may name
+            factors alone, and "auto" is "constant".
     """
 
     def __init__(
@@ -165,6 +167,10 @@ class Anova(Model):
     def recipe(self) -> dict[str, Any]:
         return {"data": pd.DataFrame(self.layout.rows), **self._arguments}
 
+    def labelled(self, samples: Samples, computation: Computation | None = None) -> Draws:
+        draws = super().labelled(samples, computation)
+        return dataclasses.replace(draws, notes=(*draws.notes, *self._variance.notes(draws)))
+
     def _described_by(self, params: Mapping[str, Any] | None) -> Computation:
         return self._plain if self._variance.is_switched_off(params) else self.computation
 
@@ -176,7 +182,7 @@ class Anova(Model):
         terms = (*spec.terms, *spec.smooths)
         lines = {t.name: f"{t.count} × {t.kernel}{_unknowns(t.loadings)}" for t in terms}
         lines |= {part.name: str(part.kernel) for part in spec.per_unit}
-        if self._variance.estimate is not None:
+        if self._variance.changes:
             lines["spread"] = self._variance.words()
         lines |= {"trend": self._trend_priors(), "family": str(self.family)}
         lines["family"] += f"; {spec.tails}" if spec.tails else ""

@@ -38,7 +38,7 @@ from fanova_jax.inference.fitting import (
 from fanova_jax.inference.options import Options, Samples, Shortfall
 from fanova_jax.inference.runtime import computing
 from fanova_jax.kernels.base import Kernel
-from fanova_jax.models.variance import NormalVariance, TailedVariance, Variance
+from fanova_jax.models.variance import LatentVariance, NormalVariance, TailedVariance, Variance
 from fanova_jax.posterior import inclusion
 from fanova_jax.posterior.checks import replicates
 from fanova_jax.posterior.checks.leakage import leakage_doubts
@@ -344,7 +344,7 @@ class Sampled(Computation):
     """The fields are sampled with the hyperparameters. The `hidden` rows count as not observed."""
 
     of_units = UnitKernels(residual_and_level, optional=(RESIDUAL, UNIT))
-    variance, scorer = Variance, IntegratedScorer
+    variance, scorer = LatentVariance, IntegratedScorer
 
     def __init__(
         self, spec: Specification, solver: Solver | None, hidden: np.ndarray | None = None

@@ -96,6 +96,7 @@ class CoxAnova(PointModel, Anova):
             the cells and added to the trend, unless `trend`, `smooth` or `offset` names it.
         family: "poisson", "negbin", "zip", or a `Family` with the log link.
         offset: what is added to log(area): a covariate, a number, or an array as long as `counts`.
+        variance: a factor's name or several, between whose levels the clustering may differ.
         kernel, levels, replicates, trend, trend_prior, smooth, solver: as for `Anova`.
 
     Attributes:
@@ -126,6 +127,7 @@ class CoxAnova(PointModel, Anova):
         smooth: str | None = None,
         offset: Any = None,
         solver: str | Solver = "auto",
+        variance: str | Sequence[str] = "auto",
     ) -> None:
         given = {k: v for k, v in locals().items() if k not in ("self", "__class__")}
         parsed = parse_formula(formula)
@@ -153,6 +155,7 @@ class CoxAnova(PointModel, Anova):
             smooth=marks or smooth,
             offset=np.log(self.counts["area"].to_numpy()) + _further_offset(self.counts, offset),
             solver=solver,
+            variance=variance,
         )
         data.recipe["offset"] = np.asarray(offset, float) if np.ndim(offset) else offset
         self.notices = data.binned.notices

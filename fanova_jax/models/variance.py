@@ -13,7 +13,7 @@ from fanova_jax.design import columns as checked
 from fanova_jax.design.structure import Layout
 from fanova_jax.effects.components import Specification
 from fanova_jax.effects.families import Family, Student
-from fanova_jax.effects.spread import priors
+from fanova_jax.effects.spread import groups, priors
 from fanova_jax.effects.spread.estimate import SpreadEstimate, estimate_spread
 from fanova_jax.effects.spread.outliers import far_out, without_outliers
 from fanova_jax.effects.spread.roughness import WithRoughness
@@ -25,7 +25,8 @@ from fanova_jax.errors import InputError
 from fanova_jax.inference.options import Options, Samples
 from fanova_jax.kernels.base import summands
 from fanova_jax.kernels.distances import Distance
-from fanova_jax.posterior.spread import spread_extras
+from fanova_jax.posterior.draws import Draws
+from fanova_jax.posterior.spread import grouped_extras, spread_extras
 from fanova_jax.solvers.base import Solver
 
 DOMAIN = "domain"
@@ -93,7 +94,7 @@ def read_request(variance: Any, layout: Layout, defaults: bool) -> Request:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Variance:
-    """A model with its spread. That of a latent predictor follows from its family.
+    """A model with its spread.
 
     Attributes:
         plain: the model without a changing spread, levels or floors.
@@ -121,12 +122,15 @@ class Variance:
     @classmethod
     def of(cls, asked: Asked, layout: Layout, core: Layout, plain: Specification) -> Self:
         """The `plain` model is that of the `core`."""
-        if read_request(asked.variance, layout, False).changes:
-            raise InputError(
-                f"The spread of the family {plain.family.name} follows from its mean, so it takes "
-                "no `variance`. Leave that out."
-            )
         return cls(layout, plain, plain)
+
+    @property
+    def changes(self) -> bool:
+        return self.estimate is not None
+
+    def notes(self, draws: Draws) -> list[str]:
+        """What a fit says of it."""
+        return []
 
     def is_switched_off(self, params: Any) -> bool:
         """Whether `params` describe the plain model, by naming no parameter that it lacks."""
@@ -160,6 +164,64 @@ class Variance:
         if self.spec.anchor is not None:
             parts.append(f"the noise is at least {priors.NOISE_FLOOR:.0%} of the local sd")
         return "; ".join(parts)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class LatentVariance(Variance):
+    """The spread of units on the link scale, whose multipliers by `factors` are sampled."""
+
+    factors: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, asked: Asked, layout: Layout, core: Layout, plain: Specification) -> Self:
+        if not (request := read_request(asked.variance, layout, False)).changes:
+            return cls(layout, plain, plain)
+        if request.along:
+            raise InputError(
+                f"Along the domain, the spread of the family {plain.family.name} follows from its "
+                'mean. Leave "domain" out of `variance`, which may name factors.'
+            )
+        if not plain.per_unit or plain.replicates:
+            raise InputError(
+                "`variance` scales the residual fields and levels of independent units, and this "
+                "model has none. Leave it out, or fit several units a cell without `replicates`."
+            )
+        spec = groups.with_groups(plain, layout, request.factors)
+        return cls(layout, plain, spec, factors=request.factors)
+
+    @property
+    def changes(self) -> bool:
+        return bool(self.factors)
+
+    def is_switched_off(self, params: Any) -> bool:
+        return False
+
+    def widened(self, samples: Samples, options: Options) -> dict[str, xr.DataArray]:
+        return (
+            grouped_extras(self.spec, samples.outputs.values, self.factors) if self.factors else {}
+        )
+
+    def words(self) -> str:
+        each = (f"{groups.name_of(name)} ~ ZeroSumNormal({groups.LOG_SD})" for name in self.factors)
+        return f"the logs of the multipliers of units' fields and levels: {', '.join(each)}"
+
+    def notes(self, draws: Draws) -> list[str]:
+        """The levels that differ most, with an interval that allows for their being chosen."""
+        found = []
+        for factor in self.factors:
+            logs = np.concatenate(draws.hyperparameters[groups.name_of(factor)].to_numpy())
+            order, levels = logs.mean(axis=0).argsort(), self.layout.levels[factor]
+            tail = 0.05 / (len(order) * (len(order) - 1))
+            ratio = np.exp(
+                np.quantile(logs[:, order[-1]] - logs[:, order[0]], [0.5, tail, 1 - tail])
+            )
+            most, least = (checked.listing([str(levels[order[end]])]) for end in (-1, 0))
+            found.append(
+                f"By {factor}, units vary most in {most} and least in {least}. Their sds have the "
+                f"ratio {ratio[0]:.2f}, from {ratio[1]:.2f} to {ratio[2]:.2f} in a 95% interval "
+                "for all pairs together. fit.spread() has each level's."
+            )
+        return found
 
 
 class NormalVariance(Variance):

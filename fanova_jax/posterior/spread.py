@@ -1,10 +1,10 @@
 """Draws of the residual's sd, by site and by the factors that it depends on.
 
-A fit whose spread was estimated keeps two arrays: the sd along the domain, and the logs of the
+A fit whose spread changes keeps two arrays: the sd along the domain, and the logs of the
 levels' multipliers, end to end. Any other fit's spread follows from its kernels.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
@@ -15,6 +15,7 @@ from fanova_jax.effects.batched import ByDraw, variances
 from fanova_jax.effects.components import RESIDUAL, Specification
 from fanova_jax.effects.parameters import SINGLE_PRECISION_SITES
 from fanova_jax.effects.spread.estimate import SpreadEstimate
+from fanova_jax.effects.spread.groups import name_of
 from fanova_jax.effects.spread.widening import Stretch, site_parts
 from fanova_jax.errors import InputError, check_memory
 from fanova_jax.inference.runtime import computing
@@ -62,11 +63,23 @@ def spread_extras(
     sd = np.empty((*shape, len(spec.sites)), kind)
     for sites in site_parts(sd):
         sd[..., sites] = kernels_sd(spec, joined, shape, sites) * stretch.at(sites) * overall
-    along = xr.DataArray(
-        sd, dims=(*SAMPLE, "site"), attrs={"changes": estimate.profile is not None}
-    )
-    factors = list(estimate.multipliers.factors)
-    levels = xr.DataArray(stretch.levels, dims=(*SAMPLE, "level"), attrs={"factors": factors})
+    return _extras(sd, estimate.profile is not None, estimate.multipliers.factors, stretch.levels)
+
+
+def grouped_extras(
+    spec: Specification, values: ByDraw, factors: Sequence[str]
+) -> dict[str, xr.DataArray]:
+    """As `spread_extras`, where the multipliers are among the `values`."""
+    logs = np.concatenate([values[name_of(factor)] for factor in factors], axis=-1)
+    joined = {name: np.concatenate(chains) for name, chains in values.items()}
+    return _extras(kernels_sd(spec, joined, logs.shape[:2]), False, factors, logs)
+
+
+def _extras(
+    sd: BySite, changes: bool, factors: Sequence[str], logs: np.ndarray
+) -> dict[str, xr.DataArray]:
+    along = xr.DataArray(sd, dims=(*SAMPLE, "site"), attrs={"changes": changes})
+    levels = xr.DataArray(logs, dims=(*SAMPLE, "level"), attrs={"factors": list(factors)})
     return {ALONG: along} | ({LEVELS: levels} if factors else {})
 
 

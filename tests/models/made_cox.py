@@ -56,6 +56,9 @@ def made_cox_fit(model, size=0.5, lengths=None, draws=40):
     if "unit" in [part.name for part in spec.per_unit]:
         effects["unit"] = waves((units,), np.zeros(1))[..., 0]
     values = {name: rng.uniform(0.2, 0.3, sample) for name in model.space.names}
+    if "spread.g" in values:
+        logs = rng.normal(0, 0.5, (*sample, len(model.layout.levels["g"])))
+        values["spread.g"] = logs - logs.mean(axis=-1, keepdims=True)
     for name in [name for name in values if name.endswith(".length")]:
         values[name] += (lengths or {}).get(name.removesuffix(".length"), 3) - 0.25
     coefficients = rng.normal(0.2, 0.02, (*sample, len(model.trend.names)))

@@ -89,7 +89,7 @@ def test_the_model_has_what_was_asked_for(options, along, groups):
         ({"variance": "dose"}, "variance names 'dose'.*'domain', 'g'"),
         ({"variance": ["auto", "g"]}, "variance names 'auto'"),
         ({"variance": 3}, "variance must be"),
-        ({"variance": "g", "family": "poisson"}, "follows from its mean"),
+        ({"variance": "domain", "family": "poisson"}, "follows from its mean"),
     ],
 )
 def test_what_cannot_be_had_is_refused(options, message):

@@ -117,13 +117,16 @@ def generic_cases(spec: Specification) -> list[Specification]:
     Structure that all of them show, such as a zero or a shared eigenvector, is taken to hold for
     every value.
     """
-    unknowns = free_parameters([[term.loadings for term in spec.terms], spec.replicates])
+    unknowns = free_parameters([part.loadings for part in (*spec.terms, *spec.per_unit)])
     random, cases = np.random.default_rng(0), []
     for _ in range(3 if unknowns else 1):
         values = {name: free.start for name, free in free_parameters(spec).items()}
         for name, free in unknowns.items():
             if free.start.ndim == 0:
                 values[name] = free.start ** random.uniform(0.3, 0.9)
+                continue
+            if free.start.ndim == 1:
+                values[name] = random.normal(0, 0.5, free.start.shape)
                 continue
             matrix = np.corrcoef(random.normal(size=(len(free.start), 2 * len(free.start))))
             values[name] = np.linalg.cholesky(matrix) if "cholesky" in name else matrix

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array
 
 from fanova_jax.effects.components import Component, Smooth, Term
 from fanova_jax.effects.latent import transport
@@ -29,6 +29,7 @@ from fanova_jax.effects.latent.model import Drawn, Latent, Predictor
 from fanova_jax.effects.latent.pooling import is_own
 from fanova_jax.effects.latent.sparse import SparseLoadings, SparseTerm
 from fanova_jax.effects.latent.transport import EigenTransport, Expansion, Surrogate
+from fanova_jax.kernels.levels import GroupedLoadings
 from fanova_jax.kernels.parameters import free_parameters
 from fanova_jax.solvers.base import Pointwise
 from fanova_jax.solvers.exact import DensePlan
@@ -65,10 +66,10 @@ def survey(model: Latent, drawn: dict[str, Drawn], gradients: list[Array]) -> Su
 
     def draw(index: int, before: Predictor) -> Drawn:
         block = model.blocks[index]
-        is_known = block.is_identity or isinstance(block, SparseTerm)
-        loadings = None if is_known else jnp.asarray(block.design())
         prior = transport.transport_of(block).prior_shape()
-        seen.append(BlockSurvey(drawn[block.name], gradients[index], prior, loadings, before))
+        seen.append(
+            BlockSurvey(drawn[block.name], gradients[index], prior, _loadings(block), before)
+        )
         return drawn[block.name]
 
     total = model.build(draw)[0].total()
@@ -78,6 +79,14 @@ def survey(model: Latent, drawn: dict[str, Drawn], gradients: list[Array]) -> Su
     return Survey(seen, weights, modes)
 
 
+def _loadings(block: Component) -> Any:
+    """What the builder cannot read off the unbound block: a matrix, its diagonal, or nothing."""
+    if block.is_identity or isinstance(block, SparseTerm):
+        return None
+    loadings = block.loadings
+    return loadings.sd if isinstance(loadings, GroupedLoadings) else jnp.asarray(block.design())
+
+
 def build_surrogates(latent: Latent, found: Survey) -> tuple[Surrogate, ...]:
     later = _Curvature(latent.cell, found.curvature)
     surrogates = []
@@ -85,7 +94,8 @@ def build_surrogates(latent: Latent, found: Survey) -> tuple[Surrogate, ...]:
         if isinstance(block, SparseTerm):
             seen = seen._replace(loadings=block.by_row.in_scipy())
         elif seen.loadings is not None:
-            seen = seen._replace(loadings=csr_array(seen.loadings))
+            as_matrix = diags_array if seen.loadings.ndim == 1 else np.asarray
+            seen = seen._replace(loadings=csr_array(as_matrix(seen.loadings)))
         surrogate, reading = later.surrogate(block, seen, latent.family.link == "log")
         surrogates.append(surrogate)
         later.integrate_out(block, seen, reading)
@@ -167,9 +177,9 @@ class _Curvature:
         if seen.loadings is not None:
             reading, metric = self._read(block, seen.loadings, weights, metric)
             rotation, precision = reading.rotation, reading.precision
-            if rotation is None:
+            if isinstance(block, SparseTerm):
                 reader = SparseLoadings.of(reading.reader)
-            else:
+            elif rotation is not None:
                 state = [np.tensordot(rotation.T, part, 1) for part in state]
                 if free_parameters(block.loadings):
                     added = seen.loadings @ seen.drawn.fields
@@ -210,9 +220,10 @@ class _Curvature:
     ) -> tuple[Reading, Any]:
         """With the metric less what later terms take up."""
         later = [] if free_parameters(block.loadings) or isinstance(block, Smooth) else self.terms
+        sparse = isinstance(block.loadings, SparseLoadings | GroupedLoadings)
         if block.is_constant:
-            return reading_of(design, left_of_a_constant(design, weights, later), [], False), metric
-        reading = reading_of(design, weights, later, isinstance(block, SparseTerm))
+            weights, later = left_of_a_constant(design, weights, later), []
+        reading = reading_of(design, weights, later, sparse)
         return reading, absorbed(metric, reading, weights, later)
 
     def _yielding(

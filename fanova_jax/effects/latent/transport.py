@@ -30,6 +30,7 @@ from fanova_jax.effects.latent.sparse import SparseLoadings
 from fanova_jax.effects.parameters import Density, Noise, Outputs, ParameterSpace, Values
 from fanova_jax.kernels.arrays import AnyArray, namespace
 from fanova_jax.kernels.base import Kernel
+from fanova_jax.kernels.levels import GroupedLoadings
 from fanova_jax.kernels.parameters import bind, free_parameters
 from fanova_jax.linalg import cholesky, eigh, invert_lower, solve_lower
 from fanova_jax.solvers.base import Pointwise
@@ -482,6 +483,11 @@ def _condition(
         precision = (reader * design).sum(axis=0)[:, None]
     by_field = precision.reshape(-1, *[1] * (factored.anchor.ndim - 1))
     shift = factored.gradient + by_field * factored.anchor
+    if isinstance(block.loadings, GroupedLoadings):
+        # The surrogate is on sd · f, so its linear part grows with the sd.
+        sd = block.loadings.sd[:, None]
+        shift *= sd * jnp.sqrt(weights / precision)
+        by_field, weights = weights * sd**2, weights * sd
     if block.follows:
         # cᵣ δ, where δ is how far the fields must move to bring the predictor back to the pilot's.
         seen = reading(block, surrogate.averaging, before, model.family.link == "log")

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from fanova_jax.compiling import call_compiled
-from fanova_jax.effects.batched import ByDraw, Covariances, loading_matrices
+from fanova_jax.effects.batched import ByDraw, Covariances, loading_matrices, unit_sds
 from fanova_jax.effects.components import RESIDUAL, Component, Specification, Term
 from fanova_jax.effects.families import draw_observations
 from fanova_jax.effects.gaussian.ragged import clusters
@@ -20,7 +20,7 @@ from fanova_jax.effects.rng import key_of
 from fanova_jax.effects.simulation import draw_prior
 from fanova_jax.errors import InputError
 from fanova_jax.inference.runner import stacked
-from fanova_jax.kernels.levels import DiagonalLoadings
+from fanova_jax.kernels.levels import Diagonal
 from fanova_jax.kernels.priors import usual_quantiles
 from fanova_jax.posterior.chunks import chunks
 from fanova_jax.posterior.predictor import AtRows
@@ -92,8 +92,8 @@ def fresh_fields(
         for part in chunks(count, prior.width + spec.units * (len(seen) + size)):
             some, draws = {name: x[part] for name, x in values.items()}, part.stop - part.start
             drawn = prior.from_prior(some, random.standard_normal((draws, size, len(places))))
-            if isinstance(component.loadings, DiagonalLoadings):
-                drawn *= component.loadings.sd[:, None]
+            if isinstance(component.loadings, Diagonal):
+                drawn *= unit_sds(component.loadings, some)[..., None]
             elif not component.is_identity:
                 drawn = loading_matrices(component.loadings, some, draws) @ drawn
             row, weight = spec.row_unit, 1.0
@@ -125,4 +125,4 @@ def _unit_by_unit(
         lower = jittered_cholesky(covariances(some, draws) * kept)
         drawn = (lower * random.standard_normal((draws, len(rows), 1, rows.shape[1]))).sum(axis=-1)
         total[part, rows[used]] = drawn[:, used]
-    return total * spec.unit_sd[spec.row_unit]
+    return total * unit_sds(component.loadings, values)[:, spec.row_unit]

@@ -16,7 +16,7 @@ from fanova_jax.effects import batched
 from fanova_jax.effects.batched import Covariances, Matrices, inverse
 from fanova_jax.effects.components import Component, Term
 from fanova_jax.effects.gaussian.reduction import Reduction, generic_cases, reduce_design
-from fanova_jax.kernels.levels import DiagonalLoadings
+from fanova_jax.kernels.levels import Diagonal, IdentityLoadings
 from fanova_jax.posterior.fitted import Fitted, NormalVector
 
 Across = Float[np.ndarray, "#draw unit unit"]
@@ -37,8 +37,9 @@ class Covariance:
 
     def design(self, part: Component, state: NormalVector, units: Any = slice(None)) -> Across:
         """Z at each draw, for some units."""
-        if part.is_identity or isinstance(part.loadings, DiagonalLoadings):
-            return np.diag(self.spec.unit_sd[units])[None]
+        if part.is_identity or isinstance(part.loadings, Diagonal):
+            sds = batched.unit_sds(part.loadings, state.values)[:, units]
+            return sds[..., None] * np.eye(sds.shape[1])
         matrices = batched.loading_matrices(part.loadings, state.values, len(state.vector))
         if isinstance(part, Term):
             return matrices[:, part.level[units]] * part.weight[units, None]
@@ -157,11 +158,12 @@ class GridPatch(Patch):
         residual = sum(kernels[len(loadings) :], nugget * np.eye(sites))
         residual_inverse = inverse(residual)
         across = inverse(sigma.across(spec.per_unit[0], state)) if spec.replicates else None
-        alone = spec.unit_sd[:, None] ** -2.0
-        weighted = (alone * basis)[None] if across is None else across @ basis
+        own = spec.per_unit[0].loadings if spec.per_unit else IdentityLoadings(spec.units)
+        alone = batched.unit_sds(own, state.values)[..., None] ** -2.0
+        weighted = alone * basis if across is None else across @ basis
         variance = np.linalg.inv(basis.T @ weighted)
         fit = variance @ weighted.swapaxes(1, 2)
-        q_diagonal = alone.T if across is None else np.diagonal(across, axis1=1, axis2=2)
+        q_diagonal = alone[..., 0] if across is None else np.diagonal(across, axis1=1, axis2=2)
         q_diagonal = q_diagonal - (weighted * fit.swapaxes(1, 2)).sum(axis=2)
         roots = [np.linalg.pinv(basis) @ loading for loading in loadings]
         inverses, fits = [], []
@@ -178,7 +180,7 @@ class GridPatch(Patch):
         grid = np.zeros((count, len(missing) + 1, *self.shape))
         grid[:, 0, self.unit, self.site] = state.vector[:, self.rows]
         grid[:, 1 + np.arange(len(missing)), missing[:, 0], missing[:, 1]] = 1.0
-        weighted_grid = alone * grid if across is None else across[:, None] @ grid
+        weighted_grid = alone[:, None] * grid if across is None else across[:, None] @ grid
         within = weighted_grid - weighted[:, None] @ (fit[:, None] @ grid)
         applied = within @ residual_inverse[:, None]
         for share, precision in zip(fits, inverses, strict=True):

@@ -30,6 +30,7 @@ def subjects(formula, **options):
 MODELS = {
     "subjects": lambda: subjects("count ~ b + (1 | s)"),
     "subjects without fields": lambda: subjects("count ~ b + (1 | s)", kernel={"residual": None}),
+    "groups": lambda: counts(family="poisson", table=curves(3), variance="a"),
     "series": lambda: counts(family="poisson", table=curves(3), replicates=AR1("plot")),
     "many fields": lambda: counts(family="negbin", table=curves(3)),
     "spline": lambda: joint("spline"),

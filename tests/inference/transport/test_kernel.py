@@ -224,6 +224,7 @@ def test_levels_that_the_fields_could_stand_for_mix_among_many_units():
 
 
 CASES = {
+    "groups": {"variance": "a"},
     "betabinomial": {"family": fj.BetaBinomial(8)},
     "poisson": {},
     "negbin": {"family": "negbin", "trend": "1 + z"},

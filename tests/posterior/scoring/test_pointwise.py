@@ -89,8 +89,9 @@ def test_a_halo_of_all_sites_changes_nothing(monkeypatch):
         assert "product over 2 tiles" in scorer(fit, "unit").notes[0]
 
 
-def test_count_scores_agree_with_quadrature():
-    fit = made_cox_fit(made_model(over="x", grid=3), size=0.1, draws=4)
+@pytest.mark.parametrize("variance", ["auto", "g"])
+def test_count_scores_agree_with_quadrature(variance):
+    fit = made_cox_fit(made_model(over="x", grid=3, variance=variance), size=0.1, draws=4)
     layout, values = fit.layout, fit.hyperparameters.isel(chain=0, draw=0)
     rows, distance = layout.rows, textbook.distances(*[layout.rows[["x"]]] * 2)
 
@@ -102,6 +103,9 @@ def test_count_scores_agree_with_quadrature():
     within = textbook.same(rows, rows, ["g", "rep"]) * (
         along("residual") + values["unit.scale"].item() ** 2
     )
+    if variance == "g":
+        sd = np.exp(values["spread.g"].to_numpy())[(rows["g"] == "b").to_numpy(int)]
+        within *= np.outer(sd, sd)
     covariance = along("mean") + textbook.centred(rows, rows, "g", 2) * along("g") + within
     base = layout.offset + values["trend.Intercept"].item()
     nodes = np.linspace(-7, 7, 57)
@@ -118,6 +122,18 @@ def test_count_scores_agree_with_quadrature():
     with computing():
         scores = scorer(fit, "unit").scores(np.zeros(40, int), seen=False)
     assert logsumexp(scores, axis=0) - np.log(40) == pytest.approx(expected, abs=0.01)
+
+
+def test_unknown_multipliers_couple_the_contrasts_on_a_grid_too():
+    fit = made_cox_fit(made_model(over="x", grid=3, variance="g"), size=0.1, draws=4)
+    with computing():
+        made = [scorer(fit, "unit", engine) for engine in ("grid", "dense")]
+        for each in made:  # the grid would scale it by each unit's multiplier
+            each.sigma.nugget = 0.0
+        state = made[0].sigma.fitted.normal_vector(made[0].sigma.components, np.arange(8))
+        grid, dense = (next(each.patches[0].batches(state)) for each in made)
+    np.testing.assert_allclose(grid.gradient, dense.gradient, rtol=1e-8)
+    np.testing.assert_allclose(grid.precision[:, grid.kind], dense.precision, rtol=1e-8)
 
 
 def test_blocks_are_compact_equal_and_the_same_in_any_units():
