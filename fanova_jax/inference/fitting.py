@@ -17,8 +17,8 @@ from fanova_jax.effects.gaussian import cubics
 from fanova_jax.effects.gaussian.marginal import Augmented, Marginal
 from fanova_jax.effects.gaussian.planning import Candidate, finer_cubics
 from fanova_jax.effects.gaussian.tailed import Tailed
+from fanova_jax.effects.latent.density import NonCentred
 from fanova_jax.effects.latent.model import Latent
-from fanova_jax.effects.latent.transport import NonCentred
 from fanova_jax.effects.padding import grown
 from fanova_jax.effects.parameters import SINGLE_PRECISION_SITES, Noise, Outputs, ParameterSpace
 from fanova_jax.effects.spread.tails import SHARE

@@ -14,7 +14,6 @@ from jaxtyping import Array, Float
 from scipy.sparse import csr_array, diags_array
 
 from fanova_jax.effects.components import Component, Smooth, Term
-from fanova_jax.effects.latent import transport
 from fanova_jax.effects.latent.absorption import (
     LaterTerm,
     Reading,
@@ -24,11 +23,12 @@ from fanova_jax.effects.latent.absorption import (
     typical_variance,
 )
 from fanova_jax.effects.latent.coupled import Modes, build_coupling, survey_modes
+from fanova_jax.effects.latent.density import Surrogate, as_seen, averaged_rows
 from fanova_jax.effects.latent.metrics import DenseMetric, Yielding
 from fanova_jax.effects.latent.model import Drawn, Latent, Predictor
 from fanova_jax.effects.latent.pooling import is_own
 from fanova_jax.effects.latent.sparse import SparseLoadings, SparseTerm
-from fanova_jax.effects.latent.transport import EigenTransport, Expansion, Surrogate
+from fanova_jax.effects.latent.transport import EigenTransport, Expansion, transport_of
 from fanova_jax.kernels.levels import GroupedLoadings
 from fanova_jax.kernels.parameters import free_parameters
 from fanova_jax.solvers.base import Pointwise
@@ -66,7 +66,7 @@ def survey(model: Latent, drawn: dict[str, Drawn], gradients: list[Array]) -> Su
 
     def draw(index: int, before: Predictor) -> Drawn:
         block = model.blocks[index]
-        prior = transport.transport_of(block).prior_shape()
+        prior = transport_of(block).prior_shape()
         seen.append(
             BlockSurvey(drawn[block.name], gradients[index], prior, _loadings(block), before)
         )
@@ -188,7 +188,7 @@ class _Curvature:
         if isinstance(block.plan, DensePlan):
             metric = DenseMetric.of(metric)
             yielding = self._yielding(block, seen, metric, precision)
-        before = transport.reading(block, averaging, seen.before, log_link) if block.follows else 0
+        before = as_seen(block, averaging, seen.before, log_link) if block.follows else 0
         expansion = Expansion(state[2], state[1], metric, precision)
         parts = weights, reader, np.asarray(before, float), added, state[0], averaging, kept
         return Surrogate(expansion, rotation, *parts, yielding), reading
@@ -200,7 +200,7 @@ class _Curvature:
         sites, smooth, means = self.weights.shape[1], self._smooth_weights(), self.weights.mean(1)
         if block.is_constant:
             shares = self.weights / (1 + self.weights * (1 / smooth - 1 / means)[:, None])
-            rows = transport.averaged_rows(block, seen.before)
+            rows = averaged_rows(block, seen.before)
             shares = self._by_cell(shares) if rows is seen.before.cells else shares
             averaging = shares / shares.sum(1, keepdims=True) * (np.exp(-rows) if log_link else 1)
             by_unit = sites * smooth / (1 + sites * smooth * self.private_constants)
@@ -233,7 +233,7 @@ class _Curvature:
         metric: DenseMetric,
         precision: Float[np.ndarray, " field"],
     ) -> Yielding | None:
-        is_many = isinstance(transport.transport_of(block), EigenTransport)
+        is_many = isinstance(transport_of(block), EigenTransport)
         if not (self.own and is_many and isinstance(block, Term)) or isinstance(block, Smooth):
             return None
         (priors, of_units), squares = zip(*self.own, strict=True), self._squares(block, seen)

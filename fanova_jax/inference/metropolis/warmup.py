@@ -40,23 +40,17 @@ def refitted(
     return dataclasses.replace(sampler, proposal=proposal)
 
 
-def rescheduled(
-    sampler: Metropolis, accepted: Bool[np.ndarray, "chain draw move"], prune: bool
-) -> Metropolis:
-    """With new step sizes, and if asked without the walks that no block needs."""
+def _resized(sampler: Metropolis, accepted: Bool[np.ndarray, "chain draw move"]) -> Metropolis:
+    """With the walks' step sizes moved towards an acceptance of 30%."""
     blocks, walks = sampler.blocks[: sampler.used], sampler.independence[: sampler.used] == 0
     rates, sizes = accepted.mean(axis=(0, 1))[: sampler.used], sampler.step_sizes.copy()
     sizes[blocks[walks]] *= np.exp(3 * (np.minimum(rates[walks], 0.5) - 0.3))
-    sampler = dataclasses.replace(sampler, step_sizes=sizes)
-    if prune:
-        kept = ~walks | np.isin(blocks, blocks[~walks & (rates < POOR_ACCEPTANCE)])
-        sampler = _with_schedule(sampler, blocks[kept], ~walks[kept] * (1 - WALK_SHARE))
-    return sampler
+    return dataclasses.replace(sampler, step_sizes=sizes)
 
 
 def persistent(sampler: Metropolis, accepted: Bool[np.ndarray, "chain draw move"]) -> Metropolis:
     """With new step sizes, and so many moves of each block that few sweeps leave it as it was."""
-    sampler, moves = rescheduled(sampler, accepted, prune=False), []
+    sampler, moves = _resized(sampler, accepted), []
     blocks, fresh = sampler.blocks[: sampler.used], sampler.independence[: sampler.used] > 0
     rates = accepted.mean(axis=(0, 1))[: sampler.used]
     for block in range(len(sampler.proposal.masks)):
@@ -128,7 +122,7 @@ class Tuner:
             history.append((kept := chains.run(count, label, outputs=False)).position)
             self._note(kept)
             rates = _independence_rates(self.sampler, kept.accepted)
-            sampler = rescheduled(self.sampler, kept.accepted, prune=False)
+            sampler = _resized(self.sampler, kept.accepted)
             sampler = _suited(sampler, rates) if stage > 1 else sampler
             positions = np.concatenate(history, axis=1)[:, min(chains.steps, sweeps) // 5 :]
             chains.sampler = self._refitted(sampler, positions, sharpen=stage > 1)

@@ -17,7 +17,7 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from fanova_jax.effects.latent.transport import Transported
+from fanova_jax.effects.latent.density import Transported
 from fanova_jax.inference.chains import Info, Sampler, State
 from fanova_jax.inference.metropolis.kernel import Metropolis
 from fanova_jax.inference.metropolis.proposals import Move, skewness

@@ -14,11 +14,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from fanova_jax.compiling import call_compiled, stable_jit
+from fanova_jax.effects.latent.density import Transported
 from fanova_jax.effects.latent.model import Latent
 from fanova_jax.effects.latent.pooling import pooled
 from fanova_jax.effects.latent.sparse import sparsened
 from fanova_jax.effects.latent.surrogates import Survey, build_surrogates, curvature, survey
-from fanova_jax.effects.latent.transport import Factored, Transported
+from fanova_jax.effects.latent.transport import Factored
 from fanova_jax.effects.parameters import Outputs, ParameterSpace, Position, Values
 from fanova_jax.inference.metropolis.kernel import blank_pieces, evaluated
 from fanova_jax.inference.metropolis.mode import Heights, Mode, Probe, Shifts, newton_round
@@ -195,8 +196,8 @@ class Pilot(Probe):
                     break
             self._recentre(within)
             others = np.flatnonzero((self.masks & held).any(axis=1))
-            self.mode = newton_round(self, self.mode, others)[0]._replace(
-                position=self.mode.position
+            self.mode = Mode(
+                self.mode.position, newton_round(self, self.mode, others)[0].covariance
             )
 
     def _recentre(self, within: float) -> None:

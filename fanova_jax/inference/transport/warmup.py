@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from fanova_jax.effects.latent.transport import Transported
+from fanova_jax.effects.latent.density import Transported
 from fanova_jax.inference.chains import Chains, Info, Sampler, State
 from fanova_jax.inference.metropolis.kernel import Metropolis
 from fanova_jax.inference.metropolis.mode import Mode
@@ -22,6 +22,8 @@ FEWEST_MOMENTS = 4
 
 
 class RoomyMetropolis(Metropolis):
+    """Given z its moves are cheap beside a trajectory, so a sweep may have many."""
+
     SLOTS: ClassVar[int] = 6
 
 
@@ -109,10 +111,9 @@ def retuned(sampler: Adapting, kept: Info, mode: Mode) -> Adapting:
 def _start(pilot: Pilot, widest_spread: float) -> tuple[Chains, TransportSampler]:
     model, (centre, covariance), white = pilot.model, pilot.mode, pilot.model.white_size
     moved, masks = ~model.gradient_free(), model.blocks() & model.gradient_free()
+    masks = masks[masks.any(axis=1)]
     kernel = TransportSampler(
-        RoomyMetropolis.about(masks[masks.any(axis=1)], centre, covariance)
-        if masks.any()
-        else None,
+        RoomyMetropolis.about(masks, centre, covariance) if len(masks) else None,
         Warp.straight(centre[moved], covariance[np.ix_(moved, moved)]),
         shift=np.zeros(white),
         spread=np.ones(white),
