@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float
 from scipy import stats
 
@@ -43,21 +44,21 @@ def summarise(fit: Any) -> dict[str, Any]:
         "marked": np.vstack([sign.reshape(-1, sign.shape[-1]) for sign in signs]).any(axis=0),
         "pointwise": pointwise,
         "simultaneous": simultaneous,
-        "trusted": bool(fit.verdict.trusted),
         "misfits": fit.verdict.misfits,
-        "seconds": fit.draws.run["seconds"],
     }
+
+
+def any_mark(table: pd.DataFrame) -> dict[str, float]:
+    """Whether these rows of an ANOVA table have a finding of any kind."""
+    marks = table[["nonzero_share", "level_nonzero", "shape_nonzero_share"]]
+    return {"false finding, level or shape": float(marks.to_numpy().any())}
 
 
 def further_measures(fit: Any, experiment: Experiment) -> dict[str, float]:
     """Of the questions beyond the table's findings, which the plain analysis does not answer."""
     table = fit.table().drop("residual").query("not index.str.contains('subject')")
     if experiment.outside.all():
-        marks = table[["nonzero_share", "level_nonzero", "shape_nonzero_share"]]
-        return {
-            "false pair": float(fit.pairwise("group")["differs"].any()),
-            "false finding, level or shape": float(marks.to_numpy().any()),
-        }
+        return {"false pair": float(fit.pairwise("group")["differs"].any())} | any_mark(table)
     if np.ptp(experiment.truth) == 0:
         return {"false shape": float(table["shape_nonzero_share"].any())}
     if experiment.features is None:

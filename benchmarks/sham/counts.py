@@ -14,6 +14,7 @@ import pandas as pd
 
 import fanova_jax as fj
 from benchmarks.ordinary.tables import pair_counts
+from benchmarks.sham.analyses import any_mark
 from benchmarks.workloads.parts import read
 
 MOST_UNITS = 20
@@ -72,9 +73,5 @@ def dealt(name: str, table: pd.DataFrame, design: str, random: np.random.Generat
 
 
 def measures(fit: Any) -> dict[str, float]:
-    row = fit.table().loc["group"]
-    marks = row[["nonzero_share", "level_nonzero", "shape_nonzero_share"]]
-    return {
-        "false finding": float(fit.findings("group").any()),
-        "false finding, level or shape": float(marks.to_numpy().any()),
-    }
+    marks = any_mark(fit.table().loc[["group"]])
+    return {"false finding": float(fit.findings("group").any())} | marks

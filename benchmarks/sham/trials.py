@@ -3,6 +3,7 @@
 import json
 import warnings
 import zlib
+from collections.abc import Callable
 from concurrent.futures import Executor, as_completed
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -37,13 +38,23 @@ class Trial(NamedTuple):
         random = self.generator()
         return DESIGNS[self.design](curves, random), random
 
-    def fitted(self, curves: Curves) -> Summary:
+    def fitted(self, pool: Any) -> Summary:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", fj.FanovaWarning)  # untrusted fits are counted
-            model = analyses.default_model(made := self.dealt(curves)[0], curves)
+            model, summary = self.question(pool)
             fit = model.fit(self.repeat, draws=self.draws, progress=False)
-            summary = {name: np.asarray(x).tolist() for name, x in analyses.summarise(fit).items()}
-            return summary | {"further": analyses.further_measures(fit, made)}
+            run = {"trusted": bool(fit.verdict.trusted), "seconds": fit.draws.run["seconds"]}
+            return run | summary(fit)
+
+    def question(self, curves: Any) -> tuple[Any, Callable[[Any], Summary]]:
+        """The model, and what to keep of its fit."""
+        made = self.dealt(curves)[0]
+
+        def summary(fit: Any) -> Summary:
+            kept = {name: np.asarray(x).tolist() for name, x in analyses.summarise(fit).items()}
+            return kept | {"further": analyses.further_measures(fit, made)}
+
+        return analyses.default_model(made, curves), summary
 
     def scores(self, curves: Curves, summary: Summary) -> list[dict[str, Any]]:
         """A row for each measure."""
@@ -64,14 +75,9 @@ class Trial(NamedTuple):
 class CountTrial(Trial):
     """One on a table of counts or points, which no plain analysis answers."""
 
-    def fitted(self, table: pd.DataFrame) -> Summary:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", fj.FanovaWarning)
-            dealt = counts.dealt(self.set, table, self.design, self.generator())
-            model = counts.SETS[self.set].model(dealt)
-            fit = model.fit(self.repeat, draws=self.draws, progress=False)
-            run = {"trusted": bool(fit.verdict.trusted), "seconds": fit.draws.run["seconds"]}
-            return run | {"measures": counts.measures(fit)}
+    def question(self, table: pd.DataFrame) -> tuple[Any, Callable[[Any], Summary]]:
+        dealt = counts.dealt(self.set, table, self.design, self.generator())
+        return counts.SETS[self.set].model(dealt), lambda fit: {"measures": counts.measures(fit)}
 
     def scores(self, table: pd.DataFrame, summary: Summary) -> list[dict[str, Any]]:
         return self.rows(summary["measures"], {}, summary["trusted"])

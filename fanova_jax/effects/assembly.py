@@ -58,7 +58,8 @@ def checked_trials(layout: Layout, family: Family) -> Float[np.ndarray, " row"]:
     """Each row's number of trials, once the family is seen to allow its response."""
     given, response = getattr(family, "trials", None), layout.rows[layout.column]
     trials = read_trials(layout.rows, family)
-    remedy = f'Give the number of trials, as in family=fj.{type(family).__name__}(trials="n").'
+    name = "BetaBinomial" if isinstance(family, BetaBinomial) else "Binomial"
+    remedy = f'Give the number of trials, as in family=fj.{name}(trials="n").'
     excess = (layout.y > trials) & (given is not None)
     refuse(response, excess, "more successes than trials", remedy)
     if isinstance(family, BetaBinomial) and trials.max() < 2:

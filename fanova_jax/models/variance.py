@@ -1,5 +1,6 @@
 """The argument `variance`: what it asks for, what the data allow, and what the fit says of it."""
 
+import abc
 import dataclasses
 import functools
 import shlex
@@ -93,7 +94,7 @@ def read_request(variance: Any, layout: Layout, defaults: bool) -> Request:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Variance:
+class Variance(abc.ABC):
     """A model with its spread.
 
     Attributes:
@@ -120,9 +121,9 @@ class Variance:
         return layout
 
     @classmethod
+    @abc.abstractmethod
     def of(cls, asked: Asked, layout: Layout, core: Layout, plain: Specification) -> Self:
         """The `plain` model is that of the `core`."""
-        return cls(layout, plain, plain)
 
     @property
     def changes(self) -> bool:

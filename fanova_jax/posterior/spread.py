@@ -4,7 +4,8 @@ A fit whose spread changes keeps two arrays: the sd along the domain, and the lo
 levels' multipliers, end to end. Any other fit's spread follows from its kernels.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -57,12 +58,8 @@ def spread_extras(
     spec: Specification, values: ByDraw, estimate: SpreadEstimate, stretch: Stretch
 ) -> dict[str, xr.DataArray]:
     """What a fit keeps. The `values` start with the axes (chain, draw)."""
-    joined = {name: np.concatenate(chains) for name, chains in values.items()}
-    shape, overall = stretch.along.shape[:2], np.expand_dims(stretch.overall.get(RESIDUAL, 1.0), -1)
-    kind = np.float32 if len(spec.sites) > SINGLE_PRECISION_SITES else float
-    sd = np.empty((*shape, len(spec.sites)), kind)
-    for sites in site_parts(sd):
-        sd[..., sites] = kernels_sd(spec, joined, shape, sites) * stretch.at(sites) * overall
+    overall = np.expand_dims(stretch.overall.get(RESIDUAL, 1.0), -1)
+    sd = _sd_by_site(spec, values, stretch.along.shape[:2], lambda at: stretch.at(at) * overall)
     return _extras(sd, estimate.profile is not None, estimate.multipliers.factors, stretch.levels)
 
 
@@ -71,8 +68,19 @@ def grouped_extras(
 ) -> dict[str, xr.DataArray]:
     """As `spread_extras`, where the multipliers are among the `values`."""
     logs = np.concatenate([values[name_of(factor)] for factor in factors], axis=-1)
+    return _extras(_sd_by_site(spec, values, logs.shape[:2], lambda _: 1.0), False, factors, logs)
+
+
+def _sd_by_site(
+    spec: Specification, values: ByDraw, shape: tuple[int, ...], times: Callable[[slice], Any]
+) -> BySite:
+    """The kernels' sd `times` a factor, a few sites at a time to spare memory."""
     joined = {name: np.concatenate(chains) for name, chains in values.items()}
-    return _extras(kernels_sd(spec, joined, logs.shape[:2]), False, factors, logs)
+    kind = np.float32 if len(spec.sites) > SINGLE_PRECISION_SITES else float
+    sd = np.empty((*shape, len(spec.sites)), kind)
+    for sites in site_parts(sd):
+        sd[..., sites] = kernels_sd(spec, joined, shape, sites) * times(sites)
+    return sd
 
 
 def _extras(

@@ -59,7 +59,10 @@ def other_family(
 def _narrower(family: str, are_points: bool) -> str:
     harm = "The means still stand, but their bands are too wide"
     if are_points:
-        return f"Points that keep apart do that, and clustered ones do not. {harm}."
+        return (
+            f"Points that keep apart do that, and clustered ones do not. {harm}. Larger cells "
+            "would hide the regularity."
+        )
     if family.endswith("binomial"):
         return f"{harm}. No family here is narrower; check the numbers of trials."
     return (

@@ -34,7 +34,13 @@ from fanova_jax.posterior.checks.replicates import fresh_fields, observe
 from fanova_jax.posterior.chunks import spread
 from fanova_jax.posterior.draws import Draws
 from fanova_jax.posterior.fitted import Fitted
-from fanova_jax.posterior.predictor import AtRows, linear_predictor, residual_is_derived
+from fanova_jax.posterior.predictor import (
+    EVERY,
+    AtRows,
+    linear_predictor,
+    residual_is_derived,
+    units_at_rows,
+)
 from fanova_jax.posterior.spread import changes_along
 from fanova_jax.posterior.subsets import rows_at_few_sites
 
@@ -121,16 +127,24 @@ def posterior_checks(fitted: Fitted, loosening: str) -> list[Envelope]:
         correlation(draws, points, ours, theirs, residual, spec.anchor is not None),
     ]
     if discrete and not (spec.family.link == "logit" and spec.trials.max() == 1):
-        counts = observe(spec, values, whole := linear_predictor(draws, chosen))
-        both = (residuals(spec, y, whole, discrete) for y in (draws.core, counts))
-        if is_gross(noise := dispersion(draws, whole, both, counts)):
+        whole = predictor + units_at_rows(draws, chosen, EVERY) if spec.per_unit else predictor
+        noise, *of_points = _about_own_means(fitted, whole, observe(spec, values, whole))
+        if is_gross(noise):
             found[:2] = (each and each._replace(problem=FROM_DISPERSION) for each in found[:2])
-        found.append(noise)
-    if draws.has_points:
-        from fanova_jax.posterior.checks.pairs import pair_correlation  # which loads Shapely
-
-        found.append(pair_correlation(draws, counts))
+        found += [noise, *of_points]
     return [envelope for envelope in found if envelope is not None]
+
+
+def _about_own_means(fitted: Fitted, predictor: AtRows, counts: AtRows) -> list[Any]:
+    """The checks whose replicated `counts` keep the units' fitted fields."""
+    draws = fitted.draws
+    both = (residuals(fitted.spec, y, predictor, True) for y in (draws.core, counts))
+    noise = dispersion(draws, predictor, both, counts)
+    if not draws.has_points:
+        return [noise]
+    from fanova_jax.posterior.checks.pairs import pair_correlation  # which loads Shapely
+
+    return [noise, pair_correlation(draws, counts)]
 
 
 def distribution(draws: Draws, replicates: AtRows, discrete: bool, prior: bool) -> Envelope:
