@@ -1,5 +1,6 @@
 """The density of (θ, z), with the blocks transported in turn. docs/transport.md derives it."""
 
+import dataclasses
 import itertools
 import math
 from typing import Any, NamedTuple
@@ -14,11 +15,7 @@ from fanova_jax.effects.components import RESIDUAL, UNIT, Component
 from fanova_jax.effects.latent.coupled import Coupling, condition_together
 from fanova_jax.effects.latent.metrics import Yielding
 from fanova_jax.effects.latent.model import Drawn, Latent, Predictor
-from fanova_jax.effects.latent.pooling import (
-    is_own,
-    own_covariance,
-    pooled_level,
-)
+from fanova_jax.effects.latent.pooling import PooledLevel, is_own, own_covariance, pooled_level
 from fanova_jax.effects.latent.sparse import SparseLoadings
 from fanova_jax.effects.latent.transport import Conditioned, Expansion, Factored, transport_of
 from fanova_jax.effects.parameters import Density, Noise, Outputs, ParameterSpace, Values
@@ -128,13 +125,15 @@ class Transported(Density):
         return self.space.mask(itertools.chain(*dear))
 
     def piece(self, index: int, values: Values, earlier: list[Factored]) -> Factored:
-        transport = transport_of(bind(self.latent.blocks[index], values))
+        block = bind(self.latent.blocks[index], values)
+        if isinstance(block.kernel, PooledLevel):
+            block = dataclasses.replace(block, kernel=_knowing(block.kernel, earlier[-1]))
         about, yielding = self.surrogates[index].expansion, self.surrogates[index].yielding
         if yielding:
             own = own_covariance(bind(self.latent, values))
             metric, gradient = yielding.at(own, about.gradient)
             about = about._replace(metric=metric, gradient=gradient)
-        return transport.factor(about)
+        return transport_of(block).factor(about)
 
     def refreshed(self, values: Values, pieces: list[Factored]) -> list[Factored]:
         """The pieces, with the differentiable ones computed anew."""
@@ -148,16 +147,12 @@ class Transported(Density):
         built = self.build(model := bind(self.latent, values), pieces, latent)
         return built.log_prior + model.log_likelihood(built.predictor)
 
-    def outputs(self, values: Values, pieces: list[Factored], z: Array) -> Outputs:
-        return self.outputs_and_slopes(values, pieces, z)[0]
-
-    def outputs_and_slopes(
+    def outputs(
         self, values: Values, pieces: list[Factored], z: Array
-    ) -> tuple[Outputs, Float[Array, "unit site"], Float[Array, "unit site"]]:
-        """And the predictor, with the log likelihood's gradient in it."""
+    ) -> tuple[Outputs, Predictor]:
         built = self.build(model := bind(self.latent, values), pieces, self.split(z))
         outputs = model.outputs(values, built.predictor, self.apart(model, pieces, built))
-        return outputs, (total := built.predictor.total()), model.slope(total)
+        return outputs, built.predictor
 
     def apart(self, model: Latent, pieces: list[Factored], built: Built) -> dict[str, Drawn]:
         """The blocks' fields, with a pooled level split.
@@ -166,6 +161,7 @@ class Transported(Density):
         """
         if not (level := pooled_level(model)):
             return built.drawn
+        level = _knowing(level, pieces[-2])
         surrogate, (shapes, sums) = self.surrogates[-2], (built.drawn[n] for n in (RESIDUAL, UNIT))
         unread = level.of_field.weights @ surrogate.expansion.metric.inverse_half
         unread = unread @ pieces[-2].root[2] * jax.lax.rsqrt(unread @ unread)
@@ -185,7 +181,8 @@ class Transported(Density):
         }
         drawn = self.apart(model, pieces, built)
         if level := pooled_level(model):
-            whites[f"{RESIDUAL}.white"] = solve_lower(level.of_field.lower, drawn[RESIDUAL][0].T).T
+            lower = _knowing(level, pieces[-2]).of_field.lower
+            whites[f"{RESIDUAL}.white"] = solve_lower(lower, drawn[RESIDUAL].fields.T).T
             whites[f"{UNIT}.white"] = drawn[UNIT].fields / level.own.scale
         return values | whites | model.outputs(values, built.predictor, drawn).effects
 
@@ -193,10 +190,10 @@ class Transported(Density):
         """Each block's K⁻¹ f, in the basis of its plan."""
         each = zip(model.blocks, self.surrogates, pieces, built.whites, strict=True)
         slopes = [s.rotated(transport_of(block).slope(p, white)) for block, s, p, white in each]
-        if level := pooled_level(model):
+        if level := pooled_level(model) and pieces[-2].level:
             # A shape's prior is silent on the gradient's sum, which the level's gives.
             missing = slopes[-1] - slopes[-2].sum(axis=1, keepdims=True)
-            slopes[-2] += missing * level.of_field.weights[None]
+            slopes[-2] += missing * level.weights[None]
         return slopes
 
     def build(self, model: Latent, pieces: list[Factored], z: list[Any]) -> Built:
@@ -220,6 +217,10 @@ class Transported(Density):
 
         predictor, drawn = model.build(draw)
         return Built(predictor, drawn, whites, *jnp.array([log_priors, paddings]).sum(axis=1))
+
+
+def _knowing(level: PooledLevel, shapes: Factored) -> PooledLevel:
+    return dataclasses.replace(level, known=shapes.level)
 
 
 def _condition(

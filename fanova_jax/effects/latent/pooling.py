@@ -38,6 +38,12 @@ class FieldLevel(NamedTuple):
         """κ K⁻¹ 1, which gives its level from its values. They sum to one."""
         return solve_lower(self.lower, self.from_white, transposed=True)
 
+    @property
+    def shape(self) -> DenseRoot:
+        """The root of the field less its level."""
+        root = self.lower - self.from_white[None]
+        return DenseRoot(root @ root.T, root)
+
 
 class ShapePlan(DensePlan):
     """Its fields have no level: their covariance is K − κ 1 1ᵀ."""
@@ -46,21 +52,20 @@ class ShapePlan(DensePlan):
         return self.square_root(kernel).covariance
 
     def square_root(self, kernel: Kernel) -> DenseRoot:
-        level = FieldLevel.of(self, kernel)
-        root = level.lower - level.from_white[None]
-        return DenseRoot(root @ root.T, root)
+        return FieldLevel.of(self, kernel).shape
 
 
 class PooledLevel(Kernel):
-    """The sum of a unit's `own` level and that of its `field`."""
+    """The sum of a unit's `own` level and that of its `field`, which may be `known` already."""
 
     own: Any
     field: Kernel
     plan: DensePlan
+    known: FieldLevel | None = None
 
     @property
     def of_field(self) -> FieldLevel:
-        return FieldLevel.of(self.plan, self.field)
+        return self.known or FieldLevel.of(self.plan, self.field)
 
     @property
     def scale(self) -> Float[Array, ""]:

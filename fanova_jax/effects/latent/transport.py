@@ -14,10 +14,7 @@ from jaxtyping import Array
 
 from fanova_jax.effects.components import Component
 from fanova_jax.effects.latent.model import Drawn
-from fanova_jax.effects.latent.pooling import (
-    PooledLevel,
-    ShapePlan,
-)
+from fanova_jax.effects.latent.pooling import FieldLevel, PooledLevel, ShapePlan
 from fanova_jax.kernels.arrays import AnyArray
 from fanova_jax.kernels.base import Kernel
 from fanova_jax.linalg import cholesky, eigh, invert_lower, solve_lower
@@ -47,6 +44,7 @@ class Factored(NamedTuple):
     gradient: Array
     anchor: Array
     root: Any
+    level: FieldLevel | None = None
 
 
 class Transport(eqx.Module):
@@ -142,8 +140,11 @@ class EigenTransport(CholeskyTransport):
     condition = Transport.condition
 
     def factor(self, about: Expansion) -> Factored:
+        return self._of_covariance(self.prior_shape(), about)
+
+    def _of_covariance(self, covariance: Array, about: Expansion) -> Factored:
         _, half, inverse = about.metric
-        spectrum, vectors = eigh(half.T @ self.prior_shape() @ half)
+        spectrum, vectors = eigh(half.T @ covariance @ half)
         spectrum = jnp.maximum(spectrum, 0.0)
         scaled = vectors * jnp.sqrt(spectrum)[None]
         root, lifter = inverse @ scaled, half @ scaled
@@ -160,6 +161,14 @@ class EigenTransport(CholeskyTransport):
 
     def slope(self, factored: Factored, white: Array) -> Array:
         return white * _reciprocal(factored.spectrum) @ factored.root[1].T
+
+
+class ShapeTransport(EigenTransport):
+    """For fields less their level, whose factor it keeps for the pooled level."""
+
+    def factor(self, about: Expansion) -> Factored:
+        level = FieldLevel.of(self.plan, self.kernel)
+        return self._of_covariance(level.shape.covariance, about)._replace(level=level)
 
 
 class PointwiseTransport(Transport):
@@ -249,9 +258,10 @@ def _reciprocal(values: Array) -> Array:
 
 
 def transport_of(block: Component) -> Transport:
+    if isinstance(block.plan, ShapePlan):
+        return ShapeTransport(block.kernel, block.plan)
     if isinstance(block.plan, DensePlan):
         few = block.count <= FEW_FIELDS and not block.unknown_loadings
-        few &= not isinstance(block.plan, ShapePlan)
         return (CholeskyTransport if few else EigenTransport)(block.kernel, block.plan)
     if isinstance(block.plan, Pointwise):
         return PointwiseTransport(block.kernel, block.plan)

@@ -159,8 +159,8 @@ class TransportSampler(Sampler):
             "n_steps": steps.sum(),
             "step_size": self.step_size,
         }
-        outputs, *in_predictor = model.outputs_and_slopes(values, pieces, z)
-        last = [*(both[-1] for both in gradients), *in_predictor]
+        outputs, predictor = model.outputs(values, pieces, z)
+        last = [*(both[-1] for both in gradients), predictor]
         info = Info(theta, stats, info.failed, info.accepted, None, outputs, last)
         return State((theta, z), lp[-1], pieces), info
 

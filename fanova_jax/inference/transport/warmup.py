@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
@@ -14,6 +15,7 @@ from fanova_jax.inference.metropolis.mode import Mode
 from fanova_jax.inference.metropolis.warmup import persistent, refitted
 from fanova_jax.inference.transport.kernel import TransportSampler, Warp
 from fanova_jax.inference.transport.pilot import Pilot
+from fanova_jax.kernels.parameters import bind
 
 WARMUP_SHARES = (0.1, 0.15, 0.25, 0.35, 0.15)
 TARGET_ACCEPTANCE, LARGEST_STEP = 0.85, 1.0
@@ -62,11 +64,18 @@ class Adapting(Sampler):
         kernel = dataclasses.replace(self.kernel, step_size=jnp.exp(log_step), retry=jnp.isinf(age))
         state, info = kernel.transition(model, state._replace(position=position), moves)
         log_step += 1.5 / jnp.sqrt(age) * (info.stats["acceptance_rate"] - TARGET_ACCEPTANCE)
-        z, (in_theta, g, eta, slope) = state.position[1], info.gradients
-        moments += jnp.where(jnp.isnan(g[0]), 0.0, jnp.stack([z**0, z, z**2, g, g**2]))
-        responses += jnp.stack([eta**0, eta, eta**2, slope, eta * slope])
+        (theta, z), (in_theta, g, predictor) = state.position, info.gradients
+
+        def added() -> tuple[Any, Any]:
+            more = jnp.where(jnp.isnan(g[0]), 0.0, jnp.stack([z**0, z, z**2, g, g**2]))
+            if model.latent.coupled:
+                return moments + more, responses
+            slope = bind(model.latent, model.space.values(theta)).slope(eta := predictor.total())
+            return moments + more, responses + jnp.stack([eta**0, eta, eta**2, slope, eta * slope])
+
+        sums = jax.lax.cond(jnp.isinf(age), lambda: (moments, responses), added)
         log_step = jnp.minimum(log_step, np.log(LARGEST_STEP))
-        after = Adaptation(state.position, log_step, age + 1, moments, responses)
+        after = Adaptation(state.position, log_step, age + 1, *sums)
         return state._replace(position=after), info._replace(gradients=in_theta)
 
 

@@ -59,7 +59,7 @@ def test_it_is_the_plain_models_times_the_jacobian(name):
                 return ravel_pytree(noise)[0], sites
 
             jacobian, sites = jax.jacfwd(white, has_aux=True)(z)
-            effects = transported.outputs(values, pieces, z).effects
+            effects = transported.outputs(values, pieces, z)[0].effects
             given = {name: value for name, value in sites.items() if name not in effects}
             plain, trace = log_density(model.numpyro_model, (), {}, given)
             plain -= sum(free.prior.log_prob(values[free.name]).sum() for free in space.parameters)
