@@ -18,6 +18,7 @@ from fanova_jax.effects.latent.model import Drawn, Latent, Predictor
 from fanova_jax.effects.latent.pooling import PooledLevel, is_own, own_covariance, pooled_level
 from fanova_jax.effects.latent.sparse import SparseLoadings
 from fanova_jax.effects.latent.transport import Conditioned, Expansion, Factored, transport_of
+from fanova_jax.effects.latent.waves import LongWaves
 from fanova_jax.effects.parameters import Density, Noise, Outputs, ParameterSpace, Values
 from fanova_jax.kernels.arrays import AnyArray, namespace
 from fanova_jax.kernels.levels import GroupedLoadings
@@ -98,6 +99,7 @@ class Transported(Density):
     latent: Latent
     surrogates: tuple[Surrogate, ...]
     shapes: tuple[tuple[int, int], ...] = eqx.field(static=True)
+    waves: LongWaves | None = None
 
     @property
     def white_size(self) -> int:
@@ -199,12 +201,15 @@ class Transported(Density):
     def build(self, model: Latent, pieces: list[Factored], z: list[Any]) -> Built:
         """`model` is the latent model with values bound."""
         whites, log_priors, paddings, coupled = [], [], [], []
+        roots, jacobian = [piece.root for piece in pieces], jnp.zeros(())
+        if self.waves:
+            z, jacobian = self.waves.mixed(z, roots)
 
         def draw(index: int, predictor: Predictor) -> Drawn:
             block, surrogate, factored = model.blocks[index], self.surrogates[index], pieces[index]
             if surrogate.coupling is not None:
-                roots = [piece.root for piece in pieces[: model.coupled]]
-                coupled.extend(condition_together(model, roots, surrogate.coupling, predictor, z))
+                first = roots[: model.coupled]
+                coupled.extend(condition_together(model, first, surrogate.coupling, predictor, z))
             white, log_volume = (
                 coupled[index]
                 if index < model.coupled
@@ -216,7 +221,8 @@ class Transported(Density):
             return Drawn(*map(surrogate.rotated, transport_of(block).apply(factored, white)))
 
         predictor, drawn = model.build(draw)
-        return Built(predictor, drawn, whites, *jnp.array([log_priors, paddings]).sum(axis=1))
+        log_prior, padding = jnp.array([log_priors, paddings]).sum(axis=1)
+        return Built(predictor, drawn, whites, log_prior + jacobian, padding)
 
 
 def _knowing(level: PooledLevel, shapes: Factored) -> PooledLevel:

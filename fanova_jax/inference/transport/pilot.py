@@ -4,7 +4,9 @@ Each round takes Newton steps to the fields' mode, builds the surrogate there, a
 the mode of the density at z = 0, which is then Laplace's marginal with the surrogate's determinant.
 """
 
-from collections.abc import Mapping
+import dataclasses
+import itertools
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -20,11 +22,13 @@ from fanova_jax.effects.latent.pooling import pooled
 from fanova_jax.effects.latent.sparse import sparsened
 from fanova_jax.effects.latent.surrogates import Survey, build_surrogates, curvature, survey
 from fanova_jax.effects.latent.transport import Factored
+from fanova_jax.effects.latent.waves import LongWaves, WaveCurvature
 from fanova_jax.effects.parameters import Outputs, ParameterSpace, Position, Values
 from fanova_jax.inference.metropolis.kernel import blank_pieces, evaluated
 from fanova_jax.inference.metropolis.mode import Heights, Mode, Probe, Shifts, newton_round
 from fanova_jax.inference.progress import progress_bar
 from fanova_jax.inference.runner import Runner, stacked
+from fanova_jax.kernels.arrays import put
 from fanova_jax.kernels.parameters import bind, free_parameters
 
 MOST_ROUNDS, MOST_NEWTON_STEPS, MOST_CG_STEPS = 12, 12, 40
@@ -34,12 +38,14 @@ class NewtonInput(NamedTuple):
     """Asks for δ = H⁻¹ (climb · ∇ log p + force + H^½ noise), H being Gauss and Newton's Hessian.
 
     H = JᵀJ, where J stacks the Jacobians of ξ and of W^½ η, so the noise is as long as the two.
+    It also asks for H's rows at a range of the long `waves`.
     """
 
     z: Float[Any, " white"]
     climb: Float[Any, ""]
     force: Float[Any, " white"]
     noise: Float[Any, " noise"]
+    waves: Int[Any, " 2"]
 
 
 class NewtonResult(NamedTuple):
@@ -50,6 +56,7 @@ class NewtonResult(NamedTuple):
     outputs: Outputs
     step: Float[Any, " white"]
     decrement: Float[Any, ""]
+    waves: WaveCurvature | None
 
 
 def newton(
@@ -129,7 +136,33 @@ def _newton_at(
     found = survey(bound, built.drawn, model.slopes(bound, pieces, built))
     # Laplace's marginal must not pay for data in the padding, or it favours smooth fields.
     marginal = log_density + built.padding
-    return NewtonResult(log_density, found, outputs, step, step @ right), marginal
+
+    def curved(direction: Array) -> tuple[Array, Array]:
+        white, total = forward(direction)
+        return backward((white, weights * total))[0], white @ white
+
+    waves = _at_long_waves(model, pieces, curved, given.waves)
+    return NewtonResult(log_density, found, outputs, step, step @ right, waves), marginal
+
+
+def _at_long_waves(
+    model: Transported,
+    pieces: list[Factored],
+    curved: Callable[[Array], tuple[Array, Array]],
+    wanted: Int[Array, " 2"],
+) -> WaveCurvature | None:
+    """With zeros outside the `wanted` rows. `curved` gives H v, and the prior's part of vᵀ H v."""
+    if not (waves := model.waves):
+        return None
+    entries = waves.picked(numbers := model.split(jnp.arange(model.white_size)))
+
+    def row(index: Array, rows: tuple[Array, Array]) -> tuple[Array, Array]:
+        product, prior = curved(jax.nn.one_hot(entries[index], model.white_size))
+        return put(rows[0], index, product[entries]), put(rows[1], index, prior)
+
+    blank = jnp.zeros(waves.root.shape), jnp.zeros(len(entries))
+    hessian, prior = jax.lax.fori_loop(wanted[0], wanted[1], row, blank)
+    return WaveCurvature(hessian, prior, waves.amplitudes(numbers, [p.root for p in pieces]))
 
 
 def unpiloted(latent: Latent) -> tuple[Transported, np.ndarray]:
@@ -137,7 +170,8 @@ def unpiloted(latent: Latent) -> tuple[Transported, np.ndarray]:
     space, latent = latent.space(), pooled(sparsened(latent))
     position, found = call_compiled(_blank_survey, latent, space, {})
     surrogates = build_surrogates(latent, found)
-    return Transported(space, latent, surrogates, latent.white_shapes()), position
+    waves = LongWaves.of(latent.blocks, [block.prior for block in found.blocks])
+    return Transported(space, latent, surrogates, latent.white_shapes(), waves), position
 
 
 def _blank_survey(
@@ -158,7 +192,8 @@ class Pilot(Probe):
         self.runner, self.model, self.masks = runner, model, model.blocks()
         self.mode = Mode(position, np.eye(len(position)))
         noise = model.white_size + model.latent.data.y.size
-        self.zero = NewtonInput(z := np.zeros(model.white_size), np.zeros(()), z, np.zeros(noise))
+        z = np.zeros(model.white_size)
+        self.zero = NewtonInput(z, np.zeros(()), z, np.zeros(noise), np.zeros(2, int))
 
     def ask(
         self, inputs: list[tuple[np.ndarray, NewtonInput]], steps: int = MOST_CG_STEPS
@@ -225,8 +260,21 @@ class Pilot(Probe):
 
     def _adopt(self, found: Survey) -> None:
         surrogates = build_surrogates(self.model.latent, found)
-        self.model = eqx.tree_at(lambda model: model.surrogates, self.model, surrogates)
+        self._hold(surrogates=surrogates)
+
+    def _hold(self, **changes: Any) -> None:
+        self.model = dataclasses.replace(self.model, **changes)
         self.runner.hold(self.model)
+
+    def standardise_long_waves(self) -> None:
+        """By their curvature at z = 0, of which each of two lanes measures a half."""
+        if not (waves := self.model.waves):
+            return
+        self._hold(waves=waves.identity())
+        stops = itertools.pairwise(np.linspace(0, len(waves.root), 3).astype(int))
+        halves = [(self.mode.position, self.zero._replace(waves=np.array(s))) for s in stops]
+        hessian, prior, amplitude = stacked([result.waves for result in self.ask(halves, -1)])
+        self._hold(waves=waves.fitted(WaveCurvature(hessian.sum(0), prior.sum(0), amplitude[0])))
 
     def widest_spread(self) -> float:
         """The posterior sd of z in its softest direction, by inverse iteration."""

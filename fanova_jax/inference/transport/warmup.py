@@ -83,7 +83,8 @@ def transport_chains(pilot: Pilot, sweeps: int) -> tuple[Chains, TransportSample
     """Run the pilot and warm up about it. The last stage settles the step size alone."""
     _start(pilot, 1.0)[0].warm()
     pilot.run()
-    (chains, kernel), history = _start(pilot, pilot.widest_spread()), []
+    pilot.standardise_long_waves()
+    (chains, kernel), history = _start(pilot, widest := pilot.widest_spread()), []
     stages = len(WARMUP_SHARES)
     for stage, share in enumerate(WARMUP_SHARES):
         if (count := round(share * sweeps)) < 2:
@@ -97,15 +98,19 @@ def transport_chains(pilot: Pilot, sweeps: int) -> tuple[Chains, TransportSample
             break
         history.append(np.concatenate([kept.position, kept.gradients], axis=-1))
         draws = np.concatenate(history, axis=1)[:, chains.steps // 4 :]
-        kernel = _learnt(kernel, pilot, draws, kept.accepted)
+        kernel, stretch = _learnt(kernel, pilot, draws, kept.accepted)
         moments = np.stack([chain.moments for chain in chains.positions])
         usable = len(moments) > 1 and moments[:, 0].min() >= FEWEST_MOMENTS
         if usable and stage < stages - 2 and not pilot.model.latent.coupled:
             _recentre(pilot, chains, kept, **_preconditioner(pilot.model, moments))
-            kernel = dataclasses.replace(kernel, duration=_duration(pilot.widest_spread()))
+            widest = pilot.widest_spread()
         elif usable and stage:
             kernel = dataclasses.replace(kernel, **_preconditioner(pilot.model, moments))
-        chains.sampler = Adapting(kernel)
+        # Once the long waves are standardised, θ may have the softest direction.
+        softest = max(widest, stretch**2) if pilot.model.waves else widest
+        chains.sampler = Adapting(
+            kernel := dataclasses.replace(kernel, duration=_duration(softest))
+        )
     _set(chains, age=np.inf)
     return chains, dataclasses.replace(kernel, step_size=np.exp(chains.positions[0].log_step))
 
@@ -161,6 +166,7 @@ def _recentre(
     variance = np.where(square - eta**2 > 1e-12 * square, square - eta**2, np.nan)
     middle = np.median(kept.position[:, kept.position.shape[1] // 3 :], axis=(0, 1))
     pilot.move_to(middle, shift, (eta * slope - product) / variance)
+    pilot.standardise_long_waves()
     chains.positions = [
         chain._replace(position=(chain.position[0], (chain.position[1] - shift) / spread))
         for chain in chains.positions
@@ -174,15 +180,19 @@ def _set(chains: Chains, **fields: Any) -> None:
 
 def _learnt(
     kernel: TransportSampler, pilot: Pilot, draws: np.ndarray, accepted: np.ndarray
-) -> TransportSampler:
-    """The proposals and the warp, from (chain, draw) values of θ followed by its gradients."""
+) -> tuple[TransportSampler, float]:
+    """The proposals and the warp, from (chain, draw) values of θ followed by its gradients.
+
+    And θ's largest posterior sd in that warp's units.
+    """
     moved, metropolis = ~pilot.model.gradient_free(), kernel.metropolis
     positions, gradients = np.split(draws, [len(moved)], axis=-1)
     if metropolis:
         metropolis = refitted(persistent(metropolis, accepted), positions, pilot.mode)
     entries, variances = np.concatenate(positions)[:, moved], np.diag(pilot.mode.covariance)[moved]
-    warp = Warp.fitted(entries, variances).balanced(entries, np.concatenate(gradients))
-    return dataclasses.replace(kernel, metropolis=metropolis, warp=warp)
+    warp = (wide := Warp.fitted(entries, variances)).balanced(entries, np.concatenate(gradients))
+    sds = np.linalg.svd(np.linalg.solve(warp.root, wide.root), compute_uv=False)
+    return dataclasses.replace(kernel, metropolis=metropolis, warp=warp), sds.max(initial=1.0)
 
 
 def _preconditioner(

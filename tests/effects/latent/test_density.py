@@ -3,6 +3,8 @@
 The sampler sees a model through this density alone, and is itself held to known posteriors.
 """
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 from numpyro.infer.util import log_density
 
 import fanova_jax as fj
+from fanova_jax.effects.latent import waves
 from fanova_jax.inference.runtime import computing
 from fanova_jax.inference.transport.pilot import unpiloted
 from fanova_jax.kernels import AR1
@@ -38,14 +41,26 @@ MODELS = {
     "matern": lambda: joint("matern"),
     "lagged": lambda: joint(fj.LinearLink(lag=0.25)),
     "lmc": lambda: joint("lmc"),
+    "long waves": lambda: joint("linear"),
 }
 
 
+def with_any_waves(transported, random):
+    size = len(transported.waves.root)
+    half = random.standard_normal((size, size))
+    found = waves.WaveCurvature(half @ half.T + np.eye(size), *random.random((2, size)))
+    return dataclasses.replace(transported, waves=transported.waves.fitted(found))
+
+
 @pytest.mark.parametrize("name", MODELS)
-def test_it_is_the_plain_models_times_the_jacobian(name):
+def test_it_is_the_plain_models_times_the_jacobian(name, monkeypatch):
     model, random = MODELS[name](), np.random.default_rng(0)
+    if "waves" in name:
+        monkeypatch.setattr(waves, "FEWEST_MODES", 1)
+        monkeypatch.setattr(waves, "MOST_WAVES", 20)
     with computing():
         transported, start = unpiloted(model.latent)
+        transported = with_any_waves(transported, random) if "waves" in name else transported
         space = transported.space
 
         @jax.jit

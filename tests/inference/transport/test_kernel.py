@@ -14,6 +14,7 @@ from numpyro.infer import MCMC, Predictive, log_likelihood
 
 import fanova_jax as fj
 from benchmarks.ordinary import tables
+from fanova_jax.effects.latent import waves
 from fanova_jax.inference.runtime import computing
 from fanova_jax.inference.transport import pilot
 from fanova_jax.kernels import AR1, Constant, Correlated, Matern, Reference
@@ -232,6 +233,7 @@ CASES = {
     "binomial": {"family": fj.Binomial(8), "replicates": AR1("rep")},
     "smooth": {"smooth": "z", "levels": {"a": Correlated()}},
     "fft": {"solver": fj.Spectral(padding=1.0)},
+    "waves": {"solver": fj.Spectral(padding=1.0), "kernel": {"residual": None}},
     "sines": {"solver": fj.Spectral(basis=8)},
     "vecchia": {"solver": fj.Vecchia(3)},
 }
@@ -241,6 +243,8 @@ CASES = {
 @pytest.mark.filterwarnings("ignore::fanova_jax.FanovaWarning")
 @pytest.mark.parametrize("case", CASES)
 def test_against_a_long_nuts_run(case, monkeypatch):
+    if case == "waves":
+        monkeypatch.setattr(waves, "FEWEST_MODES", 1)
     data = table(crossed([2, 2, 1, 2, 3, 2]), np.arange(5.0)[:, None]).drop([3, 17])
     rate = np.exp(0.7 + 0.4 * np.sin(data["x"] + data["a"]) + 0.3 * data["y"])
     data["y"] = np.minimum(np.random.default_rng(0).poisson(rate), 8)
