@@ -67,6 +67,28 @@ def test_single_trials_show_no_correlation():
         fj.BetaBinomial(9, 1.0)
 
 
+def test_the_remedy_names_a_family_that_the_package_has():
+    class Mine(fj.Binomial):
+        pass
+
+    with pytest.raises(fj.InputError, match=r"family=fj\.Binomial\(trials="):
+        anova("count ~ a * b", curves(), family=Mine(1))
+
+
+@pytest.mark.filterwarnings("ignore::fanova_jax.FanovaWarning")
+def test_a_beta_binomial_fit_with_groups_opens_as_it_was_saved(tmp_path):
+    model = anova(
+        "count ~ a", curves(3), unit=["b", "plot"], family=fj.BetaBinomial("n"), variance="a"
+    )
+    fit = model.fit(chains=2, draws=20, warmup=20, progress=False)
+    fit.save(tmp_path / "fit.nc")
+    again = fj.load(tmp_path / "fit.nc")
+    assert isinstance(again.model.family, fj.BetaBinomial)
+    assert again.hyperparameters.identical(fit.hyperparameters)
+    assert again.spread().identical(fit.spread())
+    assert again.checks().equals(fit.checks())
+
+
 def test_an_unknown_family_lists_the_known():
     with pytest.raises(fj.InputError, match="gaussian, student, poisson, negbin, zip, binomial"):
         as_family("gamma")

@@ -242,6 +242,7 @@ def test_lansings_hickory_and_maple_avoid_each_other(shared, link):
     fit = lansing(shared, types=["hickory", "maple"], link=link)
     assert fit.verdict.trusted, fit.verdict.problems
     assert fit.table().loc["link.correlation", "upper"] < 0
+    assert "keep apart" not in " ".join(fit.verdict.misfits)
 
 
 @pytest.mark.slow

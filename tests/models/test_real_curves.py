@@ -163,7 +163,7 @@ def test_water_striders_are_flagged_as_inhibited_in_the_printed_fit(shared):
     model = fj.CoxAnova("~ 1", path, over=["x", "y"], unit="pool", window=window, grid=8)
     text = " ".join(str(model.fit(chains=2, draws=300, progress=False)).split())
     print(text)
-    assert "Misfit: The check of the pair correlation is flagged" in text
+    assert "Misfit: The check of the pair correlation is flagged. Points keep apart" in text
 
 
 def test_few_subjects_in_four_groups_keep_their_raw_difference(shared):

@@ -80,6 +80,7 @@ def test_bei(shared):
             draws = fit.hyperparameters[f"trend.{name}"]
             print(f"{name}: {draws.mean():.3f} ± {draws.std():.3f}, and Poisson's ± {error:.3f}")
             assert draws.quantile(0.025) > 0 and draws.std() > 2 * error
+        assert "keep apart" not in " ".join(fit.verdict.misfits)
 
 
 def test_chorley(shared):
