@@ -15,7 +15,7 @@ from fanova_jax.kernels.arrays import AnyArray, take
 from fanova_jax.kernels.levels import Loadings
 from fanova_jax.kernels.parameters import free_parameters
 
-# A dense product is faster for fewer fields than this, or with more entries in a row.
+# The two products break even at about 16 fields for each entry of a row, where both are cheap.
 FEWEST_FIELDS, MOST_ENTRIES = 32, 8
 
 
