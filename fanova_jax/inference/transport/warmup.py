@@ -108,9 +108,8 @@ def transport_chains(pilot: Pilot, sweeps: int) -> tuple[Chains, TransportSample
             kernel = dataclasses.replace(kernel, **_preconditioner(pilot.model, moments))
         # Once the long waves are standardised, θ may have the softest direction.
         softest = max(widest, stretch**2) if pilot.model.waves else widest
-        chains.sampler = Adapting(
-            kernel := dataclasses.replace(kernel, duration=_duration(softest))
-        )
+        kernel = dataclasses.replace(kernel, duration=_duration(softest))
+        chains.sampler = Adapting(kernel)
     _set(chains, age=np.inf)
     return chains, dataclasses.replace(kernel, step_size=np.exp(chains.positions[0].log_step))
 
